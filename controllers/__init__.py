@@ -1,0 +1,1 @@
+"""The control methods, each behind the protocol in `controllers.protocol`."""

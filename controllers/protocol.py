@@ -1,0 +1,27 @@
+"""What every control method offers, and how one is made by name."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Protocol
+
+from domain.plan import Plan
+from domain.problem import Problem
+from domain.site import Site
+from hydraulics.network import Network
+
+Progress = Callable[[Plan], None]
+
+
+class Controller(Protocol):
+    def plan(self, problem: Problem, progress: Progress | None = None) -> Plan:
+        """Return the best plan found, replayed in EPANET wherever there is a model.
+
+        Limits that cannot be kept come back as the plan's `violations`. A method that searches hands each better
+        plan to `progress` on the way. A site that does not suit the method raises `InputError`.
+        """
+
+
+def create_controller(site: Site, network: Network | None) -> Controller:
+    """The site's method. Each is a sub-package with a `create(site, network)`, imported only when asked for."""
+    package = import_module(f"controllers.{site.control.method.replace('-', '_')}")
+    return package.create(site, network)

@@ -1,0 +1,39 @@
+"""The site file: one module a section."""
+
+from pathlib import Path
+
+from domain.site.api import ApiSection
+from domain.site.control import ControlSection
+from domain.site.database import DatabaseSection
+from domain.site.equitable import EquitableSection
+from domain.site.estimation import EstimationSection, ForecastSection
+from domain.site.hysteresis import HysteresisSection
+from domain.site.limits import LimitsSection
+from domain.site.lpv import LpvSection
+from domain.site.plug_and_play import PlugAndPlaySection
+from domain.site.robust import RobustSection
+from domain.site.scada import ScadaSection
+from domain.site.section import Section
+from domain.site.tags import ActuatorSection, SensorSection
+from domain.site.tariff import TariffSection
+
+
+class Site(Section):
+    name: str = "Watermaster"
+    timezone: str = "UTC"
+    network: Path | None = None
+    control: ControlSection = ControlSection()
+    tariff: TariffSection = TariffSection()
+    limits: LimitsSection = LimitsSection()
+    scada: ScadaSection | None = None
+    sensors: tuple[SensorSection, ...] = ()
+    actuators: tuple[ActuatorSection, ...] = ()
+    estimation: EstimationSection = EstimationSection()
+    forecast: ForecastSection = ForecastSection()
+    api: ApiSection = ApiSection()
+    database: DatabaseSection = DatabaseSection()
+    hysteresis: HysteresisSection = HysteresisSection()
+    robust: RobustSection = RobustSection()
+    lpv: LpvSection = LpvSection()
+    plug_and_play: PlugAndPlaySection = PlugAndPlaySection()
+    equitable: EquitableSection = EquitableSection()

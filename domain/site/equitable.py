@@ -1,0 +1,7 @@
+"""The `[equitable]` section."""
+
+from domain.site.section import Section
+
+
+class EquitableSection(Section):
+    pass

@@ -1,0 +1,19 @@
+"""The network at one instant."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from domain.actuator import Setting
+
+
+@dataclass(frozen=True)
+class State:
+    """Whatever is left out is as the network file has it."""
+
+    time: float
+    model_second: int = 0  # see `ModelClock`
+    tank_levels: Mapping[str, float] = field(default_factory=dict)  # m above the tank's floor
+    settings: Mapping[str, Setting] = field(default_factory=dict)  # by link
+    demand_factors: Mapping[str, float] = field(default_factory=dict)  # by zone, on the model's demand
+    starts: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # each pump's, in the last 24 hours
+    switched_at: Mapping[str, float] = field(default_factory=dict)  # when each pump last started or stopped

@@ -1,0 +1,1 @@
+"""Reading checks, the state estimate and the demand forecast."""

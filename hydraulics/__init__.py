@@ -1,0 +1,1 @@
+"""The only code that touches EPANET: networks, snapshots, replays and sensitivities."""
