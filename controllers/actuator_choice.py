@@ -1,0 +1,41 @@
+"""Which links to command in a network file that comes with no list of them."""
+
+from collections.abc import Iterable
+
+from domain.actuator import Actuator, ActuatorKind
+from hydraulics.network import LinkKind, Network
+
+SETTING_KINDS: dict[LinkKind, ActuatorKind] = {
+    LinkKind.PRV: "pressure",
+    LinkKind.PSV: "pressure",
+    LinkKind.PBV: "pressure-drop",
+    LinkKind.FCV: "flow",
+}
+
+
+def choose_actuators(network: Network, water_is_priced: bool, given: Iterable[Actuator] = ()) -> tuple[Actuator, ...]:
+    """`given`, every pump, every link that the file switches and, where leaks cost money, the pressure valves."""
+    chosen = {actuator.link: actuator for actuator in given}
+    for pump in network.pumps:
+        chosen.setdefault(pump.id, Actuator(pump.id))
+    for link, setting in network.initial_settings.items():
+        kind = network.kind_of(link)
+        own = [setting, *(switch.setting for switch in network.switches if switch.link == link)]
+        numbers = [value for value in own if not isinstance(value, str)]
+        if link in chosen or kind == LinkKind.CHECK_VALVE:
+            continue
+        if water_is_priced and network.leaks and kind in (LinkKind.PRV, LinkKind.PBV) and numbers:
+            high = 1.25 * max(numbers) if kind == LinkKind.PRV else max(numbers) + 50
+            chosen[link] = Actuator(link, SETTING_KINDS[kind], 0.0, high)
+        elif link in network.switched_links and not numbers:
+            chosen[link] = Actuator(link)
+        elif link in network.switched_links and kind in SETTING_KINDS:
+            chosen[link] = Actuator(link, SETTING_KINDS[kind], min(numbers), max(numbers))
+        elif link in network.switched_links and not any(isinstance(value, float) for value in own[1:]):
+            chosen[link] = Actuator(link)
+    # A rule is set aside whole, so the links that it shares with an actuator must be commanded too.
+    rules = {switch.rule for switch in network.switches if switch.link in chosen} - {None}
+    for switch in network.switches:
+        if switch.rule in rules and network.kind_of(switch.link) != LinkKind.CHECK_VALVE:
+            chosen.setdefault(switch.link, Actuator(switch.link))
+    return tuple(sorted(chosen.values(), key=lambda actuator: network.link_index[actuator.link]))

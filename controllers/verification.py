@@ -1,0 +1,37 @@
+"""Proving setpoints in EPANET. No method with a model returns a plan that has not been through here."""
+
+from collections.abc import Sequence
+
+from controllers.billing import bill, trace
+from controllers.violations import find_violations
+from domain.actuator import Setpoint
+from domain.plan import Plan
+from domain.problem import Problem
+from hydraulics.network import Network
+from hydraulics.replay import Replay
+from hydraulics.simulator import VERIFY_STEP, Simulator
+
+
+def replay_problem(
+    simulator: Simulator, problem: Problem, setpoints: Sequence[Setpoint], step: int = VERIFY_STEP
+) -> Replay:
+    links = [*{**problem.limits.min_flow, **problem.limits.max_flow}]
+    return simulator.replay(problem.state, setpoints, problem.horizon, problem.forecast.mean, step=step, links=links)
+
+
+def judge(network: Network, problem: Problem, setpoints: Sequence[Setpoint], replay: Replay, method: str) -> Plan:
+    """The plan that these setpoints make, given what they did in `replay`."""
+    return Plan(
+        method=method,
+        start=problem.start,
+        end=problem.start + problem.horizon,
+        setpoints=tuple(sorted(setpoints, key=lambda point: point.time)),
+        bill=bill(network, replay, problem.prices, problem.end.price),
+        trace=trace(network, replay),
+        violations=find_violations(network, problem, setpoints, replay),
+    )
+
+
+def verify(simulator: Simulator, problem: Problem, setpoints: Sequence[Setpoint], method: str) -> Plan:
+    """Replay at 60 s, and judge. Raises `HydraulicsError` where EPANET cannot solve the run."""
+    return judge(simulator.network, problem, setpoints, replay_problem(simulator, problem, setpoints), method)

@@ -1,0 +1,138 @@
+"""Replays and snapshots of one network."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from domain.actuator import OPEN, Actuator, Setpoint, Setting
+from domain.arrays import Floats
+from domain.series import Steps
+from domain.state import State
+from hydraulics.model import Model, Snapshot
+from hydraulics.network import LinkKind, Network
+from hydraulics.project import HydraulicsError
+from hydraulics.replay import Recorder, Replay
+
+VERIFY_STEP = 60  # s; a plan that holds at a coarser step can fail at this one
+
+
+class Simulator:
+    """Keeps EPANET open between calls, so make one and reuse it. Not for use from two threads at once.
+
+    `actuators` says what a number means for each link. Tanks named in `bottomless` never run empty in it.
+    `accuracy` is for snapshots; replays keep the file's.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        actuators: Iterable[Actuator] = (),
+        bottomless: Iterable[str] = (),
+        accuracy: float = 1e-3,
+    ) -> None:
+        self.network = network
+        self.actuators = tuple(actuators)
+        self._bottomless = tuple(bottomless)
+        self._accuracy = accuracy
+        self._commanded: dict[str, Setting] = {}
+
+    def replay(
+        self,
+        state: State,
+        setpoints: Sequence[Setpoint],
+        seconds: int,
+        demand: Mapping[str, Steps] | None = None,
+        *,
+        step: int = VERIFY_STEP,
+        links: Sequence[str] = (),
+        keep_pressures: bool = False,
+        max_steps: int | None = None,
+    ) -> Replay:
+        """Run from `state`. Links that `setpoints` name lose the file's controls; with none, this is today's operation.
+
+        `demand` holds factors by zone, and `links` those whose flow to record. Raises `HydraulicsError` where
+        EPANET fails, or where full tanks chop the run into more than `max_steps`.
+        """
+        model = self._running
+        commands: dict[int, list[Setpoint]] = {}
+        for point in sorted(setpoints, key=lambda point: point.time):
+            commands.setdefault(max(round(point.time - state.time), 0), []).append(point)
+        factors = self._factor_changes(demand or {}, state.time, seconds)
+        stops = {*commands, *factors, *range(0, seconds, step)}
+        model.controls.take(point.link for point in setpoints)
+        model.scale_demand(None)
+        model.begin(state)
+        recorder = Recorder(model, state.time, links, keep_pressures)
+        steps = 0
+        for stop in [*sorted(second for second in stops if 0 < second < seconds), seconds]:
+            for point in commands.get(model.second, ()):
+                model.command(point.link, point.setting)
+            if model.second in factors:
+                model.scale_demand(factors[model.second])
+            while model.second < stop:
+                model.solve()
+                recorder.record()
+                model.advance(stop - model.second)
+                steps += 1
+                if max_steps and steps > max_steps:
+                    raise HydraulicsError(f"the run takes more than {max_steps} steps")
+        return recorder.finish()
+
+    def snapshot(
+        self, model_second: int, tank_levels: Floats, settings: Mapping[str, Setting], factors: Floats | None = None
+    ) -> Snapshot:
+        """Balance the network at one instant, with a demand factor for each of `Network.zones`.
+
+        Links left out of `settings` are as the file starts them, but for the simple controls that these levels
+        and this time trigger.
+        """
+        try:
+            return self._snapshot(model_second, tank_levels, settings, factors)
+        except HydraulicsError:  # perhaps only because the last snapshot was a bad place to start from
+            self._still.begin(State(0.0))
+            self._commanded = {}
+            return self._snapshot(model_second, tank_levels, settings, factors)
+
+    def _snapshot(
+        self, model_second: int, tank_levels: Floats, settings: Mapping[str, Setting], factors: Floats | None
+    ) -> Snapshot:
+        model, network = self._still, self.network
+        model.controls.take(settings)
+        model.place(model_second, tank_levels)
+        model.scale_demand(factors)
+        if free := [link for link in (*network.switched_links, *self._commanded) if link not in settings]:
+            own = {**network.initial_settings, **model.controls.timed_settings(model_second)}
+            for link in free:
+                self._commanded.pop(link, None)
+                if network.kind_of(link) != LinkKind.CHECK_VALVE:
+                    model.restore(link, own.get(link, OPEN))
+        for link, setting in settings.items():
+            if self._commanded.get(link) != setting and network.kind_of(link) != LinkKind.CHECK_VALVE:
+                self._commanded[link] = setting
+                model.command(link, setting)
+        model.solve()
+        return model.snapshot()
+
+    def _factor_changes(self, demand: Mapping[str, Steps], start: float, seconds: int) -> dict[int, Floats]:
+        if not demand:
+            return {}
+        changes = np.concatenate([[start], *(series.changes(start, start + seconds) for series in demand.values())])
+        offsets = np.unique(np.ceil(changes - start).astype(int))
+        same = Steps.constant(1.0)
+        by_zone = [demand.get(zone, same).at(start + offsets) for zone in self.network.zones.names]
+        return dict(zip(offsets.tolist(), np.reshape(by_zone, (-1, len(offsets))).T, strict=True))
+
+    @cached_property
+    def _running(self) -> Model:
+        model = Model(self.network, self.actuators)
+        model.deepen(self._bottomless)
+        return model
+
+    @cached_property
+    def _still(self) -> Model:
+        model = Model(self.network, self.actuators)
+        model.deepen(self._bottomless)
+        model.tighten(self._accuracy)
+        model.begin(State(0.0))
+        return model
