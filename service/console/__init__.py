@@ -1,0 +1,1 @@
+"""The operator console: static pages that use the public API and nothing else."""
