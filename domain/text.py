@@ -1,13 +1,37 @@
-"""Bytes of a user's file to text."""
+"""Text from and for users."""
 
 import codecs
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+)  # fmt: skip
 
 
 def decode_text(data: bytes) -> str:
-    """Follow a byte-order mark if there is one; else UTF-8 where it is valid, and Windows' Western page where not."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
+    """A file's text, with plain line ends: UTF-16 or UTF-8 where it is that, and Windows' Western page where not."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    for first, name in ((1, "utf-16-le"), (0, "utf-16-be")):  # with no mark, every other byte is zero
+        if encoding is None and data[first:400:2].count(0) > len(data[:400]) / 4:
+            encoding = name
     try:
-        return data.decode("utf-8-sig")
+        text = data.decode(encoding, "replace") if encoding else data.decode()
     except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """The end of a message that offers the nearest choice, or nothing where none is near."""
+    folded = {choice.casefold(): choice for choice in choices}
+    word = word.casefold()
+    near = get_close_matches(word, folded, 1) or sorted((key for key in folded if word and word in key), key=len)
+    return f': did you mean "{folded[near[0]]}"?' if near else ""
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    """The first few names, for a message."""
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

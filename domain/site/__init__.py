@@ -13,15 +13,20 @@ from domain.site.lpv import LpvSection
 from domain.site.plug_and_play import PlugAndPlaySection
 from domain.site.robust import RobustSection
 from domain.site.scada import ScadaSection
-from domain.site.section import Section
+from domain.site.section import Section, Timezone
 from domain.site.tags import ActuatorSection, SensorSection
 from domain.site.tariff import TariffSection
 
 
 class Site(Section):
+    """A Watermaster site: a network, its tariff and limits, and the tags that connect to it."""
+
     name: str = "Watermaster"
-    timezone: str = "UTC"
+    """Shown in the console and in reports."""
+    timezone: Timezone = "UTC"
+    """Of the site's clocks, such as "Europe/Zagreb"."""
     network: Path | None = None
+    """The EPANET file, relative to the site file. Only plug-and-play needs none."""
     control: ControlSection = ControlSection()
     tariff: TariffSection = TariffSection()
     limits: LimitsSection = LimitsSection()

@@ -2,8 +2,11 @@
 
 import re
 from typing import Annotated
+from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
+
+from domain.text import did_you_mean
 
 _SECONDS = {
     **dict.fromkeys(["ms"], 0.001),
@@ -15,6 +18,8 @@ _SECONDS = {
 
 
 class Section(BaseModel):
+    """`adapters.site_file` makes every `Path` in a section relative to the site file."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
 
 
@@ -33,4 +38,24 @@ Duration = Annotated[
     Field(ge=0),
     BeforeValidator(parse_duration),
     WithJsonSchema({"type": ["string", "number"], "examples": ["15 min"]}),
+]
+
+
+def check_timezone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        hint = did_you_mean(name, available_timezones()) or ': write one such as "Europe/Zagreb"'
+        raise ValueError(f'"{name}" is not a time zone{hint}') from None
+    return name
+
+
+Timezone = Annotated[str, AfterValidator(check_timezone)]
+
+# The id of a node or link. Many are numbers, and people leave the quotes off those.
+Id = Annotated[
+    str,
+    Field(min_length=1),
+    BeforeValidator(lambda value: str(value) if type(value) is int else value),
+    WithJsonSchema({"type": ["string", "integer"]}),
 ]

@@ -1,20 +1,137 @@
 """The `[[sensors]]` and `[[actuators]]` sections."""
 
-from domain.actuator import ActuatorKind
+from typing import Self
+
+from pydantic import Field, PositiveFloat, model_validator
+
+from domain.actuator import Actuator, ActuatorKind
 from domain.readings import Quantity
 from domain.site.estimation import SensorChecks
-from domain.site.section import Section
+from domain.site.section import Duration, Id, Section
+from domain.units import unit_name, unit_size
 
 
-class SensorSection(SensorChecks):
-    tag: str
-    node: str | None = None
-    link: str | None = None
-    quantity: Quantity
+class _Tag(Section):
+    tag: str = Field(min_length=1)
+    """The OPC UA node id, such as "ns=2;s=Tank1.Level" or "nsu=urn:plc;i=12"."""
     unit: str | None = None
+    """In any letter case. Level: m (default), cm, mm, ft, in, %. Pressure and head: m (default), ft, bar, mbar, kPa,
+    MPa, psi. Flow: L/s (default), L/min, m3/s, m3/h, m3/d, ML/d, gpm, mgd, cfs. Power: kW (default), W, MW, hp.
+    Speed and opening: ratio (default), %."""
+    scale: float = 1.0
+    """The value in `unit` is the tag's own number times `scale`, plus `offset`."""
+    offset: float = 0.0
+    """Added after `scale`, in `unit`."""
+
+    @property
+    def unit_size(self) -> float:
+        """One `unit` in SI."""
+        raise NotImplementedError
+
+    def to_si(self, raw: float) -> float:
+        return (raw * self.scale + self.offset) * self.unit_size
+
+    def from_si(self, value: float) -> float:
+        return (value / self.unit_size - self.offset) / self.scale
+
+    @model_validator(mode="after")
+    def _can_be_inverted(self) -> Self:
+        if self.scale == 0:
+            raise ValueError("`scale` cannot be 0")
+        return self
 
 
-class ActuatorSection(Section):
-    tag: str
-    link: str
+class SensorSection(SensorChecks, _Tag):
+    """A tag to read."""
+
+    node: Id | None = None
+    """The tank or junction that it measures. Give this or `link`."""
+    link: Id | None = None
+    """The pump, valve or pipe that it measures."""
+    quantity: Quantity
+    """What it measures. A level is taken from the tank's floor."""
+    full_m: PositiveFloat | None = None
+    """The level at 100%, for a level in %. The default is the tank's maximum level in the network file."""
+
+    @property
+    def element(self) -> str:
+        return self.node or self.link or ""
+
+    @property
+    def unit_size(self) -> float:
+        """For a level in %, this needs `full_m`, which `service.installation` fills in from the network."""
+        size = unit_size(self.quantity, self.unit)
+        if not self.is_share_of_full:
+            return size
+        if self.full_m is None:
+            raise ValueError(f"the level {self.tag} is in %, and has no `full_m`")
+        return size * self.full_m
+
+    @property
+    def is_share_of_full(self) -> bool:
+        return self.quantity == "level" and unit_name("level", self.unit) == "%"
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        unit_name(self.quantity, self.unit)
+        if (self.node is None) == (self.link is None):
+            raise ValueError("give either `node` or `link`")
+        if self.quantity in ("level", "pressure") and self.node is None:
+            raise ValueError(f"a {self.quantity} is measured at a `node`, not a `link`")
+        if self.quantity not in ("level", "pressure") and self.link is None:
+            raise ValueError(f"a {self.quantity} is measured on a `link`, not a `node`")
+        return self
+
+
+class ActuatorSection(_Tag):
+    """A tag to write."""
+
+    link: Id
+    """The pump, valve or pipe that it commands."""
     kind: ActuatorKind = "on-off"
+    """What the tag's value means."""
+    min: float | None = Field(None, ge=0)
+    """The least setpoint, in `unit`. A pump may also be stopped. The default comes from the network file."""
+    max: PositiveFloat | None = None
+    """The greatest setpoint, in `unit`. The default comes from the network file."""
+    max_travel: PositiveFloat | None = None
+    """The most that the setpoint may change in one step, in `unit`."""
+    max_starts_per_day: int | None = Field(None, ge=0)
+    """For this pump, in place of the limit under [limits]."""
+    min_run: Duration | None = None
+    """For this pump, in place of the limit under [limits]."""
+    min_rest: Duration | None = None
+    """For this pump, in place of the limit under [limits]."""
+    rangeability: float = Field(50.0, gt=1)
+    """Of an equal-percentage valve: its greatest flow coefficient over its least."""
+    remote_tag: str | None = None
+    """A tag that is true while the local/remote switch is on remote. While it is false, nothing is written."""
+    available_tag: str | None = None
+    """A tag that is true while the equipment can run. While it is false, plans do without it."""
+
+    @property
+    def unit_size(self) -> float:
+        return unit_size(self.kind, self.unit)
+
+    def to_actuator(self, low: float = 0.0, high: float = 1.0) -> Actuator:
+        """In SI. `low` and `high` stand in for a range that the site does not give."""
+        size = self.unit_size
+        if self.max is not None:
+            high = self.max * size
+        low = min(low, high) if self.min is None else self.min * size
+        travel = None if self.max_travel is None else self.max_travel * size
+        duty = self.max_starts_per_day, self.min_run, self.min_rest
+        return Actuator(self.link, self.kind, low, max(low, high), travel, *duty, self.rangeability)
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        unit_name(self.kind, self.unit)
+        if self.kind == "on-off" and (self.min, self.max, self.max_travel) != (None, None, None):
+            raise ValueError("an on-off actuator has no `min`, `max` or `max_travel`: remove them, or set `kind`")
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError(f"`min` ({self.min:g}) is above `max` ({self.max:g})")
+        if self.kind in ("speed", "opening"):
+            most = 2 if self.kind == "speed" else 1
+            if (given := max(self.min or 0, self.max or 0)) * self.unit_size > most:
+                raise ValueError(f'{given:g} is too much for {self.kind}, where 1 is full: add unit = "%" or lower it')
+        return self
