@@ -1,0 +1,1 @@
+"""The service's records and durable state, in SQLite or PostgreSQL."""

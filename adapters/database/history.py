@@ -1,0 +1,88 @@
+"""Reads the records back. Every call waits for the database, so keep them off the control loop."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from sqlalchemy import BigInteger, ColumnElement, Engine, Select, Table, cast, func, null, select
+
+from adapters.database import tables
+from adapters.database.series import SeriesKind, series_name
+from domain.clock import HOUR
+
+
+class Point(NamedTuple):
+    """A sample, or the mean and range of the samples in one step."""
+
+    time: float
+    value: float | None
+    low: float | None
+    high: float | None
+    fault: str | None
+
+
+class History:
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+
+    def series(self) -> dict[str, int]:
+        """Each series' id by its name, in order of name."""
+        with self._engine.connect() as connection:
+            rows = connection.execute(select(tables.series))
+            return dict(sorted((series_name(kind, subject), id_) for id_, kind, subject in rows))
+
+    def points(self, series_id: int, since: float, until: float, step: int, limit: int) -> list[Point]:
+        """From `since` up to but not at `until`: each sample if `step` is 0, and whole hours from the roll-ups."""
+        table = tables.hourly if step and step % HOUR == 0 else tables.samples
+        query: Select
+        if step:
+            start = self._floor(table.c.time / step) * step
+            if table is tables.hourly:
+                mean = func.sum(table.c.total) / func.sum(table.c.samples)
+                query = select(start, mean, func.min(table.c.low), func.max(table.c.high), null())
+            else:
+                value = table.c.value
+                query = select(start, func.avg(value), func.min(value), func.max(value), func.max(table.c.fault))
+            query = query.group_by(start).order_by(start)
+        else:
+            query = select(table.c.time, table.c.value, null(), null(), table.c.fault).order_by(table.c.time)
+        query = query.where(table.c.series_id == series_id, table.c.time >= since, table.c.time < until)
+        with self._engine.connect() as connection:
+            return list(map(Point._make, connection.execute(query.limit(limit))))
+
+    def hourly_means(self, kind: SeriesKind, since: float) -> dict[str, list[tuple[float, float]]]:
+        """By subject, each hour's start and mean."""
+        hourly, series = tables.hourly.c, tables.series.c
+        query = select(series.subject, hourly.time, hourly.total / hourly.samples).order_by(hourly.time)
+        query = query.where(series.id == hourly.series_id, series.kind == kind, hourly.time >= since)
+        means: dict[str, list[tuple[float, float]]] = {}
+        with self._engine.connect() as connection:
+            for subject, time, mean in connection.execute(query):
+                means.setdefault(subject, []).append((time, mean))
+        return means
+
+    def entries(
+        self,
+        table: Table,
+        limit: int,
+        *,
+        since: float | None = None,
+        until: float | None = None,
+        before_id: int | None = None,
+        matching: Mapping[str, object] | None = None,
+        without: Sequence[str] = (),
+    ) -> list[dict[str, Any]]:
+        """Events, writes, plans, estimates or audit entries, the last to arrive first."""
+        query = select(*(column for column in table.c if column.name not in without))
+        query = query.where(*(table.c[name] == value for name, value in (matching or {}).items()))
+        if since is not None:
+            query = query.where(table.c.time >= since)
+        if until is not None:
+            query = query.where(table.c.time < until)
+        if before_id is not None:
+            query = query.where(table.c.id < before_id)
+        with self._engine.connect() as connection:
+            return [row._asdict() for row in connection.execute(query.order_by(table.c.id.desc()).limit(limit))]
+
+    def _floor(self, number: ColumnElement[float]) -> ColumnElement[Any]:
+        # Not every SQLite has floor(), and PostgreSQL's cast rounds.
+        return cast(number, BigInteger) if self._engine.dialect.name == "sqlite" else func.floor(number)

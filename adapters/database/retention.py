@@ -1,0 +1,36 @@
+"""Deletes what has outlived its keep."""
+
+import time
+from collections.abc import Iterator
+
+from sqlalchemy import Engine, bindparam, delete, select
+
+from adapters.database import tables
+from domain.site.database import DatabaseSection
+
+_SERIES_AT_ONCE = 100
+
+
+def prune(engine: Engine, section: DatabaseSection, newest: float) -> Iterator[None]:
+    """Yields after each short transaction, so that new records get their turn.
+
+    Age counts from the `newest` record or from now, whichever is earlier: a wrong clock must not wipe the history.
+    """
+    now = min(newest, time.time())
+    for table, keep in (
+        (tables.estimates, section.keep_plans),
+        (tables.plans, section.keep_plans),
+        (tables.events, section.keep_events),
+        (tables.writes, section.keep_events),
+    ):
+        with engine.begin() as connection:
+            connection.execute(delete(table).where(table.c.time < now - keep))
+        yield
+    with engine.connect() as connection:
+        ids = [{"id": id_} for id_ in connection.scalars(select(tables.series.c.id))]
+    for first in range(0, len(ids), _SERIES_AT_ONCE):
+        with engine.begin() as connection:
+            for table, keep in ((tables.samples, section.keep_samples), (tables.hourly, section.keep_hourly)):
+                old = delete(table).where(table.c.series_id == bindparam("id"), table.c.time < now - keep)
+                connection.execute(old, ids[first : first + _SERIES_AT_ONCE])
+        yield

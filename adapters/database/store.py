@@ -1,0 +1,178 @@
+"""What the control loop records through, and remembers in."""
+
+import json
+import logging
+import math
+import sqlite3
+import uuid
+from collections.abc import Callable, Iterable, Mapping
+from itertools import count
+from pathlib import Path
+from typing import Any, Self
+
+from sqlalchemy import URL, Connection, select
+
+from adapters.database import tables
+from adapters.database.connection import connect, database_url, sqlite_file
+from adapters.database.courier import Courier
+from adapters.database.history import History
+from adapters.database.lease import Lease
+from adapters.database.plain import plain, plain_text
+from adapters.database.series import SeriesKind
+from adapters.database.spool import Spool, SpoolInUse
+from adapters.database.tokens import Tokens
+from domain.actuator import Setting
+from domain.errors import InputError
+from domain.events import Event
+from domain.plan import Plan
+from domain.readings import Reading
+from domain.site.database import DatabaseSection
+from domain.state import State
+
+log = logging.getLogger(__name__)
+
+
+class Store:
+    """Recording and remembering never wait for the database and never fail. What they have taken survives a crash.
+
+    Each record goes to the spool, from which a thread carries it to the database. Any thread may call.
+    """
+
+    def __init__(self, url: URL, section: DatabaseSection, spool: Spool) -> None:
+        self._engine = connect(url)
+        self._sample_every = section.sample_every
+        self._last_kept: dict[str, Reading] = {}
+        self._memory: dict[str, str] = {}
+        self.spool = spool
+        self.lease = Lease(self._engine, spool.instance, section.lease)
+        self.history = History(self._engine)
+        self.tokens = Tokens(self._engine)
+        self.courier = Courier(self._engine, section, spool, self.lease, self._renew)
+        # Each is called with every event, in the thread that records it.
+        self.listeners: list[Callable[[Event], None]] = []
+
+    @classmethod
+    def open(cls, section: DatabaseSection, site_file: Path, url: str | None = None) -> Self:
+        """Migrate the database and try for the lease. A PostgreSQL that is away is waited for in the background."""
+        address = database_url(section, site_file, url)
+        store = cls(address, section, _claim_spool(address, section, site_file))
+        try:
+            store.courier.start()
+        except InputError:
+            store.close()
+            raise
+        return store
+
+    def close(self) -> None:
+        """Deliver what waits if the database is there, and give up the lease. Stop writing to the plant first."""
+        self.courier.stop()
+        self.spool.close()
+        self._engine.dispose()
+
+    def record_readings(self, readings: Iterable[Reading]) -> None:
+        """Keep those that are due, and those that tell of a change in a fault or a status."""
+        samples = []
+        for reading in readings:
+            if math.isfinite(reading.time) and self._is_news(reading):
+                self._last_kept[reading.tag] = reading
+                value = None if reading.fault else reading.value
+                samples.append(("sensor", reading.tag, reading.time, value, reading.fault))
+        if samples:
+            self._append("samples", samples)
+
+    def record_values(self, time: float, kind: SeriesKind, values: Mapping[str, float]) -> None:
+        """One sample of each subject's series. A series of the whole network has the subject ""."""
+        self.courier.newest = time
+        if values:
+            self._append("samples", [(kind, subject, time, value, None) for subject, value in values.items()])
+
+    def record_estimate(self, state: State, details: Mapping[str, Any]) -> None:
+        document = {"tank_levels": state.tank_levels, "demand_factors": state.demand_factors, **details}
+        self._append("estimate", {"time": state.time, "document": document})
+        self.record_values(state.time, "level", state.tank_levels)
+        self.record_values(state.time, "demand-factor", state.demand_factors)
+
+    def record_plan(self, plan_id: str, plan: Plan) -> None:
+        summary = {"end": plan.end, "method": plan.method, "cost": plan.bill.cost, "violations": len(plan.violations)}
+        document = {**vars(plan), "memory": {}}
+        self._append("plan", {"plan_id": plan_id, "time": plan.start, **summary, "document": document})
+
+    def record_intent(
+        self, time: float, link: str, tag: str, setting: Setting, reason: str, plan_id: str | None
+    ) -> str:
+        """Call before a write. Returns the id that its read-back needs."""
+        write_id = uuid.uuid4().hex
+        what = {"link": link, "tag": tag, "setting": setting, "reason": reason, "plan_id": plan_id}
+        self._append("intent", {"write_id": write_id, "time": time, **what})
+        return write_id
+
+    def record_read_back(
+        self, write_id: str, time: float, outcome: str, read_back: Setting | None, detail: str = ""
+    ) -> None:
+        answer = {"answered_at": time, "outcome": outcome, "read_back": read_back, "detail": detail}
+        self._append("read-back", {"write_id": write_id, **answer})
+
+    def record_event(self, event: Event) -> None:
+        self._append("event", event)
+        for listener in tuple(self.listeners):
+            try:
+                listener(event)
+            except Exception:
+                log.exception("An event could not be passed on")
+
+    def record_audit(self, time: float, who: str, action: str, subject: str, before: object, after: object) -> None:
+        change = {"action": action, "subject": subject, "before": before, "after": after}
+        self._append("audit", {"time": time, "who": who, **change})
+
+    def remember(self, key: str, value: object) -> None:
+        """Keep a small JSON value for the next run, or the next leader."""
+        text = json.dumps(value, default=plain)
+        if self._memory.get(key) != text:
+            self._memory[key] = text
+            key = plain_text(key)
+            self.spool.append("memory", json.dumps({"key": key, "term": self.lease.term, "value": text}), key)
+
+    def recall(self, key: str, default: Any = None) -> Any:
+        return json.loads(self._memory[key]) if key in self._memory else default
+
+    def _append(self, kind: str, body: object) -> None:
+        self.spool.append(kind, json.dumps(plain(body), separators=(",", ":")))
+
+    def _is_news(self, reading: Reading) -> bool:
+        last = self._last_kept.get(reading.tag)
+        if last is None or (last.fault is None) != (reading.fault is None):
+            return True
+        if reading.quantity == "status" and not reading.fault and reading.value != last.value:
+            return True
+        return reading.time != last.time and abs(reading.time - last.time) >= self._sample_every
+
+    def _renew(self) -> None:
+        self.lease.renew(self._load_memory)
+        self.tokens.refresh()
+
+    def _load_memory(self, connection: Connection) -> None:
+        # The spool is read first: a record that leaves it meanwhile is then in the table.
+        waiting = [json.loads(body) for body in self.spool.bodies("memory")]
+        rows = {row.key: row._asdict() for row in connection.execute(select(tables.memory))}
+        for row in waiting:
+            if row["term"] >= rows.get(row["key"], row)["term"]:
+                rows[row["key"]] = row
+        self._memory = {key: row["value"] for key, row in rows.items()}
+
+
+def _claim_spool(url: URL, section: DatabaseSection, site_file: Path) -> Spool:
+    """A SQLite file has one spool, which shuts out a second instance. On PostgreSQL each takes the first free one."""
+    file = sqlite_file(url)
+    folder = file.parent if file else site_file.parent / (section.spool or f"{site_file.stem}.spool")
+    paths = [folder / f"{file.name}-spool"] if file else (folder / f"{slot}.db" for slot in count(1))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for path in paths:
+            try:
+                return Spool(path, round(section.spool_limit_mb * 1e6))
+            except SpoolInUse:
+                continue
+    except (OSError, sqlite3.Error) as error:
+        fix = "choose another --database" if file else "set `spool` under [database] to a folder that can be written"
+        raise InputError(f"cannot keep records in {folder} ({error}): {fix}") from None
+    raise InputError(f"another instance is running on {file}: stop it, or give both a PostgreSQL database")
