@@ -1,0 +1,1 @@
+"""The closed loop. The API knows it only through `desk.Desk`."""
