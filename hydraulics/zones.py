@@ -1,5 +1,6 @@
 """Pressure zones: what open pipes join, and pumps and valves divide."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -8,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from domain.actuator import CLOSED
-from domain.arrays import Bools, Ints
+from domain.arrays import Bools, Floats, Ints
 
 if TYPE_CHECKING:
     from hydraulics.network import Network
@@ -49,3 +50,13 @@ def find_zones(network: "Network") -> Zones:
     numbers = np.full(labels.max() + 1, -1)
     numbers[list(namesakes)] = np.arange(len(namesakes))
     return Zones(tuple(network.node_ids[node] for node in namesakes.values()), numbers[labels])
+
+
+def zone_demands(network: "Network", model_seconds: Iterable[int]) -> Floats:
+    """(times, zones): the m3/s that the file's customers draw, on which a zone's factor acts."""
+    served = np.flatnonzero(network.zones.of_node >= 0)
+    shape = len(network.zones.names), len(network.node_ids)
+    members = sparse.csr_array((np.ones(len(served)), (network.zones.of_node[served], served)), shape)
+    periods = np.array([network.pattern_period(second) for second in model_seconds], int)
+    multipliers = np.array([pattern[periods % len(pattern)] for pattern in network.patterns])
+    return (members @ network.base_demands.maximum(0) @ multipliers).T

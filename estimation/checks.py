@@ -1,0 +1,209 @@
+"""Reading checks: status, age, range, rate of change, spikes and frozen values."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from math import inf, isfinite, nan
+
+from domain.events import Event
+from domain.readings import Reading
+from domain.site import Site
+from domain.site.tags import SensorSection
+from domain.units import unit_name
+from estimation.estimate import Estimate, SensorFit
+from estimation.sensor_limits import SensorLimits, sensor_limits
+from hydraulics.network import Network
+
+REJECTED = "reading-rejected"
+UNCONFIRMED = "a jump that the next reading has yet to confirm"
+
+_RESTAMPS = 3  # new stamps in a row on one value, which show that the server stamps every scan
+_CONFIRMING = 3  # good readings in a row that end a rejection, so that a flickering sensor raises one event
+_STEPS_AT_REST = 8  # the model may be wrong about a full tank or a still pipe, so there it must expect this much
+
+
+class ReadingChecker:
+    """Give it every poll, in order. It sets `fault` on each reading that must not be used.
+
+    `rejected` names the tags whose alarms are still open from before a restart.
+    """
+
+    def __init__(self, site: Site, network: Network | None, rejected: Iterable[str] = ()) -> None:
+        limits = sensor_limits(site, network)
+        self._watches = {sensor.tag: _Watch(sensor, limits[sensor.tag]) for sensor in site.sensors}
+        for tag in self._watches.keys() & set(rejected):
+            self._watches[tag].alarmed = True
+        self._polled: float | None = None
+        self._estimated: float | None = None
+
+    def check(
+        self, readings: Iterable[Reading], now: float, estimate: Estimate | None = None
+    ) -> tuple[tuple[Reading, ...], tuple[Event, ...]]:
+        """`now` and the readings' times are on the site's clock. The latest `estimate` says what should be moving."""
+        if self._polled is not None and now < self._polled:
+            for watch in self._watches.values():
+                watch.rewind(self._polled - now)
+        # Ages count up to the poll before, so that a clock that has just leapt makes nothing stale.
+        seen = now if self._polled is None else min(self._polled, now)
+        self._polled = now
+        if estimate and estimate.state.time != self._estimated:
+            self._estimated = estimate.state.time
+            for tag in self._watches.keys() & estimate.sensors.keys():
+                self._watches[tag].expect(estimate.sensors[tag], estimate.since, estimate.state.time)
+        checked: list[Reading] = []
+        events: list[Event] = []
+        for reading in readings:
+            if found := self._watches.get(reading.tag):
+                fault = found.judge(reading, now, seen, events)
+            else:
+                fault = _status_fault(reading)
+            checked.append(reading if fault == reading.fault else replace(reading, fault=fault))
+        return tuple(checked), tuple(events)
+
+
+def _status_fault(reading: Reading) -> str | None:
+    return reading.fault or (None if isfinite(reading.value) else "not a number")
+
+
+class _Watch:
+    """One sensor's recent past."""
+
+    def __init__(self, sensor: SensorSection, limits: SensorLimits) -> None:
+        self._sensor, self._limits, self._quantity = sensor, limits, sensor.quantity
+        self.alarmed = False
+        self._good_run = 0
+        self._value = self._stamp = nan  # the last number read, good or not
+        self._changed = -inf  # when it took that value
+        self._restamps = 0
+        self._stamps_every_scan = False
+        self._good, self._good_time = nan, -inf  # the last number that passed
+        self._largest = 0.0
+        self._jumped_to: float | None = None  # where an impossible jump landed
+        self._held: float | None = None  # a possible spike
+        self._modelled: float | None = None
+        self._expected_rate = 0.0
+        self._expected = self._expected_most = 0.0  # by how much it should have moved since it last did
+
+    def rewind(self, seconds: float) -> None:
+        self._changed -= seconds
+        self._good_time -= seconds
+
+    def expect(self, fit: SensorFit, start: float, end: float) -> None:
+        self._modelled = fit.modelled
+        self._expected_rate = abs(fit.expected_change) / (end - start) if end > start else 0.0
+        if start >= self._changed:
+            self._expected += fit.expected_change
+            self._expected_most = max(self._expected_most, abs(self._expected))
+
+    def judge(self, reading: Reading, now: float, seen: float, events: list[Event]) -> str | None:
+        fault = _status_fault(reading)
+        if fault is None:
+            self._follow(reading, now)
+            fault = self._range_fault() or self._age_fault(seen) or self._jump_fault(now) or self._frozen_fault(seen)
+        if fault is None and self._is_jump(now):
+            self._held = reading.value
+            return UNCONFIRMED
+        if fault is None and self._held is not None and self._is_near(self._good):
+            self._raise(f"a spike to {self._show(self._held)}", now, events)
+        self._held = None
+        if fault:
+            self._raise(fault, now, events)
+            return fault
+        spaced = now - self._good_time > self._limits.spike_window and self._good_run > 0
+        self._good, self._good_time = reading.value, now
+        self._largest = max(self._largest, abs(reading.value))
+        self._good_run += 1
+        if self.alarmed and (self._good_run >= _CONFIRMING or spaced):
+            self.alarmed = False
+            events.append(self._event(now, f"reads {self._show(reading.value)} and is in use again", clears=True))
+        return None
+
+    def _follow(self, reading: Reading, now: float) -> None:
+        if reading.value != self._value:
+            self._changed, self._restamps = now, 0
+            self._expected = self._expected_most = 0.0
+        else:
+            self._restamps = self._restamps + 1 if reading.time != self._stamp else 0
+            self._stamps_every_scan |= self._restamps >= _RESTAMPS
+        self._value, self._stamp = reading.value, reading.time
+
+    def _range_fault(self) -> str | None:
+        low, high = self._limits.low, self._limits.high
+        if low <= self._value <= high:
+            return None
+        return f"{self._show(self._value)} is outside {self._show(low)} to {self._show(high)}"
+
+    def _age_fault(self, seen: float) -> str | None:
+        age = seen - self._stamp
+        if age <= self._limits.max_age:
+            return None
+        if not self._stamps_every_scan:  # then an old stamp may only mean that the value has not changed
+            should_have_moved = max(self._expected_most, self._expected_rate * age) > self._step / 2
+            if self._at_rest or (self._fits_model and not should_have_moved):
+                return None
+        return f"stale: its time stamp is {age / 60:.0f} min old"
+
+    def _jump_fault(self, now: float) -> str | None:
+        if self._limits.max_rate == inf:
+            return None
+        # Time would excuse any jump in the end, so a value that stays where it landed needs the model's support.
+        stuck = self._jumped_to is not None and self._is_near(self._jumped_to) and not self._fits_model
+        if stuck or abs(self._value - self._good) > self._limits.max_rate * (now - self._good_time) + 2 * self._step:
+            if not stuck:
+                self._jumped_to = self._value
+            return f"it jumped from {self._show(self._good)} to {self._show(self._value)}, faster than is possible"
+        self._jumped_to = None
+        return None
+
+    def _frozen_fault(self, seen: float) -> str | None:
+        steady = seen - self._changed
+        if steady < self._limits.frozen_after or self._quantity in ("status", "speed"):
+            return None
+        if self._at_rest:
+            frozen = self._quantity == "level" and self._expected_most > _STEPS_AT_REST * self._step
+        else:
+            frozen = self._limits.frozen_by_time or self._expected_most > 2 * self._step
+        return f"frozen at {self._show(self._value)} for {steady / 60:.0f} min" if frozen else None
+
+    def _is_jump(self, now: float) -> bool:
+        """Whether this is the first reading after a leap, which may yet prove to be a spike."""
+        limits = self._limits
+        if self._held is not None or now - self._good_time > limits.spike_window:
+            return False
+        by_size = self._largest / 2 if self._quantity == "flow" and self._sensor.spike is None else 0.0
+        return abs(self._value - self._good) > max(limits.spike, by_size)
+
+    @property
+    def _at_rest(self) -> bool:
+        """Whether the value is one that can stay exactly the same: a switch, a stopped pump, a full or empty tank."""
+        if self._quantity == "level":
+            return not self._limits.empty < self._value < self._limits.full
+        if self._quantity in ("flow", "power"):
+            return abs(self._value) <= max(self._limits.step / 2, 0.01 * self._largest)
+        return self._quantity != "pressure"
+
+    @property
+    def _step(self) -> float:
+        by_size = 0.05 * self._largest if self._quantity in ("flow", "power") else 0.0
+        return max(self._limits.step, by_size)
+
+    @property
+    def _fits_model(self) -> bool:
+        return self._modelled is not None and self._is_near(self._modelled)
+
+    def _is_near(self, value: float) -> bool:
+        return abs(self._value - value) <= 2 * self._step
+
+    def _raise(self, fault: str, now: float, events: list[Event]) -> None:
+        self._good_run = 0
+        if not self.alarmed:
+            self.alarmed = True
+            events.append(self._event(now, f"is rejected: {fault}", clears=False))
+
+    def _event(self, now: float, what: str, clears: bool) -> Event:
+        sensor = self._sensor
+        message = f"The {sensor.quantity} of {sensor.element} ({sensor.tag}) {what}"
+        details = {"element": sensor.element, "quantity": sensor.quantity}
+        return Event(now, REJECTED, message, "info" if clears else "alarm", sensor.tag, clears, details)
+
+    def _show(self, value: float) -> str:
+        return f"{value / self._sensor.unit_size:.4g} {unit_name(self._quantity, self._sensor.unit)}".rstrip()

@@ -1,0 +1,54 @@
+"""What an estimate shows that an operator should know, in words."""
+
+from collections.abc import Iterator
+
+from domain.arrays import Floats
+from domain.clock import HOUR
+from domain.site import Site
+from domain.units import unit_name
+from estimation.estimate import Estimate
+from estimation.gaps import Gap, is_open
+
+_HEAD_SHORTFALL = 0.06  # of a pump's curve
+_SENSOR_WAIT = 2 * HOUR
+
+
+def unobservable_gaps(estimate: Estimate, site: Site, level_doubts: Floats, factor_doubts: Floats) -> Iterator[Gap]:
+    for (tank, sd), doubt in zip(estimate.level_sd.items(), level_doubts, strict=True):
+        message = f"The level of tank {tank} is known only to within {2 * sd:.1f} m: no usable sensor tells it"
+        yield Gap("level-unobservable", tank, doubt, 0.0, message)
+    for zone, doubt in zip(estimate.factor_sd, factor_doubts, strict=True):
+        message = f"No sensor tells the demand of zone {zone}, so it follows the model and the other zones"
+        yield Gap("demand-unobservable", zone, doubt, site.estimation.gap_after, message)
+
+
+def sensor_gaps(site: Site, bias: Floats, sizes: Floats) -> Iterator[Gap]:
+    for sensor, offset, size in zip(site.sensors, bias.tolist(), sizes.tolist(), strict=True):
+        if is_open(size):
+            amount = f"{abs(offset) / sensor.unit_size:.3g} {unit_name(sensor.quantity, sensor.unit)}"
+            message = (
+                f"The {sensor.quantity} of {sensor.element} ({sensor.tag}) reads {amount} "
+                f"{'above' if offset > 0 else 'below'} what the model and the other sensors give"
+            )
+            yield Gap("sensor-biased", sensor.tag, size, min(_SENSOR_WAIT, site.estimation.gap_after), message)
+
+
+def pump_gaps(estimate: Estimate, site: Site, shortfall_sd: Floats) -> Iterator[Gap]:
+    for (pump, shortfall), sd in zip(estimate.head_shortfalls.items(), shortfall_sd, strict=True):
+        if shortfall > 0:
+            what = "less head than its curve: it may be worn or throttled, or its meter may read low"
+        else:
+            what = "more head than its curve: the model's curve may be wrong, or its meter may read high"
+        size = abs(shortfall) / max(_HEAD_SHORTFALL, 3 * sd)
+        message = f"Pump {pump} gives about {abs(shortfall):.0%} {what}"
+        yield Gap("pump-off-curve", pump, size, site.estimation.gap_after, message)
+
+
+def demand_gaps(estimate: Estimate, site: Site, usual_factors: Floats) -> Iterator[Gap]:
+    for (zone, factor), usual in zip(estimate.state.demand_factors.items(), usual_factors, strict=True):
+        excess = factor / usual - 1
+        flow = 1000 * estimate.zone_demands[zone] * abs(1 - usual / factor)
+        what = "more than usual: look for a leak" if excess > 0 else "less than usual"
+        size = abs(excess) / max(site.estimation.gap_percent / 100, 2 * estimate.factor_sd[zone] / usual)
+        message = f"Zone {zone} draws {flow:.3g} L/s ({abs(excess):.0%}) {what}"
+        yield Gap("demand-gap", zone, size, site.estimation.gap_after, message)
