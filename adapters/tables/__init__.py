@@ -1,0 +1,1 @@
+"""Users' tables, as spreadsheets and exports really save them: prices, histories and tag lists."""

@@ -1,0 +1,56 @@
+"""Measured history: a table of times, with a column for each series."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from adapters.tables.numbers import read_numbers
+from adapters.tables.sheet import MAX_MEGABYTES, read_sheet
+from adapters.tables.timed_table import timed_table
+from domain.arrays import Floats
+from domain.errors import InputError
+from domain.user_file import read_user_file
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Rows in rising order of time, each time once. Values are in the file's own units, with NaN for a gap."""
+
+    times: Floats
+    values: dict[str, Floats]  # by the name asked for
+    headers: dict[str, str]  # by the name asked for: the whole header, which may state a unit
+    notes: tuple[str, ...]  # how the file was read, for the user
+
+
+def read_history(path: Path, columns: Sequence[str] | None, timezone: str, date_format: str | None = None) -> History:
+    """These columns, or with None all that hold numbers. Times are in `timezone` unless the file says otherwise."""
+    table = timed_table(read_sheet(read_user_file(path, "the history", MAX_MEGABYTES), path.name))
+    data = table.data
+    if columns is None:
+        places = {table.header[column]: column for column in table.value_columns()}
+    else:
+        places = {name: table.find(name) for name in columns}
+    stamps = table.stamps(date_format, "as --date-format or, in a site file, as date_format")
+    if not stamps.dated:
+        raise InputError(f"{data.name} has times of day but no dates")
+    zone = table.stated_timezone or timezone
+    times = stamps.instants(zone)
+    notes = [f"{data.name}: times are read in {zone}, as its header says."] if zone != timezone else []
+    if (skipped := np.isnan(times)).all():
+        raise data.error(0, f"the clocks of {zone} skip this time")
+    if skipped.any():
+        where = f"{skipped.sum()} rows, from line {data.lines[skipped.argmax()]},"
+        notes.append(f"{data.name}: {where} are left out, as the clocks skip their times. Is the file in {zone}?")
+    times, place = np.unique(times[~skipped], return_inverse=True)
+    if repeats := len(place) - len(times):
+        notes.append(f"{data.name}: {repeats} rows repeat a time, and their mean is taken. Is the file in {zone}?")
+    values = {}
+    for name, column in places.items():
+        numbers = read_numbers(data, column)[~skipped]
+        counts = np.bincount(place, ~np.isnan(numbers))
+        if not counts.any():
+            raise InputError(f'{data.name} has no numbers in the column "{table.header[column]}"')
+        values[name] = np.bincount(place, np.nan_to_num(numbers)) / np.where(counts, counts, np.nan)
+    return History(times, values, {name: table.header[column] for name, column in places.items()}, tuple(notes))

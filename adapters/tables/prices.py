@@ -1,0 +1,175 @@
+"""Price files: a daily table, a dated table, or an export from ENTSO-E, Energinet or OMIE."""
+
+import re
+from dataclasses import replace
+from datetime import datetime, time, timedelta
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from adapters.tables import omie
+from adapters.tables.numbers import read_numbers
+from adapters.tables.sheet import MAX_MEGABYTES, Sheet, read_sheet
+from adapters.tables.timed_table import TimedTable, timed_table
+from domain.arrays import Floats
+from domain.clock import HOUR, iso
+from domain.errors import InputError
+from domain.local_time import instant
+from domain.site.tariff import PriceFileSection
+from domain.tariff import DatedPrices, RepeatingPrices
+from domain.text import listed
+from domain.user_file import read_user_file
+
+_PRICE = re.compile(r"pri[cxsj]|pre[cç]|preis|tarif|cost|rate|[km]wh", re.IGNORECASE)
+_AREA = re.compile(r"(price|bidding)?[ _]?(area|zone)", re.IGNORECASE)
+_ENERGINET = re.compile(r"(Spot|DayAhead)Price(EUR|DKK)", re.IGNORECASE)
+_MONEY = re.compile(r"EUR|DKK|SEK|NOK|GBP|USD|CHF|PLN|CZK|HUF|RON|BGN|[€£$]|\b(cents?|ct|c|p|øre|öre)(?=\s?/)")
+_DEAR_FOR_A_KWH = 20
+
+
+def read_price_file(path: Path, how: PriceFileSection, timezone: str | None) -> RepeatingPrices | DatedPrices:
+    return parse_prices(read_user_file(path, "the price file", MAX_MEGABYTES), path.name, how, timezone)
+
+
+def parse_prices(data: bytes, name: str, how: PriceFileSection, timezone: str | None) -> RepeatingPrices | DatedPrices:
+    """Prices per kWh, whose `description` says how they were read. `timezone` is the site's, if it has one."""
+    sheet = read_sheet(data, name)
+    if omie.is_omie(sheet):
+        area = (how.area or ("PT" if timezone == "Europe/Lisbon" else "ES")).upper()
+        times, values = omie.read_omie(sheet, area)
+        read_as = f"OMIE, area {area} (of ES and PT), EUR per MWh, times in {omie.TIMEZONE}"
+        return _dated(sheet.name, times, values / 1000 + how.surcharge, read_as, omie.TIMEZONE)
+    table, area = _one_area(timed_table(sheet), how.area)
+    column = table.find(how.column) if how.column else _price_column(table)
+    values = read_numbers(table.data, column)
+    # ENTSO-E always puts the day first.
+    date_format = how.date_format or ("DD/MM/YYYY" if table.time_header.upper().startswith("MTU") else None)
+    stamps = table.stamps(date_format, "as --date-format or, in a site file, as date_format")
+    per, unit = _unit(table, column, how.unit)
+    if unit.endswith("assumed)") and stamps.dated and (abs(values) > _DEAR_FOR_A_KWH).mean() > 0.5:
+        unit += f"; they look like prices per MWh, and if they are, {_say('unit', 'MWh')}"
+    values = values / per + how.surcharge
+    if not stamps.dated:
+        if how.timezone or table.stated_timezone not in (None, timezone):
+            unit += f"; a daily table follows the site's clocks, not {how.timezone or table.stated_timezone}"
+        return _daily(table.data, stamps.seconds, values, f"{sheet.name}: a daily table in local time, {unit}")
+    zone = how.timezone or table.stated_timezone or timezone or "UTC"
+    times = stamps.instants(zone)
+    _check_times(table.data, times, values, zone)
+    clocks = f"times in {zone}" if np.isnan(stamps.offsets).any() else "times with their own UTC offsets"
+    read_as = f'column "{table.header[column]}", {f"area {area}" if area else "no area named"}, {unit}, {clocks}'
+    market = "Europe/Copenhagen" if _ENERGINET.fullmatch(table.header[column]) else zone
+    return _dated(sheet.name, times, values, read_as, market)
+
+
+def _say(key: str, value: str) -> str:
+    return f'give --tariff-{key} {value} or, in a site file, {key} = "{value}"'
+
+
+def _one_area(table: TimedTable, wanted: str | None) -> tuple[TimedTable, str | None]:
+    """The rows of one bidding area and, where ENTSO-E lists two auctions for it, of the main one."""
+    data, name = table.data, table.data.name
+    column = next((k for k, text in enumerate(table.header) if _AREA.fullmatch(text)), None)
+    if column is None:
+        areas = [next((text for text in table.header if text.startswith("BZN|")), "")] * len(data.rows)
+    else:
+        areas = data.column(column)
+    areas = [area.removeprefix("BZN|").upper() for area in areas]
+    present = sorted(set(areas) - {""})
+    wanted = wanted.upper().removeprefix("BZN|") if wanted else None
+    if wanted and wanted not in present:
+        has = f"it has {listed(present)}" if present else "it names none, so choose a column instead"
+        raise InputError(f'{name} has no area "{wanted}": {has}')
+    if not wanted and len(present) > 1:
+        raise InputError(f"{name} has prices for several areas, {listed(present)}: {_say('area', present[0])}")
+    rows = [k for k, area in enumerate(areas) if not wanted or area == wanted]
+    area = wanted or next(iter(present), None)
+    if "sequence" in (headers := [text.lower() for text in table.header]):
+        later = {k for k in rows if re.search(r"[2-9]", data.rows[k][headers.index("sequence")])}
+        if 0 < len(later) < len(rows):
+            rows, area = [k for k in rows if k not in later], f"{area}, sequence 1"
+    return replace(table, data=data.only(rows)), area
+
+
+def _price_column(table: TimedTable) -> int:
+    columns = table.value_columns()
+    if not columns:
+        raise InputError(f"{table.data.name} has no prices in it")
+    for preferred in (
+        _PRICE,
+        re.compile("^price$|day.?ahead", re.IGNORECASE),
+        re.compile("Price(?=EUR$)", re.IGNORECASE),
+    ):
+        columns = [column for column in columns if preferred.search(table.header[column])] or columns
+    if len(columns) > 1:
+        names = [table.header[column] for column in columns]
+        raise InputError(f"{table.data.name} has several price columns, {listed(names)}: {_say('column', names[0])}")
+    return columns[0]
+
+
+def _unit(table: TimedTable, column: int, given: str | None) -> tuple[float, str]:
+    """The kWh that each price is for, and the unit in words."""
+    header = table.header[column]
+    beside = " ".join(cell for cell in table.data.rows[0] if re.search("[a-z]{3}", cell, re.IGNORECASE))
+    stated = next(
+        filter(None, (re.search("[km]wh", text, re.IGNORECASE) for text in (header, beside, table.title))), None
+    )
+    per = "MWh" if _ENERGINET.fullmatch(header) else stated and ("MWh" if stated[0].lower() == "mwh" else "kWh")
+    if given and per and given != per:
+        raise InputError(f"{table.data.name} says that its prices are per {per}, not per {given}: leave the unit out")
+    money = _MONEY.search(f"{header} {beside}")
+    words = f"{f'{money[0]} ' if money else ''}per {given or per or 'kWh (assumed)'}"
+    return (1000 if (given or per) == "MWh" else 1), words
+
+
+def _check_times(data: Sheet, times: Floats, values: Floats, zone: str) -> None:
+    fix = f"if the file's times are not in {zone}, {_say('timezone', 'ZONE')}"
+    if (skipped := np.isnan(times) & ~np.isnan(values)).any():
+        raise data.error(int(skipped.argmax()), f"the clocks skip this time: {fix}")
+    if twice := _priced_twice(times, values):
+        raise data.error(twice[1], f"this time has another price on line {data.lines[twice[0]]}: remove one or, {fix}")
+
+
+def _priced_twice(times: Floats, values: Floats) -> tuple[int, int] | None:
+    rows = np.flatnonzero(~np.isnan(values))
+    rows = rows[np.argsort(times[rows], kind="stable")]
+    clashes = np.flatnonzero((np.diff(times[rows]) == 0) & (np.diff(values[rows]) != 0))
+    return (int(rows[clashes[0]]), int(rows[clashes[0] + 1])) if len(clashes) else None
+
+
+def _daily(data: Sheet, seconds: Floats, values: Floats, description: str) -> RepeatingPrices:
+    if np.isnan(values).any():
+        raise data.error(int(np.isnan(values).argmax()), "the price is missing, and a daily table needs every one")
+    if twice := _priced_twice(seconds, values):
+        raise data.error(twice[1], f"this time has another price on line {data.lines[twice[0]]}: remove one")
+    seconds, rows = np.unique(seconds, return_index=True)
+    return RepeatingPrices(seconds, values[rows], description=description)
+
+
+def _dated(name: str, times: Floats, values: Floats, read_as: str, zone: str) -> DatedPrices:
+    if np.isnan(values).all():
+        raise InputError(f"{name} has no prices in it")
+    order = np.lexsort((np.isnan(values), times))[: np.count_nonzero(~np.isnan(times))]
+    times, first = np.unique(times[order], return_index=True)
+    values = values[order][first]
+    ends = _ends(times, zone)
+    gaps = np.flatnonzero(ends < np.append(times[1:], np.inf))
+    times, values = np.insert(times, gaps + 1, ends[gaps]), np.insert(values, gaps + 1, np.nan)
+    priced = np.flatnonzero(~np.isnan(values))
+    kept = slice(priced[0], priced[-1] + 2)
+    span = f"from {iso(times[kept][0], zone)} to {iso(times[kept][-1], zone)}"
+    return DatedPrices(times[kept], values[kept], f"{name}: {read_as}, {span}", zone)
+
+
+def _ends(times: Floats, zone: str) -> Floats:
+    """A market's price lasts one period, so a missing row is a gap. In any other table it lasts to the next row."""
+    steps = np.diff(times)
+    before, after = np.append(0, steps[:-1]), np.append(steps[1:], 0)
+    regular = (steps <= HOUR) & ((steps == before) | (steps == after))
+    if len(steps) < 2 or regular.mean() < 0.75:
+        tomorrow = datetime.fromtimestamp(times[-1], ZoneInfo(zone)).date() + timedelta(1)
+        return np.append(times[1:], instant(datetime.combine(tomorrow, time()), zone))
+    latest = np.maximum.accumulate(np.where(regular, np.arange(len(steps)), regular.argmax()))
+    periods = steps[np.append(latest, latest[-1])]
+    return times + np.append(np.where(steps >= 2 * periods[:-1], periods[:-1], steps), periods[-1])

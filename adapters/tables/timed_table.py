@@ -1,0 +1,177 @@
+"""A sheet with a column of times: where its header is, and which rows hold data."""
+
+import re
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+
+from adapters.tables.numbers import is_number, read_numbers
+from adapters.tables.sheet import Sheet
+from adapters.tables.times import Stamps, has_date, is_stamp, read_stamps
+from domain.errors import InputError
+from domain.text import did_you_mean, listed
+
+_SAMPLE = 100  # rows
+_TIME_WORDS = re.compile(r"time|date|hour|epoch|unix", re.IGNORECASE)
+_END_WORDS = re.compile(r"(?<![a-z])(to|end|until)(?![a-z])", re.IGNORECASE)
+_UNIT = re.compile(r"[\[(].*[\])]|\S+/\S+|m|bar|kW|gpm|hh:mm.*|", re.IGNORECASE)
+_EXCEL_DAY_ZERO = datetime(1899, 12, 30)
+# A header that names winter or summer time alone, such as "CET", nearly always means the clocks that show both.
+_ZONES = {
+    r"(UTC|GMT)(?!\s?[+-]0?[1-9])": "UTC", "CES?T": "CET", "EES?T": "EET", "WES?T": "WET",
+    "(?:Hour|Time)DK": "Europe/Copenhagen",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class TimedTable:
+    data: Sheet
+    header: list[str]
+    title: str  # all that stands above the header
+    time_columns: tuple[int, ...]  # one, or a date and a time of day
+
+    @property
+    def time_header(self) -> str:
+        return " ".join(self.header[column] for column in self.time_columns)
+
+    @property
+    def stated_timezone(self) -> str | None:
+        """The zone that the header of the times names."""
+        if fixed := re.search(r"(?:UTC|GMT)\s?([+-])0?([1-9]\d?)(?::00)?(?![:\d])", self.time_header):
+            return f"Etc/GMT{'-' if fixed[1] == '+' else '+'}{min(int(fixed[2]), 12)}"  # these count westwards
+        text = re.sub(r"utc\b", "UTC", self.time_header)
+        return next((zone for name, zone in _ZONES.items() if re.search(rf"(?<![A-Z]){name}(?![A-Z])", text)), None)
+
+    def stamps(self, date_format: str | None, how_to_say: str) -> Stamps:
+        cells = self.data.column(self.time_columns[0])
+        if len(self.time_columns) > 1:
+            days = (re.sub(r"[T ]00:00(:00)?$", "", cell) for cell in cells)
+            cells = [
+                f"{day} {time}".strip() for day, time in zip(days, self.data.column(self.time_columns[1]), strict=True)
+            ]
+        stated = re.search(r"dd\W?mm\W?yy|mm\W?dd\W?yy|yy\W?mm\W?dd", self.time_header, re.IGNORECASE)
+        return read_stamps(self.data, cells, date_format or (stated[0] if stated else None), how_to_say)
+
+    def value_columns(self) -> list[int]:
+        """The columns, other than times, in which most of what has a digit is a number."""
+        found = []
+        for column in range(len(self.header)):
+            cells = [cell for cell in self.data.column(column) if cell][:: 1 + len(self.data.rows) // _SAMPLE]
+            cells = [cell for cell in cells if re.search(r"\d", cell)]
+            numbers = sum(is_number(cell) and not is_stamp(cell) for cell in cells)
+            if column not in self.time_columns and numbers and 2 * numbers >= len(cells):
+                found.append(column)
+        return found
+
+    def find(self, name: str) -> int:
+        """The column with this header; failing that, the only one whose header holds it."""
+        wanted = _folded(name)
+        columns = {k: _folded(text) for k, text in enumerate(self.header) if k not in self.time_columns}
+        found = (
+            [k for k in columns if self.header[k] == name]
+            or [k for k, text in columns.items() if text == wanted]
+            or [k for k, text in columns.items() if re.sub(r" ?[(\[].*", "", text) == wanted]
+            or [k for k, text in columns.items() if re.search(rf"(?<!\d){re.escape(wanted)}(?!\d)", text)]
+        )
+        if len(found) == 1:
+            return found[0]
+        names = [self.header[k] for k in found or columns]
+        if found:
+            raise InputError(f'{self.data.name} has {len(found)} columns that fit "{name}": {listed(names)}')
+        hint = did_you_mean(name, names) or "."
+        raise InputError(f'{self.data.name} has no column "{name}"{hint} Its columns are: {listed(names, 30)}')
+
+
+def timed_table(sheet: Sheet) -> TimedTable:
+    sheet = _with_numbers_as_times(sheet)
+    sample = sheet.rows[:_SAMPLE]
+    counts = [sum(is_stamp(row[column]) for row in sample) for column in range(len(sample[0]))]
+    if not max(counts):
+        raise InputError(f"{sheet.name} has no column of dates or times, such as 07:00 or 2025-03-31 07:00")
+    columns = [column for column, count in enumerate(counts) if count > max(counts) / 2]
+    timed = [is_stamp(row[columns[0]]) for row in sample]
+    # A date that stands alone above the header belongs to the title.
+    first = next((k for k in range(len(timed) - 1) if timed[k] and timed[k + 1]), timed.index(True))
+    while first and any(timed[:first]) and any(map(is_number, sample[before := _last_before(timed, first)])):
+        first = before
+    header, title = _header(sheet, first)
+    rows = _data_rows(sheet, first, columns[0])
+    named = max((column for column, name in enumerate(header) if name), default=len(header))
+    for row in rows:
+        if named and any(map(is_number, sheet.rows[row][named + 1 :])):
+            raise sheet.error(row, "this row has more cells than the header: is a decimal comma left unquoted?")
+    header = [name or f"column {column + 1}" for column, name in enumerate(header)]
+    table = TimedTable(sheet.only(rows), header, title, ())
+    return replace(table, time_columns=_time_columns(table, columns))
+
+
+def _last_before(flags: list[bool], index: int) -> int:
+    return max(k for k in range(index) if flags[k])
+
+
+def _header(sheet: Sheet, first: int) -> tuple[list[str], str]:
+    above = [[" ".join(cell.lstrip("#").split()) for cell in row] for row in sheet.rows[:first]]
+    header = [""] * len(sheet.rows[0])
+    if above and any(above[-1][1:]):
+        header = above.pop()
+        if above and any(above[-1][1:]) and all(_UNIT.fullmatch(cell) for cell in header):
+            header = [f"{name} {unit}".strip() for name, unit in zip(above.pop(), header, strict=True)]
+    return header, " ".join(cell for row in above for cell in row if cell)
+
+
+def _data_rows(sheet: Sheet, first: int, column: int) -> list[int]:
+    """Not comments, repeats of the header, or the totals and remarks at the foot."""
+    rows = [
+        row
+        for row in range(first, len(sheet.rows))
+        if not sheet.rows[row][0].startswith(("#", "//")) and sheet.rows[row] not in sheet.rows[:first]
+    ]
+    while not is_stamp(last := sheet.rows[rows[-1]][column]) and not re.match(r"\d+[-/.:]", last):
+        rows.pop()
+    return rows
+
+
+def _time_columns(table: TimedTable, columns: list[int]) -> tuple[int, ...]:
+    starts = [column for column in columns if not _END_WORDS.search(table.header[column])] or columns
+    sample = table.data.rows[:_SAMPLE]
+    dated = [column for column in starts if has_date(sample[0][column])]
+    clocks = [column for column in starts if column not in dated]
+    if not dated:
+        return (clocks[0],)
+    column = next((column for column in dated if "utc" in table.header[column].lower()), dated[0])
+    bare_dates = all(re.search(r"^[^:]*$|[T ]00:00(:00)?$", row[column]) for row in sample)
+    return (column, clocks[0]) if clocks and bare_dates else (column,)
+
+
+def _with_numbers_as_times(sheet: Sheet) -> Sheet:
+    """Spell out a column of Unix times, spreadsheet day numbers or hours, where the sheet has no other times."""
+    if any(is_stamp(cell) for row in sheet.rows[1:_SAMPLE][-5:] for cell in row):
+        return sheet
+    for top, row in enumerate(sheet.rows[:_SAMPLE]):
+        column = next((k for k, cell in enumerate(row) if _TIME_WORDS.search(cell)), None)
+        below = range(top + 1, len(sheet.rows))
+        if column is not None and below and all(is_number(sheet.rows[k][column]) for k in below):
+            numbers = read_numbers(sheet.only(below), column).tolist()
+            if (times := _spelled(numbers)) is None:
+                raise sheet.error(top, f'the numbers under "{row[column]}" are not times: write them as 07:00')
+            rows = [
+                [*sheet.rows[k][:column], time, *sheet.rows[k][column + 1 :]]
+                for k, time in zip(below, times, strict=True)
+            ]
+            return replace(sheet, rows=sheet.rows[: top + 1] + rows)
+    return sheet
+
+
+def _spelled(numbers: list[float]) -> list[str] | None:
+    low, high = min(numbers), max(numbers)
+    if 0 <= low <= high < 24 and all(number.is_integer() for number in numbers):
+        return [f"{number:.0f}:00" for number in numbers]
+    if 0 <= low <= high < 1 or 30_000 < low <= high < 70_000:
+        return [(_EXCEL_DAY_ZERO + timedelta(seconds=round(86400 * number))).isoformat() for number in numbers]
+    for per_second in (1, 1000):
+        if 4e8 < low / per_second <= high / per_second < 4e9:
+            return [datetime.fromtimestamp(round(number / per_second), UTC).isoformat() for number in numbers]
+    return None
+
+
+def _folded(name: str) -> str:
+    return " ".join(name.casefold().split())

@@ -1,0 +1,45 @@
+"""A finished run beside today's operation: what `--out DIR` and the report are made from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from controllers.baseline import EndOption
+from domain.actuator import Actuator
+from domain.limits import Limits
+from domain.plan import Plan
+from domain.prices import Prices
+from domain.problem import End
+from hydraulics.network import Network
+from hydraulics.replay import Replay
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Both runs are `Plan`s, as `controllers.verification.judge` makes them: setpoints, bill, trace and violations."""
+
+    command: Literal["plan", "simulate", "demo"]
+    name: str  # of the site, or of the network file
+    timezone: str
+    network: Network
+    actuators: tuple[Actuator, ...]
+    limits: Limits
+    prices: Prices
+    end_option: EndOption
+    end: End
+    run: Plan  # what was planned or applied, with the method's name, notes and details
+    today: Plan | None  # the network file's own operation; None where it is no usable baseline
+    solve_seconds: float
+    no_baseline: str | None = None  # why, if so
+    replay: Replay | None = None  # of `run`, step by step
+    today_replay: Replay | None = None
+    notes: tuple[str, ...] = ()  # how the inputs were read and what was assumed; the method's are in `run.notes`
+    inputs: Mapping[str, str] = field(default_factory=dict)  # label and value, for people
+    extra: Mapping[str, Any] = field(default_factory=dict)  # more JSON for the top level of summary.json
+
+    @property
+    def saving_percent(self) -> float | None:
+        """None where there is no baseline, or it costs nothing. Positive is cheaper, even under negative prices."""
+        if self.today is None or not self.today.bill.cost:
+            return None
+        return 100 * (self.today.bill.cost - self.run.bill.cost) / abs(self.today.bill.cost)

@@ -1,0 +1,70 @@
+"""A site's `[tariff]` section, its price files and its network's own rates, made into one tariff."""
+
+from datetime import UTC, datetime
+
+import numpy as np
+
+from adapters.tables.prices import read_price_file
+from domain.clock import WEEK, ModelClock
+from domain.errors import InputError
+from domain.site import Site
+from domain.site.tariff import EnergySection
+from domain.tariff import CalendarPrices, EnergyPrices, Rate, RepeatingPrices, Tariff
+from hydraulics.network import Network
+
+
+def site_tariff(site: Site, network: Network | None, clock: ModelClock) -> Tariff:
+    section = site.tariff
+    timezone = site.timezone if "timezone" in site.model_fields_set else None
+    by_pump: dict[str, EnergyPrices] = {}
+    if (energy := energy_prices(section, timezone)) is None:
+        energy, by_pump = _network_prices(network)
+    own = {pump: prices for pump, entry in section.pumps.items() if (prices := energy_prices(entry, timezone))}
+    peak = (network.peak_rate if network else 0.0) if section.peak_price == "network" else section.peak_price
+    return Tariff(
+        clock,
+        energy,
+        by_pump | own,
+        frozenset(own),
+        section.water_price,
+        section.source_prices,
+        peak,
+        section.peak_paid_kw,
+    )
+
+
+def energy_prices(section: EnergySection, timezone: str | None) -> EnergyPrices | None:
+    """None where the section gives no prices."""
+    if section.file:
+        return read_price_file(section.file, section, timezone)
+    rates = (*(() if section.price is None else [Rate(section.price)]), *(rate.to_rate() for rate in section.rates))
+    if not rates:
+        return None
+    prices = CalendarPrices(rates, "the site file's rates, per kWh, in local time")
+    for month in range(1, 13) if section.price is None else ():
+        start = datetime(2025, month, 1, tzinfo=UTC).timestamp()
+        week = prices.steps(start, start + WEEK, ModelClock("UTC", 0))
+        if np.isnan(week.values).any():
+            when = datetime.fromtimestamp(week.times[np.isnan(week.values).argmax()], UTC)
+            raise InputError(
+                f"no tariff rate holds on a {when:%A in %B at %H:%M}: add one, or `price` for all other times"
+            )
+    return prices
+
+
+def _network_prices(network: Network | None) -> tuple[EnergyPrices, dict[str, EnergyPrices]]:
+    """The rates that most pumps have, and those of the pumps that differ."""
+    if not network or not network.pumps:
+        return CalendarPrices((Rate(1.0),), "none given, so every kWh counts as 1"), {}
+    words = "the network file's own rates, per kWh"
+    if not any(pump.energy_rates.any() for pump in network.pumps):
+        words = "the network file's own, which are all zero: give a tariff, or there is nothing to save"
+    groups: dict[bytes, tuple[EnergyPrices, list[str]]] = {}
+    for pump in network.pumps:
+        rates, step = pump.energy_rates, network.pattern_step
+        prices = RepeatingPrices(
+            np.arange(len(rates)) * float(step), rates, len(rates) * step, network.pattern_start, words
+        )
+        groups.setdefault(rates.tobytes(), (prices, []))[1].append(pump.id)
+    common, _ = max(groups.values(), key=lambda group: len(group[1]))
+    return common, {pump: prices for prices, pumps in groups.values() if prices is not common for pump in pumps}
