@@ -1,6 +1,8 @@
 """The site file that a utility with no model would write, worked out from the network that stands in for its plant."""
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
 
 from domain.actuator import is_running
 from domain.errors import InputError
@@ -49,11 +51,15 @@ def _unsuited(network: Network, what: str) -> InputError:
 
 def _station(network: Network, tank: Tank) -> list[Pump]:
     """The pumps that lift water into the tank's zone, the first to start first. Boosters keep their own controls."""
-    zones = components(network, network.link_kinds != LinkKind.PUMP)
-    ends = {pump.id: zones[network.link_ends[pump.link]] for pump in network.pumps}
-    pumps = [pump for pump in network.pumps if ends[pump.id][1] == zones[tank.node] != ends[pump.id][0]]
-    if (stations := len({ends[pump.id][0] for pump in pumps})) != 1:
-        raise _unsuited(network, f"{stations} stations that fill tank {tank.id}")
+    two_way = network.link_ends[~np.isin(network.link_kinds, (LinkKind.PUMP, LinkKind.CHECK_VALVE))]
+    arcs = np.vstack([network.link_ends[network.link_kinds != LinkKind.PUMP], two_way[:, ::-1]])
+    graph = sparse.csr_array((np.ones(len(arcs)), tuple(arcs.T)), shape=(len(network.node_ids),) * 2)
+    ends = {pump.id: network.link_ends[pump.link].tolist() for pump in network.pumps}
+    fed = {pump: set(breadth_first_order(graph, outlet)[0].tolist()) for pump, (_, outlet) in ends.items()}
+    pumped = set().union(*(nodes for nodes in fed.values() if tank.node in nodes))
+    pumps = [pump for pump in network.pumps if tank.node in fed[pump.id] and ends[pump.id][0] not in pumped]
+    if not pumps:
+        raise _unsuited(network, f"no station that fills tank {tank.id}")
     starts = _start_levels(network)
     return sorted(pumps, key=lambda pump: -starts.get(pump.id, 0.0))
 
