@@ -1,6 +1,7 @@
 """EPANET, stepped from outside in SI units. Replays, snapshots and the simulated plant all drive this."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -18,6 +19,7 @@ from hydraulics.network import LinkKind, Network, NodeKind
 from hydraulics.project import HydraulicsError, Project
 
 _FOR_EVER = 1_900_000_000
+_AT_LIMIT = 1e-6  # m
 _DRIVE_TRIES = 25
 _EXTRA_TRIALS = 10  # EPANET's `Unbalanced Continue 10`: some files halt without it
 _LEAST_OPEN_LOSS = 1.0  # a TCV with no loss coefficient could not be throttled at all
@@ -119,8 +121,11 @@ class Model:
             self._origin = model_second
             self.controls.start_at(model_second)
         for tank, level, depth in zip(self.network.tanks, tank_levels.tolist(), self._depths.tolist(), strict=True):
-            level = min(max(level, (-depth or tank.min_level) + 1e-9), tank.max_level - 1e-9)
-            if tank.max_level > tank.min_level:
+            if level >= tank.max_level - _AT_LIMIT:
+                self._place_at_limit(tank.node + 1, en.MAXLEVEL)
+            elif level <= (-depth or tank.min_level) + _AT_LIMIT:
+                self._place_at_limit(tank.node + 1, en.MINLEVEL)
+            else:
                 en.setnodevalue(self._p, tank.node + 1, en.TANKLEVEL, (level + depth) / self.network.units.length)
 
     def scale_demand(self, factors: Floats | None) -> None:
@@ -223,6 +228,14 @@ class Model:
             pump_speeds=self._pump_speeds(),
             balanced=self.balanced,
         )
+
+    def _place_at_limit(self, node: int, limit: int) -> None:
+        """EPANET counts a tank full or empty only at that exact head, so the limit is rounded just as the level is."""
+        level = en.getnodevalue(self._p, node, limit)
+        inward = level + (_AT_LIMIT if limit == en.MINLEVEL else -_AT_LIMIT)
+        for what, value in ((en.TANKLEVEL, inward), (limit, level), (en.TANKLEVEL, level)):
+            with suppress(Exception):  # rounding may put it a hair past a volume curve, or the tank has no range
+                en.setnodevalue(self._p, node, what, value)
 
     def _set(self, link: str, setting: Setting) -> None:
         index = self.network.link_index[link]

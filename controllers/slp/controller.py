@@ -1,0 +1,141 @@
+"""The `slp` method behind the controller protocol: one search here, and one in each further worker."""
+
+import multiprocessing
+import signal
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from multiprocessing.connection import Connection, wait
+
+import numpy as np
+
+from controllers.protocol import Progress
+from controllers.slp.ranking import standing
+from controllers.slp.search import METHOD, Search
+from controllers.slp.task import Task
+from controllers.verification import verify
+from domain.clock import DAY
+from domain.plan import Plan
+from domain.problem import Problem
+from hydraulics.network import Network
+from hydraulics.project import HydraulicsError
+from hydraulics.sensitivity import Jacobian
+from hydraulics.simulator import Simulator
+
+_SECONDS_BY_NODES = ((200, 14.0), (1500, 34.0), (np.inf, 100.0))
+_FIRST_LIVE_ROUNDS = 4
+_LIVE_ROUNDS = 1
+_WORTH_A_WORKER = 4.0  # s; one takes about a second to start
+_GRACE = 0.5  # s that a worker may overrun
+
+
+class SlpController:
+    """Keeps EPANET open, and remembers the stations, from one plan to the next."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self._prepared_for: object = None
+
+    def plan(self, problem: Problem, progress: Progress | None = None) -> Plan:
+        effort, began = problem.effort, time.monotonic()
+        seconds = effort.seconds
+        if seconds is None:
+            seconds = np.inf if effort.rounds is not None else self._usual_seconds(problem)
+        plans: list[Plan] = []
+
+        def found(plan: Plan) -> None:
+            if not plans or standing(plan) < standing(plans[-1]):
+                plans.append(plan)
+                if progress:
+                    progress(plan)
+
+        parallel = not problem.closed_loop and seconds >= _WORTH_A_WORKER and problem.actuators
+        with _Workers(self.network, problem, began + seconds, effort.workers - 1 if parallel else 0) as workers:
+            if not problem.actuators or not (problem.closed_loop or problem.limits.holds):
+                with suppress(HydraulicsError):
+                    found(verify(Simulator(self.network), problem, (), METHOD))
+            if problem.actuators:
+                self.search(problem, 0, began + seconds, found)
+            for plan in workers.plans():
+                found(plan)
+        if not plans:
+            raise HydraulicsError("EPANET cannot solve the network under any schedule that was tried")
+        return plans[-1]
+
+    def search(self, problem: Problem, chain: int, deadline: float, found: Callable[[Plan], None]) -> None:
+        may_empty = problem.limits.allowance.empty_seconds
+        if self._prepared_for != (key := (problem.actuators, frozenset(may_empty))):
+            bottomless = [tank.id for tank in self.network.tanks if tank.id not in may_empty]
+            self._simulator = Simulator(self.network, problem.actuators, bottomless)
+            self._true_simulator = Simulator(self.network, problem.actuators)
+            self._jacobian = Jacobian(self.network, problem.actuators)
+            self._groups: list[list[int]] | None = None
+            self._prepared_for = key
+
+        def proved(plan: Plan) -> None:
+            # The search's tanks have no floor. Where one would have run dry, only the true model can say what follows.
+            floors = {tank.id: tank.min_level for tank in self.network.tanks}
+            if any(fault.kind == "low-level" and fault.value <= floors[fault.where] for fault in plan.violations):
+                levels = {tank: float(levels[0]) for tank, levels in plan.trace.tank_levels.items()}
+                start = replace(problem, state=replace(problem.state, tank_levels=levels))
+                with suppress(HydraulicsError):
+                    found(verify(self._true_simulator, start, plan.setpoints, METHOD))
+            else:
+                found(plan)
+
+        task = Task(problem, self._simulator, self._jacobian)
+        search = Search(task, (problem.effort.seed, chain), deadline, proved)
+        search.groups = self._groups
+        rounds = problem.effort.rounds
+        if rounds is None and problem.closed_loop:
+            rounds = _LIVE_ROUNDS if problem.previous else _FIRST_LIVE_ROUNDS
+        with suppress(HydraulicsError):
+            search.run(10**6 if rounds is None else rounds, rounds or 8 * len(problem.actuators) ** 2)
+        self._groups = search.groups
+
+    def _usual_seconds(self, problem: Problem) -> float:
+        seconds = next(seconds for nodes, seconds in _SECONDS_BY_NODES if len(self.network.node_ids) <= nodes)
+        return seconds * max(problem.horizon / DAY, 1)
+
+
+class _Workers:
+    """Further chains of the search, each in a process of its own with its own random numbers."""
+
+    def __init__(self, network: Network, problem: Problem, deadline: float, count: int) -> None:
+        context = multiprocessing.get_context("spawn")
+        self._deadline = deadline
+        self._pipes, self._processes = [], []
+        for chain in range(1, count + 1):
+            mine, theirs = context.Pipe(duplex=False)
+            process = context.Process(target=_work, args=(network, problem, chain, deadline, theirs), daemon=True)
+            process.start()
+            theirs.close()
+            self._pipes.append(mine)
+            self._processes.append(process)
+
+    def plans(self) -> list[Plan]:
+        """Each worker's best, in the workers' order, so that which finished first decides nothing."""
+        plans = []
+        for pipe in self._pipes:
+            left = max(self._deadline - time.monotonic(), 0) + _GRACE
+            with suppress(EOFError):
+                if wait([pipe], left if np.isfinite(left) else None):
+                    plans.append(pipe.recv())
+        return plans
+
+    def __enter__(self) -> "_Workers":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for process in self._processes:
+            process.kill()
+            process.join()
+
+
+def _work(network: Network, problem: Problem, chain: int, deadline: float, pipe: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C, and ends this process
+    plans: list[Plan] = []
+    SlpController(network).search(problem, chain, deadline, plans.append)
+    if plans:
+        pipe.send(min(plans, key=standing))

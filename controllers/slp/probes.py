@@ -1,0 +1,130 @@
+"""Snapshots along a trial: what other settings would do there, and the slopes around it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controllers.slp.gauges import WORST
+from controllers.slp.schedule import decode
+from controllers.slp.task import Task, Trial
+from domain.actuator import Setting
+from domain.arrays import Floats
+from hydraulics.model import Snapshot
+
+_SHY_OF_FULL = 0.01  # m
+_STALE_LEVEL = 0.15  # m
+_SMALL_NETWORK = 600  # nodes
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What the network does at one instant."""
+
+    rates: Floats  # of the stores
+    power: Floats  # kW by pump
+    water_cost: float  # per second
+    margins: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """A `Reading`, and its derivatives: a column for each store, then for each adjustable actuator."""
+
+    levels: Floats
+    values: Floats
+    base: Reading
+    rates: Floats
+    power: Floats
+    water_cost: Floats
+    margins: Floats
+
+
+class Probes:
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self._known: dict[tuple[int, bytes], Slopes] = {}
+        self._spans = np.array([task.actuators[k].high - task.actuators[k].low for k in task.adjustable])
+
+    def read(self, trial: Trial, second: int, values: Floats, levels: Floats) -> Reading:
+        return self._reading(self._snapshot(trial, second, values, levels)[0])
+
+    def inner_levels(self, trial: Trial, second: int) -> Floats:
+        """The trial's levels, moved off each tank's top and floor, where EPANET would shut its pipes."""
+        stores = self.task.stores
+        shy = np.minimum(_SHY_OF_FULL, (stores.full - stores.empty) / 2)
+        return trial.levels_at(second).clip(stores.empty + shy, stores.full - shy)
+
+    def slopes(self, trial: Trial, second: int, values: Floats) -> Slopes:
+        """At `second`, or at a state in the same hour that is near enough to stand in for it."""
+        task, levels = self.task, self.inner_levels(trial, second)
+        # On a large network, which pumps run changes the slopes too little to pay for a factorisation each time.
+        telling = values if len(task.network.node_ids) <= _SMALL_NETWORK else values[task.adjustable]
+        key = int(np.searchsorted(task.hours, second, "right")), np.where(np.isinf(telling), telling, 0).tobytes()
+        known = self._known.get(key)
+        if known is None or not self._near(known, levels, values):
+            if len(self._known) > 2000:
+                self._known.clear()
+            known = self._known[key] = self.fresh_slopes(trial, second, values)
+        return known
+
+    def fresh_slopes(self, trial: Trial, second: int, values: Floats) -> Slopes:
+        task, stores, levels = self.task, self.task.stores, self.inner_levels(trial, second)
+        snapshot, settings = self._snapshot(trial, second, values, levels)
+        found = task.jacobian.at(snapshot, settings, [task.links[k] for k in task.adjustable])
+        per_store = stores.level_slopes(levels)
+
+        def columns(by_level: Floats) -> Floats:
+            by_level = np.nan_to_num(by_level, posinf=0, neginf=0)
+            supply = np.zeros((*by_level.shape[:-1], stores.count - stores.tanks))
+            parts = by_level[..., : stores.tanks] * per_store, supply, by_level[..., stores.tanks :]
+            return np.concatenate(parts, axis=-1)
+
+        return Slopes(
+            levels=levels,
+            values=values,
+            base=self._reading(snapshot),
+            rates=columns(stores.rates(found.tank_inflows, found.source_flows, found.leakage)),
+            power=columns(found.pump_power),
+            water_cost=columns(task.water_cost(found.source_flows, found.leakage)),
+            margins=columns(task.gauges.slopes(found)),
+        )
+
+    def _near(self, known: Slopes, levels: Floats, values: Floats) -> bool:
+        if np.abs(known.levels - levels).max(initial=0) > _STALE_LEVEL:
+            return False
+        if not self.task.adjustable:
+            return True
+        then, now = (np.nan_to_num(v[self.task.adjustable], posinf=0, neginf=0) for v in (known.values, values))
+        return bool((np.abs(then - now) <= 0.002 * self._spans).all())
+
+    def _snapshot(
+        self, trial: Trial, second: int, values: Floats, levels: Floats
+    ) -> tuple[Snapshot, dict[str, Setting]]:
+        task = self.task
+        settings = {**task.problem.state.settings, **trial.file_settings(second)}
+        settings.update(zip(task.links, map(decode, values.tolist()), strict=True))
+        model_second = task.problem.state.model_second + int(second)
+        return task.simulator.snapshot(model_second, levels, settings, task.factors(second)), settings
+
+    def _reading(self, snapshot: Snapshot) -> Reading:
+        task, network = self.task, self.task.network
+        sources, leakage = -snapshot.outflows[network.source_nodes], float(snapshot.leakage.sum())
+        margins = task.gauges.of_snapshot(snapshot)
+        if not np.isfinite(snapshot.heads).all():
+            margins[:] = WORST
+        return Reading(
+            rates=np.nan_to_num(task.stores.rates(snapshot.outflows[network.tank_nodes], sources, leakage)),
+            power=np.nan_to_num(snapshot.pump_power).clip(0, 1e6),
+            water_cost=float(task.water_cost(np.maximum(sources, 0), leakage)),
+            margins=margins,
+        )
+
+
+def transitions(rates: Floats, durations: Floats) -> tuple[Floats, Floats]:
+    """For x' = rates @ x + u over each duration, the matrices that carry x and u to its end.
+
+    A Padé form of the exponential that stays stable for tanks that equalise in seconds.
+    """
+    identity, scaled = np.eye(rates.shape[-1]), rates * durations[:, None, None]
+    carry = np.linalg.inv(identity - scaled + scaled @ scaled / 2)
+    return carry, carry @ (identity - scaled / 2) * durations[:, None, None]

@@ -1,0 +1,78 @@
+"""Each actuator's setting through the horizon, in a form that NumPy can work on."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from domain.actuator import CLOSED, OPEN, Actuator, Setpoint, Setting
+from domain.arrays import Floats, Ints
+
+# A setting as one number: these two, or the setting itself.
+SHUT = -np.inf
+FULL = np.inf
+
+
+def encode(setting: Setting) -> float:
+    return {CLOSED: SHUT, OPEN: FULL}[setting] if isinstance(setting, str) else float(setting)
+
+
+def decode(value: float) -> Setting:
+    return CLOSED if value == SHUT else OPEN if value == FULL else float(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """One actuator: `values[i]` holds from `seconds[i]`. The first second is 0."""
+
+    seconds: Ints
+    values: Floats
+
+    @classmethod
+    def of(cls, seconds: ArrayLike, values: ArrayLike, horizon: int, shortest: int = 1) -> Self:
+        """Tidied: within the horizon, with no piece under `shortest` seconds and no change to the same value."""
+        seconds = np.clip(np.maximum.accumulate(np.round(seconds).astype(np.int64)), 0, horizon)
+        values = np.asarray(values, float)
+        lengths = np.diff(seconds, append=horizon)
+        kept = lengths >= min(shortest, lengths.max())
+        seconds, values = seconds[kept], values[kept]
+        seconds[0] = 0
+        changed = np.concatenate([[True], values[1:] != values[:-1]])
+        return cls(seconds[changed], values[changed])
+
+    def at(self, seconds: ArrayLike) -> Floats:
+        return self.values[np.searchsorted(self.seconds, seconds, "right") - 1]
+
+    def overwritten(self, first: int, last: int, value: float, horizon: int) -> "Track":
+        seconds = np.union1d(self.seconds, np.clip([first, last], 0, horizon))
+        return Track.of(seconds, np.where((seconds >= first) & (seconds < last), value, self.at(seconds)), horizon)
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    tracks: tuple[Track, ...]  # in the order of the problem's actuators
+    start_levels: Floats  # the search moves them only for a periodic day
+
+    def at(self, seconds: ArrayLike) -> Floats:
+        """All actuators' values: a row for each of `seconds`, or one row for one."""
+        values = [track.at(seconds) for track in self.tracks]
+        return np.array(values).T.reshape(*np.shape(seconds), len(values))
+
+    def change_seconds(self) -> Ints:
+        return np.unique(np.concatenate([[0], *(track.seconds for track in self.tracks)]))
+
+    def setpoints(self, actuators: Sequence[Actuator], start: float) -> list[Setpoint]:
+        return [
+            Setpoint(start + second, actuator.link, decode(value))
+            for actuator, track in zip(actuators, self.tracks, strict=True)
+            for second, value in zip(track.seconds.tolist(), track.values.tolist(), strict=True)
+        ]
+
+
+def track_of(points: Iterable[Setpoint], first: Setting, start: float, horizon: int) -> Track:
+    """One link's setpoints from `start` on. It is at `first` until the earliest."""
+    ordered = sorted(points, key=lambda point: point.time)
+    seconds = [0, *(max(point.time - start, 0) for point in ordered)]
+    return Track.of(seconds, [encode(first), *(encode(point.setting) for point in ordered)], horizon)

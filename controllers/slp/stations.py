@@ -1,0 +1,107 @@
+"""Stations: actuators whose effects do not add up, so that their combinations must be weighed one by one."""
+
+from dataclasses import dataclass
+from itertools import combinations, product
+from math import prod
+
+import numpy as np
+
+from controllers.slp.probes import Probes
+from controllers.slp.schedule import FULL, SHUT, Schedule, encode
+from controllers.slp.task import Task, Trial
+from domain.arrays import Floats, Ints
+from hydraulics.zones import components, open_pipes
+
+_MOST_MODES = 32
+_ALL_PAIRS_UP_TO = 16  # actuators; beyond it, only those between the same two zones are compared
+_TIGHT = 0.04  # the share of the smaller one's effect by which two must fail to add up
+_LOOSE_MODES = 16  # a station grows past this only for actuators that are thrice as tight
+
+
+@dataclass(frozen=True, eq=False)
+class Station:
+    actuators: list[int]
+    modes: Floats  # (modes, actuators): each combination of their options
+
+    def shares(self, schedule: Schedule, edges: Ints) -> Floats:
+        """The share of each interval that `schedule` spends in each mode. A setting between options is split."""
+        cuts = np.unique(np.concatenate([edges, *(schedule.tracks[k].seconds for k in self.actuators)]))
+        weights = np.ones((len(cuts) - 1, len(self.modes)))
+        for column, k in zip(self.modes.T, self.actuators, strict=True):
+            values, numbers = schedule.tracks[k].at(cuts[:-1]), np.unique(column[np.isfinite(column)])
+            for option in np.unique(column):
+                weight = (values == option).astype(float)
+                if np.isfinite(option):
+                    weight = np.where(np.isfinite(values), np.interp(values, numbers, numbers == option), 0)
+                weights[:, column == option] *= weight[:, None]
+        spent = np.add.reduceat(weights * np.diff(cuts)[:, None], np.searchsorted(cuts, edges[:-1]))
+        return spent / np.diff(edges)[:, None]
+
+
+def options(task: Task, k: int) -> list[float]:
+    """The settings between which an actuator switches. A valve that is only ever adjusted has none."""
+    actuator, network = task.actuators[k], task.network
+    own = [network.initial_settings.get(actuator.link), *(s.setting for s in network.switches if s.link == actuator.link)]
+    from_file = {encode(setting) for setting in own if setting is not None}
+    if actuator.kind == "on-off":
+        return [SHUT, FULL]
+    if task.is_pump[k]:
+        low = actuator.low if actuator.low > 0 else actuator.high / 3
+        return [SHUT, *np.unique(np.linspace(low, actuator.high, 3)).tolist()]
+    if len(from_file) > 1:
+        return sorted({v if np.isinf(v) else min(max(v, actuator.low), actuator.high) for v in from_file})
+    return []
+
+
+def find_groups(probes: Probes, trial: Trial) -> list[list[int]]:
+    """Join actuators by how much they are seen to interact, the tightest first."""
+    task = trial.task
+    choices = {k: found for k in range(len(task.actuators)) if (found := options(task, k))}
+    group_of = {k: [k] for k in choices}
+    for tightness, one, other in sorted(_interactions(probes, trial, choices), reverse=True):
+        joined = sorted({*group_of[one], *group_of[other]})
+        most = _MOST_MODES if tightness > 3 * _TIGHT else _LOOSE_MODES
+        if tightness > _TIGHT and prod(len(choices[k]) for k in joined) <= most:
+            group_of.update(dict.fromkeys(joined, joined))
+    return [group for k, group in group_of.items() if k == group[0]]
+
+
+def make_stations(task: Task, groups: list[list[int]]) -> list[Station]:
+    def with_holds(k: int) -> list[float]:
+        return sorted({*options(task, k), *(encode(setting) for _, _, setting in task.holds(k))})
+
+    return [Station(group, np.array(list(product(*map(with_holds, group))))) for group in groups]
+
+
+def _interactions(probes: Probes, trial: Trial, choices: dict[int, list[float]]) -> list[tuple[float, int, int]]:
+    task, network = trial.task, trial.task.network
+    second = int(trial.seconds[trial.replay.pump_running.sum(axis=1).argmin()])
+    base, levels = trial.schedule.at(second), probes.inner_levels(trial, second)
+    zones = components(network, open_pipes(network))
+    zones[np.isin(zones, zones[network.source_nodes])] = -1
+    between = [frozenset(zones[network.link_ends[network.link_index[link]]].tolist()) for link in task.links]
+
+    def effect(*flipped: int) -> tuple[Floats, Floats, bool]:
+        values = base.copy()
+        for k in flipped:
+            values[k] = choices[k][-1] if values[k] == choices[k][0] else choices[k][0]
+        reading = probes.read(trial, second, values, levels)
+        return reading.rates * task.stores.areas, reading.power, bool(reading.margins.min() < -20)
+
+    neither, single = effect(), {k: effect(k) for k in choices}
+    found = []
+    for one, other in combinations(choices, 2):
+        if len(choices) > _ALL_PAIRS_UP_TO and between[one] != between[other]:
+            continue
+        both, tightness = effect(one, other), 0.0
+        for part in (0, 1):
+            corners = [np.asarray(corner[part]) for corner in (neither, single[one], single[other], both)]
+            sizes = [
+                max(np.abs(corners[alone] - corners[0]).sum(), np.abs(corners[3] - corners[3 - alone]).sum())
+                for alone in (1, 2)
+            ]
+            misfit = np.abs(corners[3] - corners[1] - corners[2] + corners[0]).sum()
+            tightness = max(tightness, misfit / (np.sqrt(sizes[0] * sizes[1]) + 1e-4))
+        backs_up = both[2] + neither[2] != single[one][2] + single[other][2]  # either keeps a zone supplied
+        found.append((float(tightness + backs_up), one, other))
+    return found

@@ -1,0 +1,218 @@
+"""The linear program for one step of the descent, inside a trust region."""
+
+from dataclasses import dataclass
+from itertools import combinations, pairwise
+
+import numpy as np
+
+from controllers.slp.gauges import GRACE
+from controllers.slp.linear_program import LinearProgram
+from controllers.slp.moves import moved, switch_seconds
+from controllers.slp.response import Response
+from controllers.slp.schedule import SHUT, Schedule
+from controllers.slp.task import Penalties
+from domain.arrays import Floats, Ints
+from domain.clock import DAY, HOUR
+
+_PASSES = 8
+_SLACK = 1e-4  # m; a row is added once it is broken by more than this
+_SHY_OF_FULL = 0.003  # m
+_FRICTION = 2e-6  # of the day's cost for each unit moved, so that nothing moves for no gain
+_BRIEFEST_FAULT = 600  # s; however brief, a new fault costs as if it lasted this long
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    schedule: Schedule
+    offsets: dict[tuple[int, int], float]  # s, by actuator and present second
+    changes: Floats  # of the pieces, in their spans
+    gain: float  # in merit, as predicted
+
+
+def best_step(response: Response, penalties: Penalties, limits: Floats, station_of: Ints) -> Step:
+    """`limits` is how far each variable may move."""
+    return _StepProgram(response, penalties, limits, station_of).solve()
+
+
+class _StepProgram:
+    """Starts with no level or gauge rows, and adds those that the last solution broke."""
+
+    def __init__(self, response: Response, penalties: Penalties, limits: Floats, station_of: Ints) -> None:
+        self.response, self.penalties, self.station_of = response, penalties, station_of
+        self.trial, self.task = response.trial, response.trial.task
+        self.lp = LinearProgram(self.task.scale / 100)
+        self.present_faults = 0.0  # what the slacks cost if nothing moves
+        self.slacks: dict[tuple[str, int, int], tuple[int, float, float]] = {}
+        self.added: set[tuple[str, int, int]] = set()
+        self.columns = self.lp.add_variables(self._costs(), *self._bounds(limits))
+        self.slots = self.task.slot(response.knots[:-1])
+        self.moves_of: dict[tuple[int, int], Floats] = {}
+        for number, shift in enumerate(response.shifts):
+            for k in shift.actuators:
+                self.moves_of.setdefault((k, shift.second), np.zeros(response.size))[number] = shift.direction
+        self._add_end_rows()
+        self._add_duty_rows()
+        self._add_travel_rows()
+
+    def solve(self) -> Step:
+        response = self.response
+        solution = np.zeros(self.lp.variables)
+        self._add_broken_rows(solution, reach=0.03)
+        for _ in range(_PASSES):
+            solution = self.lp.solve()
+            gain = self.present_faults - self.lp.cost
+            if not self._add_broken_rows(solution) + self._part_clashes(solution):
+                break
+        step = solution[: response.size]
+        offsets = {switch: round(HOUR * float(row @ step)) for switch, row in self.moves_of.items()}
+        changes = step[len(response.shifts) :][: len(response.pieces)]
+        values = {
+            piece: float(np.clip(float(f"{piece.value + change:.5g}"), actuator.low, actuator.high))
+            for piece, change in zip(response.pieces, (changes * response.spans).tolist(), strict=True)
+            for actuator in [self.task.actuators[piece.actuator]]
+        }
+        levels = self.trial.schedule.start_levels
+        if len(response.start_columns):
+            levels = self.task.stores.to_levels(response.stores[0, : len(levels)] + step[response.start_columns])
+        tracks = moved(self.task, self.trial.schedule, offsets, values)
+        return Step(Schedule(tuple(tracks), levels), offsets, changes, gain)
+
+    def _costs(self) -> Floats:
+        costs = self.response.costs.copy()
+        for number, shift in enumerate(self.response.shifts):
+            # What a move does within the grace is left to the rows, which know how it depends on the levels.
+            deficits = np.where(np.abs(shift.deficits) > GRACE / 2, shift.deficits, 0)
+            weights = np.where(deficits > 0, 1 + HOUR / _BRIEFEST_FAULT, 2)
+            costs[number] += self.penalties.groups @ (deficits * weights) + _FRICTION * self.task.scale
+        return costs
+
+    def _bounds(self, limits: Floats) -> tuple[Floats, Floats]:
+        response, task = self.response, self.task
+        reach = [(0, shift.reach / HOUR) for shift in response.shifts]
+        for piece, span in zip(response.pieces, response.spans, strict=True):
+            actuator = task.actuators[piece.actuator]
+            low = max(actuator.low, 0.02 * actuator.high) if task.is_pump[piece.actuator] else actuator.low
+            reach.append(((low - piece.value) / span, (actuator.high - piece.value) / span))
+        for k in range(len(response.start_columns)):
+            start = response.stores[0, k]
+            reach.append((max(task.floors[0, k], task.stores.empty[k]) - start, task.stores.ceilings[k] - start))
+        lower, upper = np.reshape(reach, (-1, 2)).T
+        return np.clip(lower, -limits, 0), np.clip(upper, 0, limits)
+
+    def _soft_row(self, key: tuple[str, int, int], row: Floats, margin: float, price: float) -> None:
+        """`margin + row @ step` should stay positive. Rows of one key share a slack, so only their worst counts."""
+        if key not in self.slacks:
+            self.slacks[key] = int(self.lp.add_variables([price])[0]), price, 0.0
+        column, price, worst = self.slacks[key]
+        if -margin > worst:
+            self.present_faults += price * (-margin - worst)
+            self.slacks[key] = column, price, -margin
+        self.lp.add_rows(np.append(self.columns, column), np.append(row, 1)[None], -margin)
+
+    def _add_end_rows(self) -> None:
+        stores, response = self.task.stores, self.response
+        rows = stores.end_rows @ response.fixed[-1] - stores.periodic @ response.fixed[0]
+        for k, row in enumerate(rows):
+            self._soft_row(("end", 0, k), row, -self.trial.end_gaps[k], stores.end_prices[k] or self.penalties.stores[k])
+        for row, bound in response.brim_rows:
+            self.lp.add_rows(self.columns, row[None], bound)
+
+    def _add_duty_rows(self) -> None:
+        """Keep each actuator's switches in order, its runs and rests long enough, and its starts a day apart."""
+        task, problem, still = self.task, self.task.problem, np.zeros(self.response.size)
+        rows, bounds = [], []
+
+        def apart(k: int, earlier: float, later: float, least: float, past: bool = False) -> None:
+            if later - earlier < least + 2 * HOUR:
+                first = still if past else self.moves_of.get((k, int(earlier)), still)
+                rows.append(self.moves_of.get((k, int(later)), still) - first)
+                bounds.append(min(least - (later - earlier), 0) / HOUR)
+
+        for k, (actuator, track) in enumerate(zip(task.actuators, self.trial.schedule.tracks, strict=True)):
+            seconds, was_running = switch_seconds(track).tolist(), task.was_running(k)
+            least = [problem.limits.rest_for(actuator), problem.limits.run_for(actuator)] if task.is_pump[k] else [0, 0]
+            running = bool(track.values[0] != SHUT)
+            for earlier, later in pairwise(seconds):
+                apart(k, earlier, later, least[int(track.at(earlier) != SHUT)] + 1 if any(least) else 0)
+            if not task.is_pump[k] or task.repeats or not seconds:
+                continue
+            since = problem.state.switched_at.get(actuator.link, -np.inf) - problem.start
+            if was_running is not None:
+                apart(k, since if was_running == running else 0, seconds[0], least[running], past=True)
+            if most := problem.limits.starts_for(actuator):
+                starts = [time - problem.start for time in sorted(problem.state.starts.get(actuator.link, ()))]
+                starts += [0] * (running and was_running is False) + [s for s in seconds if track.at(s) != SHUT]
+                for earlier, later in zip(starts, starts[most:], strict=False):
+                    apart(k, earlier, later, DAY + 2, past=earlier <= 0)
+        if rows:
+            self.lp.add_rows(self.columns, np.array(rows), bounds)
+
+    def _add_travel_rows(self) -> None:
+        response, problem = self.response, self.task.problem
+        first = len(response.shifts)
+        for number, piece in enumerate(response.pieces):
+            actuator = self.task.actuators[piece.actuator]
+            if actuator.max_travel is None:
+                continue
+            row = np.zeros(response.size)
+            row[first + number] = response.spans[number]
+            before = problem.state.settings.get(actuator.link, "") if problem.closed_loop else ""
+            if piece.first:
+                before = float(self.trial.schedule.tracks[piece.actuator].at(piece.first - 1))
+                previous = response.pieces[number - 1]
+                if (previous.actuator, previous.last) == (piece.actuator, piece.first):
+                    row[first + number - 1] = -response.spans[number]
+            if not isinstance(before, str) and np.isfinite(before):
+                gap, most = piece.value - before, 0.999 * actuator.max_travel
+                self.lp.add_rows(self.columns, row[None], min(-most - gap, 0), max(most - gap, 0))
+
+    def _add_broken_rows(self, solution: Floats, reach: float = -_SLACK) -> int:
+        """Add the rows whose margins under `solution` are below `reach`, and count them."""
+        before = len(self.added)
+        step = solution[: self.response.size]
+        following = self.response.following @ step
+        self._add_level_rows("following", self.response.following, following, reach)
+        if step.any():
+            self._add_level_rows("fixed", self.response.fixed, self.response.fixed @ step, reach)
+        self._add_gauge_rows(step, following, reach, solution)
+        return len(self.added) - before
+
+    def _add_level_rows(self, name: str, rows: Floats, changes: Floats, reach: float) -> None:
+        stores, present = self.task.stores, self.response.stores[1:]
+        tops = np.maximum(stores.ceilings - _SHY_OF_FULL, present * stores.overflows)
+        for side, sign, margins in (("under", 1, present - self.task.floors[self.slots]), ("over", -1, tops - present)):
+            after = margins + sign * changes[1:]
+            for block, store in np.argwhere(after < reach).tolist():
+                if (key := (name + side, block, store)) not in self.added:
+                    self.added.add(key)
+                    shared = side, int(self.slots[block]), store
+                    row = sign * rows[block + 1, store]
+                    self._soft_row(shared, row, margins[block, store], self.penalties.stores[store])
+
+    def _add_gauge_rows(self, step: Floats, following: Floats, reach: float, solution: Floats) -> None:
+        response, gauges = self.response, self.task.gauges
+        for block, slot in enumerate(self.slots.tolist()):
+            margins = response.margins_after(block, step, following) if step.any() else response.margins[block]
+            worst = np.minimum.reduceat(margins, gauges.group_starts)
+            for group in np.flatnonzero(worst < reach).tolist():
+                first = gauges.group_starts[group]
+                gauge = int(first + margins[first : gauges.group_ends[group]].argmin())
+                if (key := ("gauge", block, gauge)) not in self.added:
+                    self.added.add(key)
+                    row, margin = response.margin_row(block, gauge), float(response.margins[block, gauge])
+                    self._soft_row(("gauge", slot, group), row, margin, 1.5 * self.penalties.groups[group])
+
+    def _part_clashes(self, solution: Floats) -> int:
+        """Of two shifts that would not add up, bar the lesser. Returns how many were barred."""
+        shifts, used = self.response.shifts, {}
+        for number in np.flatnonzero(solution[: len(shifts)] > 1e-7).tolist():
+            shift = shifts[number]
+            used.setdefault((shift.second, self.station_of[shift.actuators[0]]), []).append(number)
+        barred: set[int] = set()
+        for numbers in used.values():
+            for greater, lesser in combinations(sorted(numbers, key=lambda number: -solution[number]), 2):
+                if greater not in barred and shifts[greater].clashes(shifts[lesser]):
+                    barred.add(lesser)
+        if barred:
+            self.lp.set_bounds(self.columns[sorted(barred)], 0, 0)
+        return len(barred)

@@ -1,0 +1,207 @@
+"""One problem made ready for the search: its time slots, and the cost and faults of any schedule."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from controllers.billing import pump_prices, source_prices
+from controllers.slp.gauges import GRACE, Gauges
+from controllers.slp.schedule import SHUT, Schedule
+from controllers.slp.stores import Stores
+from controllers.violations import LEVEL_TOLERANCE
+from domain.actuator import Setting, is_running
+from domain.arrays import Floats, Ints
+from domain.clock import DAY, HOUR
+from domain.problem import Problem
+from domain.state import State
+from hydraulics.network import LinkKind
+from hydraulics.replay import Replay
+from hydraulics.sensitivity import Jacobian
+from hydraulics.simulator import Simulator
+
+# Token costs, as shares of the day's, so that nothing runs or switches for no gain at all.
+_IDLING = 1e-4
+_SWITCHING = 2e-5
+_SWITCHING_LIVE = 4e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Penalties:
+    """What a metre past a limit costs, for each store and each group of gauges."""
+
+    stores: Floats
+    groups: Floats
+
+    def times(self, stores: Floats | float, groups: Floats | float) -> "Penalties":
+        return Penalties(self.stores * stores, self.groups * groups)
+
+
+class Task:
+    def __init__(self, problem: Problem, simulator: Simulator, jacobian: Jacobian) -> None:
+        self.problem, self.simulator, self.jacobian = problem, simulator, jacobian
+        self.network = network = simulator.network
+        self.actuators, self.horizon = problem.actuators, problem.horizon
+        self.links = [actuator.link for actuator in problem.actuators]
+        self.is_pump = np.array([network.kind_of(link) == LinkKind.PUMP for link in self.links], bool)
+        self.adjustable = [k for k, one in enumerate(self.actuators) if one.kind != "on-off" and one.high > one.low]
+        self.repeats = not problem.closed_loop and problem.horizon <= DAY
+
+        self.hours = self._hours()
+        self.edges = self._edges()
+        self.prices = pump_prices(network, problem.prices, problem.start + self.edges) / HOUR  # per kW and second
+        self.source_prices = source_prices(network, problem.prices)
+        self.stores = Stores(network, problem, self.prices * HOUR)
+        self.gauges = Gauges(network, problem)
+        self.floors = self.stores.floors(self.edges[:-1])  # by slot
+        self.rescale(float(self.stores.worth @ self.stores.ranges) or 1.0)
+
+    def rescale(self, day_cost: float) -> None:
+        """Size the token costs and the penalties to what this network spends."""
+        self.scale = day_cost
+        self.idling_cost = _IDLING * day_cost / DAY / max(self.is_pump.sum(), 1)
+        share = _SWITCHING_LIVE if self.problem.closed_loop else _SWITCHING
+        self.switching_cost = share * day_cost * 3 / max(len(self.actuators), 3)
+        worth = self.stores.worth
+        groups = np.full(len(self.gauges.group_starts), 0.02 * day_cost)
+        self.penalties = Penalties(1.5 * worth + 0.5 * worth.mean() if len(worth) else worth, groups)
+
+    def state(self, schedule: Schedule) -> State:
+        levels = zip(self.network.tanks, schedule.start_levels.tolist(), strict=True)
+        return replace(self.problem.state, tank_levels={tank.id: level for tank, level in levels})
+
+    def run(self, schedule: Schedule, step: int) -> "Trial":
+        setpoints = schedule.setpoints(self.actuators, self.problem.start)
+        replay = self.simulator.replay(
+            self.state(schedule),
+            setpoints,
+            self.horizon,
+            self.problem.forecast.mean,
+            step=step,
+            links=self.gauges.links,
+            keep_pressures=True,
+            max_steps=self.horizon // step + len(setpoints) + self.horizon // 10,
+        )
+        return Trial(self, schedule, replay, step)
+
+    def slot(self, seconds: Ints | int) -> Ints:
+        return np.searchsorted(self.edges[1:-1], seconds, "right")
+
+    def factors(self, second: int) -> Floats | None:
+        mean, time = self.problem.forecast.mean, self.problem.start + second
+        return np.array([mean[zone].at(time) if zone in mean else 1 for zone in self.network.zones.names]) if mean else None
+
+    def water_cost(self, source_flows: Floats, leakage: Floats | float) -> Floats:
+        """Per second. Sources run along the first axis."""
+        return self.source_prices @ source_flows + self.problem.prices.lost_water * leakage
+
+    def was_running(self, actuator: int) -> bool | None:
+        """Whether it ran just before the plan, where that matters and is known."""
+        setting = self.problem.state.settings.get(self.links[actuator])
+        return is_running(setting) if self.problem.closed_loop and setting is not None else None
+
+    def holds(self, actuator: int) -> list[tuple[int, int, Setting]]:
+        """The seconds between which it is held, and at what."""
+        spans = [
+            (*np.clip([hold.start - self.problem.start, hold.end - self.problem.start], 0, self.horizon), hold.setting)
+            for hold in self.problem.limits.holds
+            if hold.link == self.links[actuator]
+        ]
+        return [(round(first), round(last), setting) for first, last, setting in spans if first < last]
+
+    def _hours(self) -> Ints:
+        """Times between which demand stays about the same."""
+        step = self.network.pattern_step
+        offset = self.problem.state.model_second + self.network.pattern_start
+        steps = [step] if HOUR / 2 <= step <= HOUR else [HOUR, max(step, HOUR)]
+        return np.unique(np.concatenate([[0, self.horizon], *(np.arange(-offset % s, self.horizon, s) for s in steps)]))
+
+    def _edges(self) -> Ints:
+        """The hours, cut wherever a price or a hold changes."""
+        start, prices = self.problem.start, self.problem.prices
+        cuts = [self.hours, *([first, last] for k in range(len(self.links)) for first, last, _ in self.holds(k))]
+        cuts += [prices.of(pump.id).changes(start, start + self.horizon) - start for pump in self.network.pumps]
+        return np.unique(np.round(np.concatenate(cuts)).astype(np.int64))
+
+
+class Trial:
+    """A schedule, replayed. Faults are in metres: the worst in each slot, for each store or group of gauges."""
+
+    def __init__(self, task: Task, schedule: Schedule, replay: Replay, step: int) -> None:
+        self.task, self.schedule, self.step = task, schedule, step
+        self.keeps_duty: bool | None = None  # the search's note of whether the starts, runs and rests are in order
+        stores = task.stores
+        self.margins = task.gauges.of_replay(replay)
+        self.replay = replay = replace(replay, pressures=None)
+        self.seconds = replay.seconds
+        self.stores, self.rates = stores.of_replay(replay)
+        self.water_costs = task.water_cost(np.maximum(replay.source_flows, 0).T, replay.leakage)
+        self.deficits = task.gauges.deficits(self.margins)
+
+        firsts = self.step_at(task.edges[:-1])
+        lowest = np.minimum.reduceat(self.stores[1:], firsts)
+        highest = np.maximum.reduceat(self.stores[1:], firsts)
+        self.under = np.maximum(task.floors - lowest, 0)
+        self.over = np.maximum(highest - stores.ceilings, 0) * ~stores.overflows
+        self.end_gaps = stores.end_targets + stores.periodic @ self.stores[0] - stores.end_rows @ self.stores[-1]
+        self.slot_deficits = np.maximum.reduceat(self.deficits, firsts)
+
+        prices = task.problem.prices
+        energy = pump_prices(task.network, prices, replay.times) * replay.pump_power
+        self.cost_rates = energy.sum(axis=1) / HOUR + self.water_costs
+        self.peak = float(replay.pump_power.sum(axis=1).max())
+
+    @property
+    def cost(self) -> float:
+        """The bill, with the worth of the water left and the token costs."""
+        task, replay, stores, prices = self.task, self.replay, self.task.stores, self.task.problem.prices
+        return float(
+            (self.cost_rates + task.idling_cost * replay.pump_running.sum(axis=1)) @ replay.durations
+            + prices.peak * max(self.peak - prices.peak_paid_kw, 0)
+            + stores.end_prices @ np.maximum(self.end_gaps, 0)
+            - stores.end_values @ (self.stores[-1] - self.stores[0])
+            + task.switching_cost * self._switch_count
+        )
+
+    def merit(self, penalties: Penalties) -> float:
+        lasting = self.replay.durations @ self.deficits / HOUR
+        return self.cost + float(
+            penalties.stores @ ((self.under + self.over).sum(axis=0) + self._end_faults)
+            + penalties.groups @ (self.slot_deficits.sum(axis=0) + lasting)
+        )
+
+    def broken(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which stores, and which groups of gauges, are past their limits by more than is tolerated."""
+        worst = np.maximum((self.under + self.over).max(axis=0), self._end_faults)
+        return worst > LEVEL_TOLERANCE / 2, self.slot_deficits.max(axis=0) > GRACE
+
+    def step_at(self, seconds: Ints | int) -> Ints:
+        return np.searchsorted(self.seconds[1:-1], seconds, "right")
+
+    def stores_at(self, seconds: Ints) -> Floats:
+        return self._between_steps(self.stores, seconds)
+
+    def levels_at(self, seconds: Ints | int) -> Floats:
+        return self._between_steps(self.replay.tank_levels, seconds)
+
+    def file_settings(self, second: int) -> dict[str, Setting]:
+        """What the file's controls have the links that are not actuators at."""
+        time = self.replay.start + second
+        return {point.link: point.setting for point in self.replay.file_setpoints if point.time <= time}
+
+    @cached_property
+    def _end_faults(self) -> Floats:
+        return np.maximum(self.end_gaps, 0) * (self.task.stores.end_prices == 0)
+
+    def _between_steps(self, values: Floats, seconds: Ints | int) -> Floats:
+        steps = self.step_at(seconds)
+        share = np.asarray((seconds - self.seconds[steps]) / self.replay.durations[steps])[..., None]
+        return values[steps] * (1 - share) + values[steps + 1] * share
+
+    @cached_property
+    def _switch_count(self) -> int:
+        count = 0
+        for k, track in enumerate(self.schedule.tracks):
+            running = track.values != SHUT
+            count += np.count_nonzero(np.diff(running)) + (self.task.was_running(k) == (not running[0]))
+        return int(count)
