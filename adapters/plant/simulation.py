@@ -212,8 +212,10 @@ class Plant:
         self.model.begin(State(self.time, self._origin, self.tank_levels()))
         for link, setting in latched.items():
             self.model.restore(link, setting)
-        for link, setting in (self.commands | dict.fromkeys(self.failed, CLOSED)).items():
+        for link, setting in self.commands.items():
             self.model.command(link, setting)
+        for pump in self.failed:
+            self.model.command(pump, CLOSED)
         self._solved = False
 
 

@@ -1,0 +1,157 @@
+"""A site's sensors, actuators and heartbeat over OPC UA, in SI units."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Self
+
+from asyncua import ua
+
+from adapters.opcua.actuator_tags import actuator_tags
+from adapters.opcua.connection import Connection
+from adapters.opcua.errors import ScadaError
+from adapters.opcua.node_ids import parse_tag
+from adapters.opcua.session import value_of
+from adapters.opcua.source_times import SourceTimes
+from adapters.opcua.tag_values import instant_in, number_in
+from adapters.opcua.writer import Outcome, Writer
+from domain.actuator import Actuator, Setting
+from domain.errors import InputError
+from domain.events import Event
+from domain.readings import Reading
+from domain.site import Site
+from hydraulics.network import Network
+
+SERVER_TIME = "i=2258"
+
+
+@dataclass(frozen=True)
+class Poll:
+    time: float  # the clock tag's, or else real time
+    readings: tuple[Reading, ...]  # one for each sensor, in order
+    settings: Mapping[str, Setting]  # what each actuator's tag holds, by link, where it can be read
+    local: frozenset[str]  # links that are not known to be on remote
+    unavailable: frozenset[str]  # links that are known not to be available
+    faults: Mapping[str, str]  # what is wrong with an actuator's tags, by tag
+
+
+@dataclass(frozen=True)
+class WriteResult:
+    """After `unknown`, the server may still apply the write: later polls show whether it has."""
+
+    link: str
+    tag: str
+    setting: Setting
+    outcome: Outcome
+    read_back: Setting | None
+    detail: str = ""
+
+
+class ScadaClient:
+    """Use with `async with`, which keeps the connection up in the background. `report` hears when it comes and goes."""
+
+    def __init__(
+        self,
+        site: Site,
+        actuators: Iterable[Actuator] = (),
+        network: Network | None = None,
+        report: Callable[[Event], None] = lambda event: None,
+    ) -> None:
+        if site.scada is None:
+            raise InputError("the site has no [scada] section, which gives the OPC UA server's `endpoint`")
+        self._scada, self._report = site.scada, report
+        self._sensors = [
+            (sensor.tag, sensor.element, sensor.quantity, sensor.scale * sensor.unit_size, sensor.to_si(0.0))
+            for sensor in site.sensors
+        ]
+        self._actuators = actuator_tags(site.actuators, actuators, network)
+        switches = [tag for a in site.actuators for tag in (a.tag, a.remote_tag, a.available_tag) if tag]
+        self._switches = list(dict.fromkeys(switches))
+        self._sensor_tags = [sensor.tag for sensor in site.sensors]
+        for tag in filter(None, [*self._sensor_tags, *switches, site.scada.heartbeat, site.scada.clock]):
+            parse_tag(tag)
+        self._connection = Connection(site.scada, self._report_link)
+        self._writer = Writer(self._connection, patience=min(site.scada.timeout, 2.0))
+        self._source_times = SourceTimes()
+        self._clock_time: float | None = None
+
+    async def __aenter__(self) -> Self:
+        self._keeper = asyncio.create_task(self._connection.keep())
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        while not self._keeper.done():  # asyncua can swallow a cancellation as it closes a session
+            self._keeper.cancel()
+            await asyncio.wait([self._keeper], timeout=2)
+        with contextlib.suppress(asyncio.CancelledError):
+            self._keeper.result()
+
+    @property
+    def connected(self) -> bool:
+        return self._connection.up.is_set()
+
+    async def ready(self) -> None:
+        """Wait until the link is up."""
+        await self._connection.up.wait()
+
+    async def poll(self) -> Poll:
+        """Read every tag. Raises `ScadaError` where the link is down, or the clock tag cannot be read."""
+        clock = self._scada.clock
+        tags = [*self._sensor_tags, *self._switches, SERVER_TIME, *([clock] if clock else [])]
+        # Boiled down batch by batch: thousands of data values held at once set off full garbage collections.
+        samples: list[tuple[float, str | None, float | None]] = []
+        last: list[ua.DataValue] = []
+        async for batch in self._connection.session.read_batches(tags):
+            samples += [(*number_in(value), instant_in(value.SourceTimestamp)) for value in batch]
+            last = [*last, *batch[-2:]][-2:]
+        now = self._read_clock(last[-1]) if clock else time.time()
+        server_now = instant_in(value_of(last[-2 if clock else -1])) or time.time()
+        time_of = self._source_times.time_of
+        readings = tuple(
+            Reading(tag, element, quantity, raw * gain + offset, time_of(tag, stamp, now, server_now), fault)
+            for (tag, element, quantity, gain, offset), (raw, fault, stamp) in zip(self._sensors, samples, strict=False)
+        )
+        switches = dict(zip(self._switches, samples[len(readings) :], strict=False))
+        numbers = {tag: number for tag, (number, fault, _) in switches.items() if not fault}
+        sections = [actuator.section for actuator in self._actuators.values()]
+        return Poll(
+            time=now,
+            readings=readings,
+            settings={a.link: self._actuators[a.link].setting(numbers[a.tag]) for a in sections if a.tag in numbers},
+            local=frozenset(a.link for a in sections if a.remote_tag and not numbers.get(a.remote_tag)),
+            unavailable=frozenset(a.link for a in sections if a.available_tag and numbers.get(a.available_tag) == 0),
+            faults={tag: fault for tag, (_, fault, _) in switches.items() if fault},
+        )
+
+    async def write(self, settings: Mapping[str, Setting]) -> list[WriteResult]:
+        """Write these settings, by link, and read them back. A failure is in the result, and is never raised."""
+        actuators = [(self._actuators[link], setting) for link, setting in settings.items()]
+        written = await self._writer.write({a.section.tag: a.number(setting) for a, setting in actuators})
+        results = []
+        for actuator, setting in actuators:
+            link, tag = actuator.section.link, actuator.section.tag
+            outcome, number, detail = written[tag]
+            read_back = None if number is None else actuator.setting(number)
+            results.append(WriteResult(link, tag, setting, outcome, read_back, detail))
+        return results
+
+    async def beat(self) -> None:
+        """Advance the heartbeat, if the site has one. Raises `ScadaError` where the server did not take it."""
+        if self._scada.heartbeat:
+            await self._writer.count_up(self._scada.heartbeat)
+
+    def _read_clock(self, value: ua.DataValue) -> float:
+        if (now := instant_in(value_of(value))) is None:
+            status = value.StatusCode.name if value.StatusCode else "Good"
+            raise ScadaError(f"the clock tag {self._scada.clock} holds no date and time (status {status})")
+        self._clock_time = now
+        return now
+
+    def _report_link(self, problem: str | None) -> None:
+        now, endpoint = self._clock_time or time.time(), self._scada.endpoint
+        if problem:
+            self._report(Event(now, "scada-link", f"{problem}; trying again", "alarm", endpoint))
+        else:
+            self._report(Event(now, "scada-link", f"connected to {endpoint}", subject=endpoint, clears=True))

@@ -1,0 +1,191 @@
+"""One session with a server: reads and writes by tag, in batches that the server takes."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import AsyncIterator, Awaitable, Sequence, Sized
+from typing import TypeVar
+
+from asyncua import Client, ua
+
+from adapters.opcua.errors import ScadaError, explain
+from adapters.opcua.node_ids import parse_tag
+from adapters.opcua.security import Security
+from domain.clock import WEEK
+from domain.site.scada import ScadaSection
+
+T = TypeVar("T")
+
+SESSION_TIMEOUT = 30.0  # s; servers have few sessions, and a killed client's stays until then
+_LARGEST_BATCH = 250  # coding a batch holds up the event loop, for some 10 ms at this size
+_GOODBYE = 1.0  # s to wait for a server to close the session
+_NAMESPACES = "i=2255"
+_READ_LIMIT = "i=11705"
+_WRITE_LIMIT = "i=11707"
+_TOO_LARGE = {
+    ua.StatusCodes.BadTooManyOperations, ua.StatusCodes.BadEncodingLimitsExceeded,
+    ua.StatusCodes.BadRequestTooLarge, ua.StatusCodes.BadResponseTooLarge,
+}  # fmt: skip
+_SESSION_GONE = {
+    ua.StatusCodes.BadSessionIdInvalid, ua.StatusCodes.BadSessionClosed, ua.StatusCodes.BadSessionNotActivated,
+    ua.StatusCodes.BadSecureChannelIdInvalid, ua.StatusCodes.BadSecureChannelClosed,
+    ua.StatusCodes.BadShutdown, ua.StatusCodes.BadServerHalted,
+}  # fmt: skip
+_NO_NODE = ua.DataValue(StatusCode=ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNodeIdUnknown)))
+
+
+class Session:
+    """Every failure is a `ScadaError`. Once `lost` is set the session is of no more use, and `why_lost` says why."""
+
+    def __init__(self, client: Client, timeout: float) -> None:
+        self.client = client
+        self.lost = asyncio.Event()
+        self.why_lost = ""
+        self.answered_at = time.monotonic()
+        self._timeout = timeout
+        self._namespaces: list[str] = []
+        self._nodes: dict[str, ua.NodeId | None] = {}
+        self._read_limit = self._write_limit = 1
+        client.connection_lost_callback = self._on_closed
+
+    async def learn_server(self) -> None:
+        await self._learn_namespaces()
+        limits = [value_of(value) for value in await self.read([_READ_LIMIT, _WRITE_LIMIT])]
+        self._read_limit, self._write_limit = (
+            min(limit, _LARGEST_BATCH) if isinstance(limit, int) and limit > 0 else _LARGEST_BATCH for limit in limits
+        )
+
+    async def read(self, tags: Sequence[str], attribute: ua.AttributeIds = ua.AttributeIds.Value) -> list[ua.DataValue]:
+        """Whole data values, since a bare value hides a failed sensor's status."""
+        return [value async for batch in self.read_batches(tags, attribute) for value in batch]
+
+    async def read_batches(
+        self, tags: Sequence[str], attribute: ua.AttributeIds = ua.AttributeIds.Value
+    ) -> AsyncIterator[list[ua.DataValue]]:
+        done, asked_again = 0, False
+        while done < len(tags):
+            nodes = [self._node(tag) for tag in tags[done : done + self._read_limit]]
+            if not asked_again and any(node is None for node in nodes):
+                asked_again = True  # a server that is starting may have added the namespace since
+                await self._learn_namespaces()
+                continue
+            wanted = [ua.ReadValueId(node, ua.UInt32(attribute)) for node in nodes if node is not None]
+            try:
+                answers = iter(await self._read(wanted))
+            except _TooLarge:
+                if len(wanted) == 1:
+                    raise
+                self._read_limit = len(wanted) // 2
+                continue
+            yield [_NO_NODE if node is None else next(answers) for node in nodes]
+            done += len(nodes)
+
+    async def write(self, values: Sequence[tuple[str, ua.Variant]]) -> list[ua.StatusCode | ScadaError]:
+        """Each tag's own status, as a batch is not atomic. An error means that the server may yet apply the write."""
+        results: list[ua.StatusCode | ScadaError] = []
+        while len(results) < len(values):
+            batch = values[len(results) : len(results) + self._write_limit]
+            # Some servers refuse a write that carries a status or a time.
+            writes = [
+                ua.WriteValue(self._node(tag) or ua.NodeId(), ua.UInt32(ua.AttributeIds.Value), None, data)
+                for tag, data in ((tag, ua.DataValue(variant, StatusCode=None)) for tag, variant in batch)
+            ]
+            try:
+                statuses = await self.ask(self.client.uaclient.write(ua.WriteParameters(writes)))
+                results += _one_each(statuses, batch)
+            except ScadaError as error:
+                if isinstance(error, _TooLarge) and len(batch) > 1:
+                    self._write_limit = len(batch) // 2
+                else:
+                    unsent = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadServerNotConnected))
+                    results += [error] * len(batch)
+                    results += [unsent] * (len(values) - len(results))
+        return results
+
+    async def ask(self, request: Awaitable[T]) -> T:
+        try:
+            answer = await request
+        except Exception as error:  # asyncua raises many kinds, bare `Exception` among them
+            why = explain(error)
+            if isinstance(error, ua.UaStatusCodeError) and error.code not in _SESSION_GONE:
+                raise (_TooLarge if error.code in _TOO_LARGE else ScadaError)(why) from None
+            if not isinstance(error, TimeoutError) or time.monotonic() - self.answered_at >= 2 * self._timeout:
+                self._lose(why)
+            raise ScadaError(why) from None
+        self.answered_at = time.monotonic()
+        return answer
+
+    async def _read(self, wanted: list[ua.ReadValueId]) -> list[ua.DataValue]:
+        if not wanted:
+            return []
+        request = ua.ReadParameters(TimestampsToReturn=ua.TimestampsToReturn.Source, NodesToRead=wanted)
+        return _one_each(await self.ask(self.client.uaclient.read(request)), wanted)
+
+    def _node(self, tag: str) -> ua.NodeId | None:
+        if tag not in self._nodes:
+            self._nodes[tag] = parse_tag(tag).node(self._namespaces)
+        return self._nodes[tag]
+
+    async def _learn_namespaces(self) -> None:
+        (answer,) = await self.read([_NAMESPACES])
+        if isinstance(namespaces := value_of(answer), list) and namespaces != self._namespaces:
+            self._namespaces, self._nodes = namespaces, {}
+
+    def _lose(self, why: str) -> None:
+        self.why_lost = self.why_lost or why
+        self.lost.set()
+
+    async def _on_closed(self, _: Exception) -> None:
+        self._lose("the connection closed")
+
+
+class _TooLarge(ScadaError):
+    """The server takes less in one request than it says."""
+
+
+@contextlib.asynccontextmanager
+async def open_session(scada: ScadaSection, security: Security | None = None) -> AsyncIterator[Session]:
+    """Connect once. Raises `ScadaError` with the cause."""
+    security = security or Security(scada)
+    # asyncua logs each request, passwords and all, when debugging; and a traceback for each failure that we report.
+    logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)
+    # asyncua's own watchdog would drop the link at a short stall, so it is put off for good.
+    client = Client(scada.endpoint, timeout=scada.timeout, watchdog_intervall=1000 * WEEK)
+    client.name = client.description = "Watermaster"
+    client.application_uri = client.product_uri = "urn:watermaster"
+    client.session_timeout = int(1000 * SESSION_TIMEOUT)
+    session = Session(client, scada.timeout)
+    try:
+        try:
+            await security.apply(client)
+            await client.connect()
+            await session.learn_server()
+        except Exception as error:  # as in `Session.ask`
+            raise ScadaError(f"cannot connect to {scada.endpoint}: {explain(error)}") from None
+        yield session
+    finally:
+        await _hang_up(client)
+
+
+def value_of(value: ua.DataValue) -> object:
+    """What a data value holds, or None where its status is not good."""
+    good = value.StatusCode is None or value.StatusCode.is_good()
+    return value.Value.Value if good and value.Value else None
+
+
+async def _hang_up(client: Client) -> None:
+    protocol = client.uaclient.protocol
+    try:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_GOODBYE):
+                await client.disconnect()
+    finally:
+        if protocol and protocol.transport:
+            protocol.transport.abort()
+
+
+def _one_each(answers: list[T], questions: Sized) -> list[T]:
+    if len(answers or ()) != len(questions):
+        raise ScadaError("the server's answer does not match the request")
+    return answers

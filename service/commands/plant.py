@@ -1,0 +1,21 @@
+"""`watermaster plant`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(
+    site: Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")],
+    speed: Annotated[float, typer.Option(metavar="X", help="Times real time. Above 1 needs a clock tag.")] = 1.0,
+    watchdog: Annotated[
+        float, typer.Option(metavar="SECONDS", help="Real time without a heartbeat before the PLC takes over.")
+    ] = 5.0,
+    certificate: Annotated[Path | None, typer.Option(help="The server's own, for a site that sets `security`.")] = None,
+    private_key: Annotated[Path | None, typer.Option(help="The key of --certificate.")] = None,
+) -> None:
+    """Serve the site's network as an OPC UA plant at the site's endpoint."""
+    from service.practice_plant import serve_plant
+
+    serve_plant(site, speed, watchdog, certificate, private_key)
