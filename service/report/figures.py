@@ -1,0 +1,29 @@
+"""Numbers and times as a reader wants them."""
+
+from datetime import datetime
+from math import isfinite
+from zoneinfo import ZoneInfo
+
+from domain.clock import HOUR
+
+
+def figure(value: float, decimals: int | None = None) -> str:
+    """With thousands apart, a true minus sign and, unless told, three or four figures that matter."""
+    if not isfinite(value):
+        return "\N{EN DASH}"
+    if decimals is None:
+        decimals = decimals_for(value)
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}".replace("-", "\N{MINUS SIGN}")
+
+
+def decimals_for(value: float) -> int:
+    size = abs(value)
+    return 0 if size >= 1000 or size == 0 else 1 if size >= 100 else 2 if size >= 1 else 3
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds / 60:.0f} min" if seconds < HOUR else f"{round(seconds / HOUR, 1):g} h"
+
+
+def moment(time: float, timezone: str) -> str:
+    return f"{datetime.fromtimestamp(round(time), ZoneInfo(timezone)):%a %H:%M}"

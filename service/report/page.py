@@ -1,0 +1,96 @@
+"""Puts the report together."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime
+from importlib.metadata import version
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from domain.plan import Plan
+from service.outcome import Outcome
+from service.report.assumptions import assumptions
+from service.report.binding import binding_limits
+from service.report.drawing import TimeAxis
+from service.report.figures import decimals_for, duration, figure
+from service.report.saving import Share, mean_price, split_saving
+from service.report.timeline import chart_groups, pump_spells
+
+
+@dataclass(frozen=True)
+class Comparison:
+    name: str
+    unit: str
+    run: str
+    today: str | None
+
+
+def render_report(outcome: Outcome) -> str:
+    """One HTML document that loads nothing and runs nothing."""
+    templates = Environment(
+        loader=PackageLoader("service.report", "templates"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters.update(figure=figure, duration=duration)
+    run, today = outcome.run, outcome.today
+    axis = TimeAxis(run.start, run.end, outcome.timezone)
+    decimals = min(decimals_for(max(abs(run.bill.cost), abs(today.bill.cost) if today else 0)), 2)
+    return templates.get_template("report.html").render(
+        outcome=outcome,
+        run=run,
+        today=today,
+        run_name="The plan" if outcome.command == "plan" else "Watermaster",
+        start=datetime.fromtimestamp(run.start, ZoneInfo(outcome.timezone)),
+        decimals=decimals,
+        shares=_shares(outcome, decimals),
+        comparisons=_comparisons(outcome),
+        consumers=outcome.extra.get("consumers") or run.details.get("consumers") or [],
+        ticks=axis.ticks(),
+        groups=chart_groups(outcome, axis),
+        bindings=binding_limits(outcome),
+        assumptions=assumptions(outcome),
+        version=version("watermaster"),
+    )
+
+
+def _shares(outcome: Outcome, decimals: int) -> list[Share]:
+    if outcome.today is None:
+        return []
+    trace = outcome.today.trace
+    demand_m3 = 0.0 if trace.demand is None else float(trace.demand @ np.diff(trace.times))
+    shares = split_saving(outcome.run.bill, outcome.today.bill, demand_m3)
+    return [share for share in shares if round(share.amount, decimals)]
+
+
+def _comparisons(outcome: Outcome) -> list[Comparison]:
+    """The figures of both runs, leaving out those that are zero in both."""
+
+    def starts(plan: Plan) -> float:
+        spells = (spell for pump in plan.trace.pump_flows for spell in pump_spells(plan.trace, pump))
+        return sum(start > plan.trace.times[0] for start, _ in spells)
+
+    def lowest_pressure(plan: Plan) -> float:
+        return 0.0 if plan.trace.lowest_pressure is None else float(plan.trace.lowest_pressure.min())
+
+    rows: list[tuple[str, str, int | None, Callable[[Plan], float]]] = [
+        ("Energy", "kWh", None, lambda plan: plan.bill.energy_kwh),
+        ("Mean price paid", "per kWh", 3, lambda plan: mean_price(plan.bill)),
+        ("Peak power", "kW", None, lambda plan: plan.bill.peak_kw),
+        ("Water lost", "m³", None, lambda plan: plan.bill.leakage_m3),
+        ("Change in stored water", "m³", 0, lambda plan: plan.bill.stored_m3),
+        ("Pump starts", "", 0, starts),
+        ("Lowest pressure at a customer", "m", 1, lowest_pressure),
+    ]
+    comparisons = []
+    for name, unit, decimals, measure in rows:
+        run, today = measure(outcome.run), measure(outcome.today) if outcome.today else None
+        if run or today:
+            places = decimals_for(max(abs(run), abs(today or 0))) if decimals is None else decimals
+            before = None if today is None else figure(today, places)
+            comparisons.append(Comparison(name, unit, figure(run, places), before))
+    return comparisons
