@@ -23,23 +23,23 @@ from hydraulics.simulator import VERIFY_STEP
 Wish = Callable[[float, list[float], float], float]
 
 # Shares of a tank's range.
-LOW_MARGIN = 0.04  # pumps are called this far above the lower limit
-HIGH_MARGIN = 0.01  # and stopped this far under the upper one
+_LOW_MARGIN = 0.04  # pumps are called this far above the lower limit
+_HIGH_MARGIN = 0.01  # and stopped this far under the upper one
 _LAST_RESORT = 0.01  # from here down, they start whatever their limits
 _RECOVERY = 0.12  # how far the level must come back before the wish rules again
 
 _PRESSURE_SPELL = HOUR  # for which a pump that was called for pressure stays on
-_REFILL_RATE = 0.5  # of a station's best, on which it counts to reach a level by the end
 
 
 def carry_out(
-    survey: Survey, problem: Problem, wishes: Sequence[Wish], method: str, times: Iterable[float] = ()
+    survey: Survey, problem: Problem, wishes: Sequence[Wish], method: str, refill: float, times: Iterable[float] = ()
 ) -> tuple[Plan, int]:
     """The verified plan, and how often a wish was overruled.
 
-    There is a wish for each of `survey.tank_stations`. They are asked every minute, and at `times`.
+    There is a wish for each of `survey.tank_stations`. They are asked every minute, and at `times`. A tank that
+    must reach a level by the end is filled from when `refill` times its station's best rate would just get it there.
     """
-    pilot = _Safeguard(survey, problem, wishes)
+    pilot = _Safeguard(survey, problem, wishes, refill)
     times = [*times, *(time for hold in problem.limits.holds for time in (hold.start, hold.end))]
     links = [*{**problem.limits.min_flow, **problem.limits.max_flow}]
     setpoints, replay = survey.simulator.steer(
@@ -49,6 +49,12 @@ def carry_out(
     left = {actuator.link for actuator in problem.actuators} - {*pilot.settings}
     setpoints += [point for point in replay.file_setpoints if point.link in left]
     return judge(survey.network, problem, setpoints, replay, method), sum(guard.calls for guard in pilot.guards)
+
+
+def working_range(survey: Survey, problem: Problem) -> tuple[Floats, Floats]:
+    """The levels between which a wish is left alone."""
+    low, high = survey.level_range(problem.limits)
+    return low + 1.5 * _LOW_MARGIN * (high - low), high - 2 * _HIGH_MARGIN * (high - low)
 
 
 def end_levels(network: Network, problem: Problem) -> Floats:
@@ -77,7 +83,7 @@ class _Switch:
 class _Guard:
     """One station. While a tank or a pressure calls for it, `at_least` or `at_most` binds the wish."""
 
-    def __init__(self, station: Station, wish: Wish | None, survey: Survey, problem: Problem) -> None:
+    def __init__(self, station: Station, wish: Wish | None, survey: Survey, problem: Problem, refill: float) -> None:
         network = survey.network
         self.station, self.wish, self.top = station, wish, len(station.stages) - 1
         self.switches = [_Switch(unit, problem, network) for unit in station.units]
@@ -99,6 +105,7 @@ class _Guard:
         self.capped = [tank for tank in self.fed if tank in own or high[tank] < network.tanks[tank].max_level]
         areas = np.array([tank.area(level) for tank, level in zip(network.tanks, high, strict=True)])
         self.rates = (station.inflows / areas).tolist()  # m/s, by stage and tank
+        self.refills = (refill * np.maximum(self.rates[-1], (high - low) / (12 * HOUR)) + 1e-12).tolist()
         self.targets, self.end = end_levels(network, problem).tolist(), problem.start + problem.horizon
 
     def decide(self, time: float, levels: list[float], rises: list[float]) -> None:
@@ -111,15 +118,15 @@ class _Guard:
         spare, falling, room, rising = inf, False, inf, False
         self.urgent = False
         for k in self.fed:
-            refill = _REFILL_RATE * max(self.rates[-1][k], self.span[k] / (12 * HOUR))
+            refill = self.refills[k]
             due = self.targets[k] - refill * (self.end - time)
-            floor = max(self.low[k] + LOW_MARGIN * self.span[k], due)
+            floor = max(self.low[k] + _LOW_MARGIN * self.span[k], due)
             share = (levels[k] + VERIFY_STEP * min(rises[k], 0) - floor) / self.span[k]
             if share < spare:
                 spare, falling = share, rises[k] <= (refill if floor == due else 0)
             self.urgent |= levels[k] + VERIFY_STEP * rises[k] < self.low[k] + _LAST_RESORT * self.span[k]
         for k in self.capped:
-            share = (self.high[k] - levels[k] - VERIFY_STEP * max(rises[k], 0)) / self.span[k] - HIGH_MARGIN
+            share = (self.high[k] - levels[k] - VERIFY_STEP * max(rises[k], 0)) / self.span[k] - _HIGH_MARGIN
             if share < room:
                 room, rising = share, rises[k] >= 0
         for k in self.drawn:
@@ -190,9 +197,9 @@ class _Guard:
 
 
 class _Safeguard:
-    def __init__(self, survey: Survey, problem: Problem, wishes: Sequence[Wish]) -> None:
+    def __init__(self, survey: Survey, problem: Problem, wishes: Sequence[Wish], refill: float) -> None:
         network, by_station = survey.network, dict(zip(survey.tank_stations, wishes, strict=True))
-        self.guards = [_Guard(station, by_station.get(station), survey, problem) for station in survey.stations]
+        self.guards = [_Guard(station, by_station.get(station), survey, problem, refill) for station in survey.stations]
         self.holds = problem.limits.holds
         self.least_pressures = pressure_limits(network, problem.limits)[0]
         self.gains = np.array([station.pressure_gains for station in survey.stations])

@@ -16,6 +16,7 @@ from hydraulics.network import LinkKind, Network
 from hydraulics.project import HydraulicsError
 from hydraulics.replay import CUT_OFF_PRESSURE
 from hydraulics.simulator import Simulator
+from hydraulics.zones import components, open_pipes
 
 _TRICKLE = 2e-5  # m3/s; less is no effect at all
 _WORTHWHILE = 0.03  # of a station's flow, which a further pump must add
@@ -100,11 +101,12 @@ class _Trials:
         units = self.units()
         all_on = {link: setting for unit in units for link, setting in unit.on.items()}
         all_off = {link: setting for unit in units for link, setting in unit.off.items()}
+        zones = components(self.network, open_pipes(self.network))
         groups: dict[tuple[int | None, bool, int], list[Unit]] = {}
         for unit in units:
             lead = next(iter(unit.on))
             tank, fills = self.served(unit, all_on, all_off)
-            zone = self.network.zones.of_node[self.network.link_ends[self.network.link_index[lead], 1]]
+            zone = zones[self.network.link_ends[self.network.link_index[lead], 1]]
             if tank is not None or self.is_pump(lead):
                 groups.setdefault((tank, fills, zone if tank is None else 0), []).append(unit)
             else:
@@ -150,8 +152,6 @@ class _Trials:
     def served(self, unit: Unit, all_on: Mapping, all_off: Mapping) -> tuple[int | None, bool]:
         """The unit's tank, by the file's switches or else by the hydraulics, and whether it fills it."""
         lead = next(iter(unit.on))
-        if trigger := self.triggers[lead]:
-            return [tank.id for tank in self.network.tanks].index(trigger[0]), trigger[2]
         # A booster shows its effect only beside other pumps, and a weak pump only alone.
         effect = np.zeros(len(self.levels))
         for others in (all_on, all_off):
@@ -160,6 +160,9 @@ class _Trials:
                 effect += self.inflows(on) - self.inflows(off)
             elif on and off and self.inflows(on).max(initial=0) > _TRICKLE:
                 effect += np.maximum(self.inflows(on) - self.inflows(off), 0)
+        if trigger := self.triggers[lead]:
+            tank = [tank.id for tank in self.network.tanks].index(trigger[0])
+            return tank, bool(effect[tank] > 0) if abs(effect[tank]) > _TRICKLE else trigger[2]
         if not self.is_pump(lead) or np.abs(effect).max(initial=0) < _TRICKLE:
             return None, True
         fills = bool(effect.max() > -_SHARE * effect.min())

@@ -8,7 +8,7 @@ from controllers.stations import Station, demand_seconds, find_stations, half_fu
 from controllers.violations import level_limits, pressure_limits
 from domain.actuator import Setting, is_running
 from domain.arrays import Floats, Ints
-from domain.limits import Limits
+from domain.limits import Hold, Limits
 from domain.problem import Problem
 from hydraulics.network import Network
 from hydraulics.sensitivity import Jacobian
@@ -33,6 +33,11 @@ class Survey:
     @cached_property
     def tank_stations(self) -> tuple[Station, ...]:
         return tuple(station for station in self.stations if station.tank is not None)
+
+    @cached_property
+    def served_tanks(self) -> list[tuple[Station, int]]:
+        """Each of `tank_stations`, with the number of its tank."""
+        return [(station, station.tank) for station in self.stations if station.tank is not None]
 
     @cached_property
     def least_settings(self) -> dict[str, Setting]:
@@ -68,7 +73,7 @@ class Survey:
         return found
 
 
-def _holds(problem: Problem) -> list:
+def _holds(problem: Problem) -> list[Hold]:
     end = problem.start + problem.horizon
     return [hold for hold in problem.limits.holds if hold.start < end and hold.end > problem.start]
 

@@ -5,19 +5,24 @@ from dataclasses import replace
 import numpy as np
 
 from controllers.protocol import Progress
-from controllers.safeguard import HIGH_MARGIN, LOW_MARGIN, Wish, carry_out
+from controllers.safeguard import Wish, carry_out, end_levels, working_range
 from controllers.stations import Station
 from controllers.survey import Survey
+from controllers.verification import replay_problem, verify
+from domain.actuator import CLOSED, OPEN, Setpoint, is_running
+from domain.arrays import Floats
 from domain.plan import Plan
 from domain.problem import Problem
-from domain.series import Steps
 from domain.site.hysteresis import HysteresisSection
 from hydraulics.network import Network
+from hydraulics.project import HydraulicsError
 
 # On and off, as shares of the usable range (Korotaj and Vašak 2025, section 5.4).
 _CHEAP, _DEAR = (0.5, 1.0), (0.0, 0.5)
 _STAGGER = 0.3  # of a band, over which a station's pumps come on one after another
 _TRIES = 3
+_REFILL = 0.5  # of a station's best rate, on which the rules count to reach a level by the end
+_HARMS = ("low-level", "low-pressure", "cut-off", "supply")
 
 
 class LevelRules:
@@ -27,30 +32,25 @@ class LevelRules:
 
     def plan(self, problem: Problem, progress: Progress | None = None) -> Plan:
         survey = self._survey = Survey.of(self._network, problem, self._survey)
-        low, high = survey.level_range(problem.limits)
-        floors, tops = low + 1.5 * LOW_MARGIN * (high - low), high - 2 * HIGH_MARGIN * (high - low)
-        plans = []
+        low, high = working_range(survey, problem)
+        floors, plans = low, []
         for _ in range(_TRIES):
-            rules = [self._rule(problem, station, floors, tops) for station in survey.tank_stations]
-            plans.append(carry_out(survey, problem, rules, "hysteresis")[0])
-            # A tank goes on falling where demand outruns its pumps, so they must start that much sooner.
-            levels = np.array([*plans[-1].trace.tank_levels.values()]).reshape(len(low), -1 if len(low) else 1)
-            dips = np.minimum(low + LOW_MARGIN * (high - low) / 2, levels[:, 0]) - levels.min(axis=1)
-            if not plans[-1].violations or not (dips > 0).any():
+            rules = [self._rule(problem, station, tank, floors, high) for station, tank in survey.served_tanks]
+            plans.append(carry_out(survey, problem, rules, "hysteresis", refill=_REFILL)[0])
+            if not (lifts := _lifts(survey, problem, plans[-1])).any():
                 break
-            floors = np.minimum(floors + (dips > 0) * (dips + 0.1 * (high - low)), (floors + tops) / 2)
-        served = {
-            station.name: None if station.tank is None else self._network.tanks[station.tank].id
-            for station in survey.stations
-        }
-        return replace(min(plans, key=lambda plan: len(plan.violations)), details={"tank_of_station": served})
+            floors = np.minimum(floors + lifts, (floors + high) / 2)
+        best = min(plans, key=lambda plan: len(plan.violations))
+        if any(violation.kind in _HARMS for violation in best.violations):
+            best = _file_controls(survey, problem) or best
+        tanks = {station.name: self._network.tanks[tank].id for station, tank in survey.served_tanks}
+        return replace(best, details={"tank_of_station": tanks})
 
-    def _rule(self, problem: Problem, station: Station, floors: np.ndarray, tops: np.ndarray) -> Wish:
-        assert station.tank is not None
-        tank, count = station.tank, len(station.unit_stages) - 1
+    def _rule(self, problem: Problem, station: Station, tank: int, floors: Floats, tops: Floats) -> Wish:
+        count = len(station.unit_stages) - 1
         floor, span = float(floors[tank]), max(float(tops[tank] - floors[tank]), 1e-6)
         plain = self._settings.on_percent / 100, self._settings.off_percent / 100
-        prices: Steps = problem.prices.of(next(iter(station.units[0].on)))
+        prices = problem.prices.of(next(iter(station.units[0].on)))
         start, end = problem.start, problem.start + problem.horizon
         aware = self._settings.price_aware and len(prices.changes(start - problem.horizon, end)) > 0
         mean = float(prices.means([start, end])[0])
@@ -68,3 +68,38 @@ class LevelRules:
             return station.unit_stages[running]
 
         return rule
+
+
+def _lifts(survey: Survey, problem: Problem, plan: Plan) -> Floats:
+    """How much sooner to start each tank's pumps, since a tank goes on falling where demand outruns them."""
+    low, high = survey.level_range(problem.limits)
+    if not plan.violations or not len(low):
+        return np.zeros(len(low))
+    levels = np.array([*plan.trace.tank_levels.values()])
+    dips = np.minimum(low + 0.01 * (high - low), levels[:, 0]) - levels.min(axis=1)
+    dips = np.maximum(dips, end_levels(survey.network, problem) - levels[:, -1] - 0.01)
+    lifts = (dips > 0) * (dips + 0.1 * (high - low))
+    # A tank with no pumps of its own lives off the others.
+    unserved = np.delete(dips, [tank for _, tank in survey.served_tanks])
+    return np.maximum(lifts, 0.3 * (high - low)) if (unserved > 0).any() else lifts
+
+
+def _file_controls(survey: Survey, problem: Problem) -> Plan | None:
+    """What the file's own controls would do, if that keeps every limit."""
+    links = {actuator.link for actuator in problem.actuators}
+    if any(actuator.kind != "on-off" for actuator in problem.actuators):
+        return None
+    own = {link: setting for link, setting in survey.network.initial_settings.items() if link in links}
+    fixed = {link: setting for link, setting in own.items() if link not in survey.network.switched_links}
+    state = replace(problem.state, settings={**problem.state.settings, **fixed})
+    try:
+        replay = replay_problem(survey.simulator, replace(problem, state=state), [])
+        moves = [point for point in replay.file_setpoints if point.link in links]
+        moved = {point.link for point in moves}
+        moves += [Setpoint(problem.start, link, setting) for link, setting in own.items() if link not in moved]
+        moves = [replace(point, setting=OPEN if is_running(point.setting) else CLOSED) for point in moves]
+        plan = verify(survey.simulator, problem, moves, "hysteresis")
+    except HydraulicsError:
+        return None
+    note = "Level rules could not keep the limits, so this plan follows the network file's own controls."
+    return None if plan.violations else replace(plan, notes=(note,))
