@@ -57,6 +57,10 @@ class CalendarPrices:
     rates: tuple[Rate, ...]
     description: str = ""
 
+    @property
+    def depends_on_date(self) -> bool:
+        return any(len(rate.days) < 7 or len(rate.months) < 12 for rate in self.rates)
+
     def steps(self, start: float, end: float, clock: ModelClock) -> Steps:
         times = _grid(start, end, 60)
         local = _local(times, clock.timezone)

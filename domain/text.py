@@ -35,3 +35,8 @@ def listed(names: Iterable[str], most: int = 12) -> str:
     """The first few names, for a message."""
     names = list(names)
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def spreadsheet_text(text: str) -> str:
+    """A user's name for a CSV cell, marked as text where a spreadsheet would run it as a formula."""
+    return f"'{text}" if text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n")) else text

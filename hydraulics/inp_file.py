@@ -1,27 +1,33 @@
 """Opening a user's .inp file."""
 
+import re
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 from epanet import toolkit as en
 
 from domain.errors import InputError
 from domain.text import decode_text
+from domain.user_file import read_user_file
 from hydraulics.describe import describe
+from hydraulics.inp_text import entries
 from hydraulics.network import Network
 from hydraulics.project import Project
+
+MAX_MEGABYTES = 200
+MAX_NODES = 500_000
+_ERRORS_SHOWN = 10
+_NODE_SECTIONS = ("[JUNCTIONS]", "[RESERVOIRS]", "[TANKS]")
 
 
 def open_network(path: Path | str) -> Network:
     path = Path(path)
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read the network {path}: {error.strerror}") from None
-    return parse_network(decode_text(data), path.name)
+    return parse_network(decode_text(read_user_file(path, "the network", MAX_MEGABYTES)), path.name)
 
 
 def parse_network(text: str, name: str = "network.inp") -> Network:
+    _refuse_unfit(text, name)
     with tempfile.TemporaryDirectory(prefix="watermaster-", ignore_cleanup_errors=True) as folder:
         report = Path(folder, "report.txt")
         try:
@@ -32,10 +38,50 @@ def parse_network(text: str, name: str = "network.inp") -> Network:
                 project.close()
                 raise
         except Exception as error:  # the toolkit raises nothing more specific
-            lines = report.read_text(errors="replace").splitlines() if report.exists() else []
-            reasons = [line.strip() for line in lines if line.strip().startswith("Error")]
-            raise InputError(f"EPANET rejects {name}: {'; '.join(reasons[:5]) or error}") from None
+            written = report.read_text(encoding="utf-8", errors="replace") if report.exists() else ""
+            raise InputError(f"EPANET rejects {name}:\n{_reasons(written, text) or f'  {error}'}") from None
         try:
             return describe(project, name, text)
         finally:
             project.close()
+
+
+def _refuse_unfit(text: str, name: str) -> None:
+    if "\0" in text or not re.search(r"(?im)^\s*\[(JUNCTIONS|RESERVOIRS|TANKS)\]", text):
+        fix = "EPANET saves one under File, Export, Network. The name of a site file ends in .toml"
+        raise InputError(f"{name} is not an EPANET .inp file, as it has no [JUNCTIONS]. {fix}")
+    if text.count("\n") > MAX_NODES:
+        nodes = sum(section in _NODE_SECTIONS for _, section, _ in entries(text.split("\n")))
+        if nodes > MAX_NODES:
+            raise InputError(f"{name} has {nodes:,} nodes, more than the limit of {MAX_NODES:,}")
+
+
+def _reasons(report: str, text: str) -> str:
+    """EPANET's errors, each with its section and line. It quotes a line at fault, but does not number it."""
+    errors = re.findall(r"(?m)^\s*(?:Input )?(Error (?!200)\d+: .*?)(:?)[ \t]*$(?:(?<=:)\s+(.*))?", report)
+    lines = text.split("\n")
+    shown = []
+    for reason, _, quoted in dict.fromkeys(errors[:_ERRORS_SHOWN]):
+        reason = " ".join(reason.split())
+        index, section = next(_places(lines, reason, quoted), (None, ""))
+        place = "" if index is None else f"line {index + 1}, in {section}: "
+        shown.append(
+            f"  {place}{reason}" + ("" if index is None else f"\n      {' '.join(lines[index].split())[:120]}")
+        )
+    if len(errors) > _ERRORS_SHOWN:
+        shown.append(f"  and {len(errors) - _ERRORS_SHOWN} more")
+    return "\n".join(shown)
+
+
+def _places(lines: list[str], reason: str, quoted: str) -> Iterator[tuple[int, str]]:
+    """The lines that EPANET quotes or, where it quotes none, that define the element which ends its message."""
+    stated = re.search(r"\[\w+\]", reason)
+    wanted = quoted.partition(";")[0].replace('"', " ").split()
+    defining = ("[PUMPS]",) if "pump" in reason else ("[CURVES]",) if "curve" in reason else _NODE_SECTIONS
+    found = [
+        (index, section)
+        for index, section, words in entries(lines)
+        if (" ".join(words).replace('"', " ").split() == wanted and (not stated or section == stated[0]))
+        or (not wanted and section in defining and words[0] == reason.split()[-1])
+    ]
+    return reversed(found) if "duplicate" in reason else iter(found)

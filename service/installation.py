@@ -11,6 +11,7 @@ from domain.clock import ModelClock
 from domain.limits import Limits
 from domain.site import Site
 from domain.tariff import Tariff
+from hydraulics.consumers import connect_consumers
 from hydraulics.inp_file import open_network
 from hydraulics.network import LinkKind, Network
 from service.site_faults import site_faults
@@ -39,11 +40,19 @@ class Installation:
 
 def open_installation(path: Path | str) -> Installation:
     """A live site, from its file. Raises `InputError` with the place of each mistake."""
-    file = read_site(Path(path))
+    return install(*open_site(Path(path)))
+
+
+def open_site(path: Path) -> tuple[Site, Network | None]:
+    file = read_site(path)
     file.refuse(file.faults)
-    network = open_network(file.site.network) if file.site.network else None
+    network = site_network(file.site)
     file.refuse(site_faults(file.site, network))
-    return install(file.site, network)
+    return file.site, network
+
+
+def site_network(site: Site) -> Network | None:
+    return connect_consumers(open_network(site.network), site.equitable.consumers) if site.network else None
 
 
 def install(site: Site, network: Network | None) -> Installation:

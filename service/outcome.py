@@ -6,19 +6,22 @@ from typing import Any, Literal
 
 from controllers.baseline import EndOption
 from domain.actuator import Actuator
+from domain.clock import HOUR, iso
 from domain.limits import Limits
 from domain.plan import Plan
 from domain.prices import Prices
-from domain.problem import End
+from domain.problem import End, Problem
 from hydraulics.network import Network
 from hydraulics.replay import Replay
+
+Command = Literal["plan", "simulate", "demo"]
 
 
 @dataclass(frozen=True)
 class Outcome:
     """Both runs are `Plan`s, as `controllers.verification.judge` makes them: setpoints, bill, trace and violations."""
 
-    command: Literal["plan", "simulate", "demo"]
+    command: Command
     name: str  # of the site, or of the network file
     timezone: str
     network: Network
@@ -43,3 +46,12 @@ class Outcome:
         if self.today is None or not self.today.bill.cost:
             return None
         return 100 * (self.today.bill.cost - self.run.bill.cost) / abs(self.today.bill.cost)
+
+
+def describe_inputs(network: Network, problem: Problem, end_option: EndOption) -> dict[str, str]:
+    counts = f"{len(network.node_ids):,} nodes, {len(network.tanks)} tanks, {len(network.pumps)} pumps"
+    return {
+        "Network": f"{network.name}: {counts}",
+        "Run": f"{problem.horizon / HOUR:g} h from {iso(problem.start, problem.timezone)}",
+        "End rule": end_option,
+    }

@@ -1,0 +1,95 @@
+"""One plan, from the options to the files."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+from controllers.protocol import create_controller
+from controllers.verification import judge, replay_problem
+from domain.errors import InputError
+from domain.plan import Plan
+from domain.problem import Effort, Problem
+from hydraulics.project import HydraulicsError
+from hydraulics.replay import Replay
+from hydraulics.simulator import Simulator
+from service.outcome import Outcome
+from service.output import needs_local_loop, prepare_folder, write_outcome
+from service.study import Study, open_study
+from service.study_options import StudyOptions
+
+_QUICK_TO_REPLAY = 2000  # nodes
+_TO_WRITE = 0.3  # s
+
+
+def plan_to_folder(
+    options: StudyOptions, effort: Effort, folder: Path, began: float, say: Callable[[str], None]
+) -> Outcome:
+    """`began` is when the command did, by `time.monotonic`: the time limit counts from then."""
+    opening = time.monotonic()
+    study = open_study(options, "plan")
+    opening = time.monotonic() - opening
+    if study.installation.site.control.method == "plug-and-play":
+        raise InputError("plug-and-play learns for two days before it plans: try it with `watermaster simulate`")
+    prepare_folder(folder, study.files)
+    for note in study.notes:
+        say(note)
+    solving = time.monotonic()
+    if options.time_limit is not None:  # writing the files opens and may replay the network again
+        effort = replace(effort, seconds=max(began + options.time_limit - solving - opening - _TO_WRITE, 0.1))
+    problem = replace(study.problem, effort=effort)
+    try:
+        plan = _search(study, problem)
+        outcome = study.outcome(plan, time.monotonic() - solving)
+        outcome = replace(outcome, replay=_replay(outcome, problem))
+    except HydraulicsError as error:
+        raise InputError(f"{study.network.name} cannot be planned: {error}") from None
+    write_outcome(outcome, folder)
+    return outcome
+
+
+def _search(study: Study, problem: Problem) -> Plan:
+    """The method's plan or, after Ctrl-C, the best so far."""
+    best: Plan | None = None
+    with _status_line() as show:
+
+        def keep(plan: Plan) -> None:
+            nonlocal best
+            best = plan
+            broken = f", {len(plan.violations)} limits not met" if plan.violations else ""
+            show(f"Best so far: cost {plan.bill.cost:,.2f}{broken}. Ctrl-C keeps it.")
+
+        try:
+            return create_controller(study.installation.site, study.network).plan(problem, keep)
+        except KeyboardInterrupt:
+            if best is None and study.today:
+                best = judge(study.network, problem, (), study.today, "today")
+            if best is None:
+                raise
+            return replace(best, notes=(*best.notes, "The search was stopped early: this is the best plan so far."))
+
+
+def _replay(outcome: Outcome, problem: Problem) -> Replay | None:
+    """Step by step: plan.inp needs it for drives' speeds, and the report is the better for it."""
+    network, plan = outcome.network, outcome.run
+    if len(network.node_ids) > _QUICK_TO_REPLAY and not any(
+        needs_local_loop(outcome, each) for each in problem.actuators
+    ):
+        return None
+    if problem.end.rule == "periodic":
+        levels = {tank: float(levels[0]) for tank, levels in plan.trace.tank_levels.items()}
+        problem = replace(problem, state=replace(problem.state, tank_levels=levels))
+    return replay_problem(Simulator(network, problem.actuators), problem, plan.setpoints)
+
+
+@contextmanager
+def _status_line() -> Iterator[Callable[[str], None]]:
+    console = Console(stderr=True)
+    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}")
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task("Planning")
+        yield lambda text: progress.update(task, description=text)
