@@ -8,7 +8,7 @@ from alembic.config import Config
 from alembic.util import CommandError
 from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, func, make_url, select
 from sqlalchemy.dialects import postgresql, sqlite
-from sqlalchemy.exc import ArgumentError, SQLAlchemyError
+from sqlalchemy.exc import ArgumentError, ProgrammingError, SQLAlchemyError
 
 from domain.errors import InputError
 from domain.site.database import DatabaseSection
@@ -17,20 +17,21 @@ _FORMS = "write sqlite:///FILE or postgresql://USER@HOST/NAME"
 _MIGRATION_LOCK = 0x5741544552
 # Without these, a call to a host that has vanished hangs for a quarter of an hour.
 _POSTGRES_TIMEOUTS = {"connect_timeout": "3", "tcp_user_timeout": "10000", "keepalives_idle": "5"}
-_REFUSALS = ("authentication failed", "does not exist", "no password supplied", "pg_hba.conf", "permission denied")
+_REFUSALS = ("authentication failed", "does not exist", "no password supplied", "pg_hba.conf")
 
 
 def database_url(section: DatabaseSection, site_file: Path, given: str | None = None) -> URL:
     """The URL from the command line, else the site file's, else a SQLite file beside the site file."""
     text = given or section.url
     if text is None:
-        return URL.create("sqlite", database=str(site_file.resolve().with_suffix(".db")))
+        return URL.create("sqlite", database=str(site_file.with_suffix(".db").resolve()))
     try:
         url = make_url(text)
     except (ArgumentError, ValueError):
         raise InputError(f"the database URL cannot be read: {_FORMS}") from None  # it may hold a password
     if url.get_backend_name() in ("postgresql", "postgres"):
-        return url.set(drivername="postgresql+psycopg", query={**_POSTGRES_TIMEOUTS, **url.query})
+        query = {**_POSTGRES_TIMEOUTS, "client_encoding": "utf8", **url.query}
+        return url.set(drivername="postgresql+psycopg", query=query)
     if url.get_backend_name() != "sqlite":
         raise InputError(f'"{url.get_backend_name()}" databases are not supported: {_FORMS}')
     if not url.database or url.database == ":memory:":
@@ -84,7 +85,7 @@ def migrate(engine: Engine) -> None:
         raise InputError(f"{describe(engine.url)} was written by a newer Watermaster: {error}") from None
     except SQLAlchemyError as error:
         cause = explain(error)
-        if sqlite_file(engine.url) or any(words in cause for words in (*_REFUSALS, "already exists")):
+        if sqlite_file(engine.url) or isinstance(error, ProgrammingError) or any(words in cause for words in _REFUSALS):
             raise InputError(f"cannot use the database {describe(engine.url)}: {cause}") from None
         raise
 

@@ -1,6 +1,7 @@
 """The two threads that talk to the database: one carries the spool over, the other keeps the lease."""
 
 import logging
+import sqlite3
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -21,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _IDLE = 0.2  # s between looks at an empty spool
 _RETRY = 1.0
+_PATIENCE = 10.0  # s without an answer, after which a connection counts as stalled
 _FAREWELL = 5.0  # s that each thread gets to finish
 
 
@@ -41,12 +43,14 @@ class Courier:
         self._faults: dict[str, str | None] = {"lease": None, "records": None}
         self._pruning: Iterator[None] = iter(())
         self._prune_at = 0.0
+        self._heard_at = time.monotonic()
         self.newest: float | None = None  # the plant's time, by which records age
 
     @property
     def fault(self) -> str | None:
         """Why the database cannot be used, if it cannot."""
-        return self._faults["lease"] or self._faults["records"]
+        stalled = time.monotonic() - self._heard_at > _PATIENCE
+        return self._faults["lease"] or self._faults["records"] or ("it does not answer" if stalled else None)
 
     def start(self) -> None:
         try:
@@ -70,7 +74,7 @@ class Courier:
             try:
                 if not self._deliver():
                     return self._migrated
-            except SQLAlchemyError:
+            except (SQLAlchemyError, sqlite3.Error):
                 return False
             finally:
                 self._turn.release()
@@ -106,6 +110,7 @@ class Courier:
             migrate(self._engine)
             self._migrated = True
         self._renew()
+        self._heard_at = time.monotonic()
 
     def _carry(self) -> bool:
         """Do one piece of work, and return whether there was any."""

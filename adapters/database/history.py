@@ -25,10 +25,10 @@ class History:
         self._engine = engine
 
     def series(self) -> dict[str, int]:
-        """Each series' id by its name, in order of name."""
+        """Each series' id by its name, in order of id."""
         with self._engine.connect() as connection:
-            rows = connection.execute(select(tables.series))
-            return dict(sorted((series_name(kind, subject), id_) for id_, kind, subject in rows))
+            rows = connection.execute(select(tables.series).order_by(tables.series.c.id))
+            return {series_name(kind, subject): id_ for id_, kind, subject in rows}
 
     def points(self, series_id: int, since: float, until: float, step: int, limit: int) -> list[Point]:
         """From `since` up to but not at `until`: each sample if `step` is 0, and whole hours from the roll-ups."""
@@ -69,10 +69,10 @@ class History:
         until: float | None = None,
         before_id: int | None = None,
         matching: Mapping[str, object] | None = None,
-        without: Sequence[str] = (),
+        columns: Sequence[str] = (),
     ) -> list[dict[str, Any]]:
         """Events, writes, plans, estimates or audit entries, the last to arrive first."""
-        query = select(*(column for column in table.c if column.name not in without))
+        query = select(*(column for column in table.c if not columns or column.name in ("id", *columns)))
         query = query.where(*(table.c[name] == value for name, value in (matching or {}).items()))
         if since is not None:
             query = query.where(table.c.time >= since)

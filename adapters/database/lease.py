@@ -34,6 +34,8 @@ class Lease:
 
     def renew(self, prepare: Callable[[Connection], None]) -> None:
         """Keep or take the lease, or report as a standby. `prepare` runs before a new term begins."""
+        if self._alone and not self._shared:
+            return
         asked = time.monotonic()
         with self._engine.begin() as connection:
             now = self._now(connection)
@@ -53,11 +55,12 @@ class Lease:
             term = row.term if keeps else max(row.term, self.term) + 1
             if not keeps:
                 prepare(connection)
-            # Only a term that is known to have begun may be marked alone, or a lost commit would block it for ever.
-            taken = {"holder": self._instance, "term": term, "alone": alone and (keeps or restarted)}
-            connection.execute(update(lease).values(**taken, expires=now + self._seconds))
-        self.term = term
-        self._alone = bool(taken["alone"])
+            # Were the answer to this commit lost, a later term of this run could not tell the mark for its own.
+            alone &= keeps or not self.term
+            connection.execute(
+                update(lease).values(holder=self._instance, term=term, alone=alone, expires=now + self._seconds)
+            )
+        self.term, self._alone = term, alone
         self._proven_until = asked + _TRUSTED_SHARE * self._seconds
 
     def release(self) -> None:

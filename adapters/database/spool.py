@@ -99,7 +99,7 @@ class Spool:
             self._delivered = number
             while self._unsaved and self._unsaved[0].number <= number:
                 self._unsaved_bytes -= self._unsaved.popleft().size
-            with suppress(sqlite3.Error), self._file:  # on a full disk even this fails; a later one catches up
+            with suppress(sqlite3.Error):  # on a full disk even this fails; a later one catches up
                 self._delete("number <= ?", number)
 
     def close(self) -> None:
@@ -111,14 +111,13 @@ class Spool:
         try:
             while self._unsaved:
                 record = self._unsaved[0]
-                with self._file:
-                    if record.key is not None:
-                        self._delete("kind = ? AND key = ?", record.kind, record.key)
-                    self._file.execute("INSERT INTO records VALUES (?, ?, ?, ?, ?)", record)
+                self._file.execute("INSERT INTO records VALUES (?, ?, ?, ?, ?)", record)
                 self._unsaved.popleft()
                 self._unsaved_bytes -= record.size
                 self._saved += 1
                 self._saved_bytes += record.size
+                if record.key is not None:
+                    self._delete("kind = ? AND key = ? AND number < ?", record.kind, record.key, record.number)
             self._trim_file()
             self.fault = None
         except sqlite3.Error as error:
@@ -134,10 +133,7 @@ class Spool:
     def _trim_file(self) -> None:
         oldest = "number = (SELECT number FROM records WHERE kind = ? AND key IS NULL ORDER BY number LIMIT 1)"
         for kind in _EXPENDABLE:
-            while self._saved_bytes > self._limit:
-                with self._file:
-                    if not self._delete(oldest, kind):
-                        break
+            while self._saved_bytes > self._limit and self._delete(oldest, kind):
                 self.dropped += 1
 
     def _trim_memory(self) -> None:
@@ -156,7 +152,7 @@ class Spool:
 
 
 def _open(path: Path) -> sqlite3.Connection:
-    file = sqlite3.connect(path, timeout=0, check_same_thread=False)
+    file = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
     try:
         file.executescript(_SCHEMA)
     except sqlite3.Error as error:

@@ -40,12 +40,13 @@ class Store:
 
     def __init__(self, url: URL, section: DatabaseSection, spool: Spool) -> None:
         self._engine = connect(url)
+        self._reader = connect(url)  # so that slow queries cannot use up the lease's connections
         self._sample_every = section.sample_every
         self._last_kept: dict[str, Reading] = {}
         self._memory: dict[str, str] = {}
         self.spool = spool
         self.lease = Lease(self._engine, spool.instance, section.lease)
-        self.history = History(self._engine)
+        self.history = History(self._reader)
         self.tokens = Tokens(self._engine)
         self.courier = Courier(self._engine, section, spool, self.lease, self._renew)
         # Each is called with every event, in the thread that records it.
@@ -68,6 +69,7 @@ class Store:
         self.courier.stop()
         self.spool.close()
         self._engine.dispose()
+        self._reader.dispose()
 
     def record_readings(self, readings: Iterable[Reading]) -> None:
         """Keep those that are due, and those that tell of a change in a fault or a status."""
@@ -134,6 +136,12 @@ class Store:
 
     def recall(self, key: str, default: Any = None) -> Any:
         return json.loads(self._memory[key]) if key in self._memory else default
+
+    def settled_history(self) -> History:
+        """The history, once what was recorded a moment ago has arrived. This one waits, for up to a second."""
+        if len(self.spool) and not self.courier.fault:
+            self.courier.flush(1.0)
+        return self.history
 
     def _append(self, kind: str, body: object) -> None:
         self.spool.append(kind, json.dumps(plain(body), separators=(",", ":")))

@@ -1,0 +1,63 @@
+"""The alarms that are open, and who has acknowledged them."""
+
+from uuid import uuid4
+
+from adapters.database.plain import plain_text
+from adapters.database.store import Store
+from domain.events import Event
+from service.api.models.live import Alarm
+
+_KEY = "alarms"
+
+
+class AlarmBoard:
+    """Held in memory, so that it works while the database is away, and remembered for the next run."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._open: dict[tuple[str, str], Alarm] = {}
+        self._term = 0
+        self._unsaved = False
+        self.save()
+
+    @property
+    def open(self) -> list[Alarm]:
+        """The newest first."""
+        return list(reversed(self._open.values()))
+
+    def note(self, event: Event) -> bool:
+        """Returns whether the event opened or closed an alarm."""
+        kind, subject = key = event.kind, plain_text(event.subject)
+        known = self._open.get(key)
+        if event.clears and known:
+            del self._open[key]
+        elif event.severity == "alarm" and not event.clears:
+            alarm = known or Alarm(id=uuid4().hex[:12], time=event.time, kind=kind, subject=subject, message="")
+            self._open[key] = alarm.model_copy(update={"message": plain_text(event.message), "inherited": False})
+        else:
+            return False
+        self._unsaved = True
+        return event.clears or not known
+
+    def find(self, alarm_id: str) -> Alarm | None:
+        return next((alarm for alarm in self._open.values() if alarm.id == alarm_id), None)
+
+    def acknowledge(self, alarm: Alarm, who: str, time: float) -> Alarm:
+        key = alarm.kind, alarm.subject
+        self._open[key] = seen = alarm.model_copy(update={"acknowledged_by": who, "acknowledged_at": time})
+        if alarm.inherited:  # nothing in this run would ever clear it
+            del self._open[key]
+        self._unsaved = True
+        self.save()
+        return seen
+
+    def save(self) -> None:
+        """On becoming the leader, first take in what the last one left unacknowledged."""
+        if self._term != self._store.lease.term:
+            self._term = self._store.lease.term
+            left = (Alarm(**{**kept, "inherited": True}) for kept in self._store.recall(_KEY, []))
+            inherited = {(alarm.kind, alarm.subject): alarm for alarm in left if not alarm.acknowledged_by}
+            self._open = inherited | self._open
+        if self._unsaved and self._store.lease.held:
+            self._unsaved = False
+            self._store.remember(_KEY, [alarm.model_dump() for alarm in self._open.values()])

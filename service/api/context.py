@@ -1,0 +1,89 @@
+"""What the routes work with, and the tasks that run beside them."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Annotated
+
+from fastapi import Depends, Request
+
+from adapters.database.plain import plain
+from adapters.database.store import Store
+from domain.clock import iso
+from domain.events import Event
+from domain.local_time import instant
+from service.api.alarms import AlarmBoard
+from service.api.feed import Feed
+from service.api.metrics import Metrics
+from service.api.models.fields import Moment
+from service.api.models.records import EventView
+from service.api.storage_alarms import StorageAlarms
+from service.api.webhook import Webhook
+from service.control.desk import Change, Desk
+
+events_log = logging.getLogger("watermaster.events")
+audit_log = logging.getLogger("watermaster.audit")
+
+_LEVELS = {"info": logging.INFO, "warning": logging.WARNING, "alarm": logging.ERROR}
+_WATCH_SECONDS = 0.5
+
+
+class Context:
+    """Events must be recorded from the event loop's thread."""
+
+    def __init__(self, desk: Desk, store: Store) -> None:
+        self.desk, self.store = desk, store
+        self.alarms = AlarmBoard(store)
+        self.feed = Feed()
+        self.webhook = Webhook(desk.site)
+        self.metrics = Metrics(desk, store, self.alarms, self.webhook)
+        store.listeners.append(self._pass_on)
+
+    def instant(self, moment: Moment) -> float:
+        return instant(moment, self.desk.site.timezone)
+
+    def audit(self, who: str, action: str, subject: str, before: object, after: object) -> None:
+        self.store.record_audit(time.time(), who, action, subject, before, after)
+        change = {"who": who, "action": action, "subject": subject, "before": before, "after": after}
+        audit_log.info("%s: %s %s", who, action, subject, extra={"fields": plain(change)})
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        tasks = [asyncio.create_task(self._watch()), asyncio.create_task(self.webhook.run())]
+        try:
+            with self.desk.subscription(self._announce):
+                yield
+        finally:
+            self.alarms.save()
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+
+    async def _watch(self) -> None:
+        storage = StorageAlarms(self.store)
+        while True:
+            storage.check(self.desk.now)
+            self.alarms.save()
+            await asyncio.sleep(_WATCH_SECONDS)
+
+    def _announce(self, change: Change) -> None:
+        if change != "scan":
+            self.feed.send(change)
+
+    def _pass_on(self, event: Event) -> None:
+        if self.alarms.note(event):
+            self.webhook.send(event)
+        self.metrics.events.labels(event.kind, event.severity).inc()
+        view = EventView(**plain(event))
+        self.feed.send("event", view.model_dump_json())
+        fields = {**view.model_dump(exclude={"time", "message"}), "plant_time": iso(event.time)}
+        events_log.log(_LEVELS[event.severity], "%s", view.message, extra={"fields": fields})
+
+
+async def _context(request: Request) -> Context:
+    return request.app.state.context
+
+
+Running = Annotated[Context, Depends(_context)]

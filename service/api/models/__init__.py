@@ -1,0 +1,1 @@
+"""What requests and responses hold. Values are in SI units, and times in ISO 8601."""

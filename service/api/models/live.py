@@ -1,0 +1,127 @@
+"""What is happening now."""
+
+from typing import Literal
+
+from domain.readings import Quantity
+from domain.site.control import Mode
+from service.api.models.fields import Answer, Number, Setting, Time
+from service.control.live import Rung
+
+
+class TallyView(Answer):
+    """An estimate of the cost, beside the network's own rules replayed on the same estimated demand."""
+
+    since: Time
+    energy_kwh: Number
+    cost: Number
+    baseline_cost: Number
+    saving_percent: Number
+
+
+class ApprovalView(Answer):
+    plan_id: str
+    until: Time
+
+
+class DatabaseView(Answer):
+    reachable: bool
+    spooled: int
+    """Records that wait for it."""
+    lease_blocked: bool
+    """A leader that had no standby has gone silent. Only an admin can let this instance take over."""
+
+
+class Status(Answer):
+    time: Time
+    """The plant's clock, which in a simulation may run fast."""
+    mode: Mode
+    rung: Rung
+    """The step of the fallback ladder."""
+    reason: str
+    """Why it is on that step."""
+    in_control: bool
+    """Whether the heartbeat is counting."""
+    leader: bool
+    connected: bool
+    data_age_seconds: Number
+    """Real time since the plant last answered."""
+    stale: bool
+    cycles: int
+    solve_seconds: Number
+    plan_id: str | None
+    proposal_id: str | None
+    """The plan that awaits approval."""
+    approval: ApprovalView | None
+    open_alarms: int
+    unacknowledged_alarms: int
+    today: TallyView | None
+    total: TallyView | None
+    """Since the service started."""
+    database: DatabaseView
+
+
+class TankState(Answer):
+    id: str
+    level: Number
+    """Estimated, in m above the floor."""
+    sd: Number
+    measured: Number
+
+
+class ZoneState(Answer):
+    id: str
+    demand_factor: Number
+    sd: Number
+
+
+class ActuatorState(Answer):
+    link: str
+    setting: Setting | None
+    """What it is doing."""
+    commanded: Setting | None
+
+
+class SensorState(Answer):
+    tag: str
+    element: str
+    quantity: Quantity
+    time: Time | None
+    value: Number
+    """Null while it has a fault."""
+    fault: str | None
+    estimated: Number
+
+
+class HoldView(Answer):
+    """An actuator that plans leave at `setting`."""
+
+    id: str | None
+    """For cancelling an override or maintenance."""
+    kind: Literal["override", "maintenance", "limit", "fault"]
+    link: str
+    setting: Setting
+    start: Time
+    end: Time
+
+
+class StateView(Answer):
+    time: Time
+    estimated_at: Time | None
+    tanks: list[TankState]
+    zones: list[ZoneState]
+    unobservable: list[str]
+    actuators: list[ActuatorState]
+    holds: list[HoldView]
+    sensors: list[SensorState]
+
+
+class Alarm(Answer):
+    id: str
+    time: Time
+    kind: str
+    subject: str
+    message: str
+    acknowledged_by: str | None = None
+    acknowledged_at: Time | None = None
+    inherited: bool = False
+    """It was open when an earlier run ended, and has not been raised since. Acknowledging it closes it."""

@@ -1,0 +1,117 @@
+"""What operators can change. Each change goes into the audit trail."""
+
+from typing import Any
+
+from fastapi import APIRouter, HTTPException
+from fastapi.concurrency import run_in_threadpool
+from pydantic import BaseModel
+
+from domain.site.limits import LimitsSection
+from service.api.context import Context, Running
+from service.api.failures import ORDER_FAILURES, failures
+from service.api.gate import Admin, Operator
+from service.api.models.fields import Name
+from service.api.models.live import Alarm, ApprovalView, HoldView, Status
+from service.api.models.orders import MaintenanceOrder, ModeOrder, OverrideOrder
+from service.api.views import order_view, status_view
+from service.control.desk import Refused
+
+router = APIRouter(tags=["orders"], responses=ORDER_FAILURES)
+
+
+@router.put("/mode")
+async def set_mode(context: Running, who: Operator, order: ModeOrder) -> Status:
+    """Change between shadow, advisory and automatic."""
+    before = context.desk.orders.mode
+    context.desk.set_mode(order.mode)
+    context.audit(who, "set-mode", "mode", before, order.mode)
+    return status_view(context)
+
+
+@router.post("/plans/{plan_id}/approve")
+async def approve(context: Running, who: Operator, plan_id: Name) -> ApprovalView:
+    """Let a proposed plan be carried out, until the approval expires."""
+    before = _approval(context)
+    approval = context.desk.approve(plan_id)
+    context.audit(who, "approve-plan", plan_id, before, _approval(context))
+    return ApprovalView.model_validate(approval)
+
+
+@router.post("/plans/{plan_id}/reject")
+async def reject(context: Running, who: Operator, plan_id: Name) -> Status:
+    """Turn a proposed plan down, or take its approval back."""
+    before = _approval(context)
+    context.desk.reject(plan_id)
+    context.audit(who, "reject-plan", plan_id, before, _approval(context))
+    return status_view(context)
+
+
+@router.post("/overrides", status_code=201)
+async def override(context: Running, who: Operator, order: OverrideOrder) -> HoldView:
+    """Hold an actuator at a setting until a set time. It replaces an earlier override of the same link."""
+    earlier = (each for each in context.desk.orders.holds if each.kind == "override" and each.hold.link == order.link)
+    before = next((_json(order_view(each)) for each in earlier), None)
+    hold = order_view(context.desk.override(order.link, order.setting, context.instant(order.until)))
+    context.audit(who, "override", order.link, before, _json(hold))
+    return hold
+
+
+@router.post("/maintenance", status_code=201)
+async def maintain(context: Running, who: Operator, order: MaintenanceOrder) -> HoldView:
+    """Take an actuator out of service, now or later."""
+    start = context.instant(order.start) if order.start else None
+    hold = order_view(context.desk.maintain(order.link, start, context.instant(order.end)))
+    context.audit(who, "maintenance", order.link, None, _json(hold))
+    return hold
+
+
+@router.delete("/holds/{hold_id}", responses=failures(404))
+async def release(context: Running, who: Operator, hold_id: Name) -> HoldView:
+    """Cancel an override or a maintenance window."""
+    try:
+        hold = order_view(context.desk.release(hold_id))
+    except LookupError as error:
+        raise HTTPException(404, str(error)) from None
+    context.audit(who, f"cancel-{hold.kind}", hold.link, _json(hold), None)
+    return hold
+
+
+@router.patch("/limits")
+async def change_limits(context: Running, who: Operator, limits: LimitsSection) -> LimitsSection:
+    """Replace the keys that are given. One that is set back to the site file's value follows that file again."""
+    changes = limits.model_dump(mode="json", exclude_unset=True)
+    before = context.desk.limits_section.model_dump(mode="json", include=set(changes))
+    after = context.desk.change_limits(changes)
+    context.audit(who, "change-limits", ", ".join(changes), before, changes)
+    return after
+
+
+@router.post("/alarms/{alarm_id}/acknowledge", responses=failures(404))
+async def acknowledge(context: Running, who: Operator, alarm_id: Name) -> Alarm:
+    """The alarm stays open until its cause has gone."""
+    if (alarm := context.alarms.find(alarm_id)) is None:
+        raise HTTPException(404, f"no alarm {alarm_id} is open")
+    if alarm.acknowledged_by:
+        return alarm
+    seen = context.alarms.acknowledge(alarm, who, context.desk.now)
+    context.audit(who, "acknowledge-alarm", f"{alarm.kind} {alarm.subject}".strip(), _json(alarm), _json(seen))
+    context.feed.send("orders")
+    return seen
+
+
+@router.post("/lease/take-over", responses=failures(503))
+async def take_over(context: Running, who: Admin) -> Status:
+    """For an admin who has made sure that the silent leader is dead: let a standby lead."""
+    if not await run_in_threadpool(context.store.lease.unblock):
+        raise Refused("no silent leader blocks the lease")
+    context.audit(who, "take-over", "lease", "blocked", "free")
+    return status_view(context)
+
+
+def _approval(context: Context) -> dict[str, Any] | None:
+    approval = context.desk.orders.approval
+    return _json(ApprovalView.model_validate(approval)) if approval else None
+
+
+def _json(model: BaseModel) -> dict[str, Any]:
+    return model.model_dump(mode="json")

@@ -1,0 +1,104 @@
+"""The desk's values as the API's models."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from adapters.database.plain import plain
+from domain.limits import Hold
+from domain.plan import Plan
+from domain.prices import Prices
+from domain.site.limits import FAR_FUTURE
+from domain.tariff import Tariff
+from service.api.context import Context
+from service.api.models.live import DatabaseView, HoldView, Status
+from service.api.models.plans import PlanView, PricesView, StepsView
+from service.api.models.site import TankView
+from service.api.reasons import Reasons
+from service.control.desk import Desk
+from service.control.orders import HoldOrder
+
+
+def status_view(context: Context) -> Status:
+    desk, store, alarms = context.desk, context.store, context.alarms.open
+    live = desk.live
+    return Status.model_validate(
+        {
+            **vars(live),
+            "time": desk.now,
+            "mode": desk.orders.mode,
+            "data_age_seconds": desk.data_age,
+            "stale": desk.stale,
+            "plan_id": live.plan and live.plan.id,
+            "proposal_id": live.proposal and live.proposal.id,
+            "approval": desk.orders.approval,
+            "open_alarms": len(alarms),
+            "unacknowledged_alarms": sum(not alarm.acknowledged_by for alarm in alarms),
+            "today": live.picture and live.picture.today,
+            "total": live.picture and live.picture.total,
+            "database": DatabaseView(
+                reachable=store.courier.fault is None, spooled=len(store.spool), lease_blocked=store.lease.blocked
+            ),
+        }
+    )
+
+
+def tank_views(desk: Desk) -> list[TankView]:
+    limits = desk.limits
+    if desk.network:
+        built = {tank.id: (tank.min_level, tank.max_level) for tank in desk.network.tanks}
+    else:
+        gauges = (sensor for sensor in desk.site.sensors if sensor.quantity == "level")
+        built = {each.element: (0.0, each.full_m or limits.max_level.get(each.element, 0.0)) for each in gauges}
+    return [
+        TankView(id=tank, empty=empty, full=full, low=low, high=high)
+        for tank, (empty, full) in built.items()
+        for low, high in [limits.level_range(tank, empty, full)]
+    ]
+
+
+def order_view(order: HoldOrder) -> HoldView:
+    return _hold_view(order.hold, order.kind, order.id)
+
+
+def hold_views(desk: Desk) -> list[HoldView]:
+    """Those that have not ended."""
+
+    def every() -> Iterator[HoldView]:
+        yield from map(order_view, desk.orders.holds)
+        yield from (_hold_view(hold.to_hold(desk.site.timezone), "limit") for hold in desk.limits_section.holds)
+        yield from (_hold_view(hold, "fault") for hold in desk.live.faults)
+
+    return [hold for hold in every() if hold.end > desk.now]
+
+
+def _hold_view(hold: Hold, kind: str, hold_id: str | None = None) -> HoldView:
+    start, end = np.clip([hold.start, hold.end], 0, FAR_FUTURE).tolist()
+    return HoldView.model_validate({**vars(hold), "id": hold_id, "kind": kind, "start": start, "end": end})
+
+
+def plan_view(desk: Desk, plan_id: str | None, plan: Plan, tariff: Tariff | None = None) -> PlanView:
+    prices: Prices = (tariff or desk.tariff).prices(plan.start, plan.end)
+    actions = Reasons(desk, plan, prices, tank_views(desk), hold_views(desk)).next_actions()
+    trace = {name: _rounded(values) for name, values in vars(plan.trace).items()}
+    parts = {"id": plan_id, "actions": actions, "trace": trace, "details": plain(plan.details)}
+    return PlanView.model_validate({**vars(plan), **parts})
+
+
+def prices_view(tariff: Tariff, start: float, end: float) -> PricesView:
+    prices = tariff.prices(start, end)
+    return PricesView(
+        description=tariff.energy.description,
+        energy=StepsView(**plain(prices.energy)),
+        by_pump={pump: StepsView(**plain(steps)) for pump, steps in prices.by_pump.items()},
+        stand_in=tariff.stand_in(start, end),
+    )
+
+
+def _rounded(values: Any) -> Any:
+    if values is None:
+        return None
+    if hasattr(values, "items"):
+        return {name: _rounded(row) for name, row in values.items()}
+    return np.round(values, 6).tolist()
