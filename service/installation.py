@@ -57,23 +57,32 @@ def site_network(site: Site) -> Network | None:
 
 def install(site: Site, network: Network | None) -> Installation:
     """A live site, from values in which `site_faults` finds nothing."""
-    full = {tank.id: tank.max_level for tank in network.tanks} if network else {}
-    sensors = tuple(
-        sensor.model_copy(update={"full_m": full[sensor.element]})
-        if sensor.is_share_of_full and sensor.full_m is None
-        else sensor
-        for sensor in site.sensors
-    )
     return Installation(
-        site=site.model_copy(update={"sensors": sensors}),
+        site=with_full_levels(site, network),
         network=network,
-        actuators=tuple(entry.to_actuator(*default_range(network, entry.link, entry.kind)) for entry in site.actuators),
+        actuators=site_actuators(site, network),
         limits=site.limits.to_limits(site.timezone),
         tariff=site_tariff(site, network, ModelClock(site.timezone, network.start_clock if network else 0)),
     )
 
 
-def default_range(network: Network | None, link: str, kind: ActuatorKind) -> tuple[float, float]:
+def with_full_levels(site: Site, network: Network | None) -> Site:
+    """A level in % is a share of its tank's maximum level, unless the site says otherwise."""
+    full = {tank.id: tank.max_level for tank in network.tanks} if network else {}
+    sensors = tuple(
+        sensor.model_copy(update={"full_m": sensor.full_m or full.get(sensor.element)})
+        if sensor.is_share_of_full
+        else sensor
+        for sensor in site.sensors
+    )
+    return site.model_copy(update={"sensors": sensors})
+
+
+def site_actuators(site: Site, network: Network | None) -> tuple[Actuator, ...]:
+    return tuple(entry.to_actuator(*_default_range(network, entry.link, entry.kind)) for entry in site.actuators)
+
+
+def _default_range(network: Network | None, link: str, kind: ActuatorKind) -> tuple[float, float]:
     """The setpoints to allow, in SI, where the user gives no range."""
     if kind in ("on-off", "opening"):
         return 0.0, 1.0

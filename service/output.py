@@ -18,7 +18,7 @@ from domain.plan import Plan
 from domain.text import spreadsheet_text
 from domain.units import unit_name, unit_size
 from hydraulics.export import plan_inp
-from hydraulics.network import LinkKind
+from hydraulics.network import LinkKind, Network
 from service.outcome import Outcome
 from service.report.page import render_report
 
@@ -92,9 +92,9 @@ def verdict(outcome: Outcome) -> list[str]:
     return [*run.notes, f"{line}.", "These limits are not met:" if broken else "All limits are met.", *broken]
 
 
-def needs_local_loop(outcome: Outcome, actuator: Actuator) -> bool:
+def needs_local_loop(network: Network, actuator: Actuator) -> bool:
     """Whether its setpoints are something that EPANET has no setting for: a pump's flow or head, or an opening."""
-    is_pump = outcome.network.kind_of(actuator.link) == LinkKind.PUMP
+    is_pump = network.kind_of(actuator.link) == LinkKind.PUMP
     return actuator.kind == "opening" or (is_pump and actuator.kind in ("flow", "head"))
 
 
@@ -115,7 +115,7 @@ def _setpoints(outcome: Outcome) -> Iterator[tuple[int, Actuator, str]]:
 
 def _schedule_rows(outcome: Outcome) -> Iterator[Sequence[object]]:
     for second, actuator, setting in _setpoints(outcome):
-        if not needs_local_loop(outcome, actuator):
+        if not needs_local_loop(outcome.network, actuator):
             yield second, actuator.link, setting  # programs read this file, so ids stay exact
 
 

@@ -14,6 +14,7 @@ from controllers.verification import judge, replay_problem
 from domain.errors import InputError
 from domain.plan import Plan
 from domain.problem import Effort, Problem
+from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
 from hydraulics.replay import Replay
 from hydraulics.simulator import Simulator
@@ -44,8 +45,7 @@ def plan_to_folder(
     problem = replace(study.problem, effort=effort)
     try:
         plan = _search(study, problem)
-        outcome = study.outcome(plan, time.monotonic() - solving)
-        outcome = replace(outcome, replay=_replay(outcome, problem))
+        outcome = study.outcome(plan, time.monotonic() - solving, _replay(study.network, problem, plan))
     except HydraulicsError as error:
         raise InputError(f"{study.network.name} cannot be planned: {error}") from None
     write_outcome(outcome, folder)
@@ -73,11 +73,10 @@ def _search(study: Study, problem: Problem) -> Plan:
             return replace(best, notes=(*best.notes, "The search was stopped early: this is the best plan so far."))
 
 
-def _replay(outcome: Outcome, problem: Problem) -> Replay | None:
+def _replay(network: Network, problem: Problem, plan: Plan) -> Replay | None:
     """Step by step: plan.inp needs it for drives' speeds, and the report is the better for it."""
-    network, plan = outcome.network, outcome.run
     if len(network.node_ids) > _QUICK_TO_REPLAY and not any(
-        needs_local_loop(outcome, each) for each in problem.actuators
+        needs_local_loop(network, each) for each in problem.actuators
     ):
         return None
     if problem.end.rule == "periodic":

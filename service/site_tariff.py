@@ -15,11 +15,10 @@ from hydraulics.network import Network
 
 def site_tariff(site: Site, network: Network | None, clock: ModelClock) -> Tariff:
     section = site.tariff
-    timezone = site.timezone if "timezone" in site.model_fields_set else None
     by_pump: dict[str, EnergyPrices] = {}
-    if (energy := energy_prices(section, timezone)) is None:
+    if (energy := energy_prices(section, site)) is None:
         energy, by_pump = _network_prices(network)
-    own = {pump: prices for pump, entry in section.pumps.items() if (prices := energy_prices(entry, timezone))}
+    own = {pump: prices for pump, entry in section.pumps.items() if (prices := energy_prices(entry, site))}
     peak = (network.peak_rate if network else 0.0) if section.peak_price == "network" else section.peak_price
     return Tariff(
         clock,
@@ -33,10 +32,10 @@ def site_tariff(site: Site, network: Network | None, clock: ModelClock) -> Tarif
     )
 
 
-def energy_prices(section: EnergySection, timezone: str | None) -> EnergyPrices | None:
+def energy_prices(section: EnergySection, site: Site) -> EnergyPrices | None:
     """None where the section gives no prices."""
     if section.file:
-        return read_price_file(section.file, section, timezone)
+        return read_price_file(section.file, section, site.timezone if "timezone" in site.model_fields_set else None)
     rates = (*(() if section.price is None else [Rate(section.price)]), *(rate.to_rate() for rate in section.rates))
     if not rates:
         return None
@@ -63,7 +62,7 @@ def _network_prices(network: Network | None) -> tuple[EnergyPrices, dict[str, En
     for pump in network.pumps:
         rates, step = pump.energy_rates, network.pattern_step
         prices = RepeatingPrices(
-            np.arange(len(rates)) * float(step), rates, len(rates) * step, network.pattern_start, words
+            np.arange(0, len(rates) * step, step, float), rates, len(rates) * step, network.pattern_start, words
         )
         groups.setdefault(rates.tobytes(), (prices, []))[1].append(pump.id)
     common, _ = max(groups.values(), key=lambda group: len(group[1]))

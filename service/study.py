@@ -24,6 +24,7 @@ from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
 from hydraulics.replay import Replay
 from hydraulics.simulator import Simulator
+from service.consumer_shares import consumer_summary
 from service.installation import Installation, install, open_site
 from service.model_free_site import model_free_site
 from service.outcome import Command, Outcome, describe_inputs
@@ -62,13 +63,14 @@ class Study:
             end_option=self.end_option,
             end=problem.end,
             run=run,
-            today=today and judge(self.network, as_today, today.file_setpoints, today, "today"),
+            today=judge(self.network, as_today, today.file_setpoints, today, "today") if today else None,
             solve_seconds=solve_seconds,
             no_baseline=self.no_baseline,
             replay=replay,
             today_replay=today,
             notes=self.notes,
             inputs=describe_inputs(self.network, problem, self.end_option),
+            extra=consumer_summary(self.network, site.equitable.consumers, replay, self.today) if replay else {},
         )
 
 

@@ -37,7 +37,9 @@ def read_history(path: Path, columns: Sequence[str] | None, timezone: str, date_
         raise InputError(f"{data.name} has times of day but no dates")
     zone = table.stated_timezone or timezone
     times = stamps.instants(zone)
-    notes = [f"{data.name}: times are read in {zone}, as its header says."] if zone != timezone else []
+    notes = []
+    if zone != timezone and not np.array_equal(times, stamps.instants(timezone), equal_nan=True):
+        notes.append(f"{data.name}: times are read in {zone}, as its header says.")
     if (skipped := np.isnan(times)).all():
         raise data.error(0, f"the clocks of {zone} skip this time")
     if skipped.any():

@@ -36,9 +36,9 @@ def parse_prices(data: bytes, name: str, how: PriceFileSection, timezone: str | 
     """Prices per kWh, whose `description` says how they were read. `timezone` is the site's, if it has one."""
     sheet = read_sheet(data, name)
     if omie.is_omie(sheet):
-        area = (how.area or ("PT" if timezone == "Europe/Lisbon" else "ES")).upper()
-        times, values = omie.read_omie(sheet, area)
-        read_as = f"OMIE, area {area} (of ES and PT), EUR per MWh, times in {omie.TIMEZONE}"
+        country = (how.area or ("PT" if timezone == "Europe/Lisbon" else "ES")).upper()
+        times, values = omie.read_omie(sheet, country)
+        read_as = f"OMIE, area {country} (of ES and PT), EUR per MWh, times in {omie.TIMEZONE}"
         return _dated(sheet.name, times, values / 1000 + how.surcharge, read_as, omie.TIMEZONE)
     table, area = _one_area(timed_table(sheet), how.area)
     column = table.find(how.column) if how.column else _price_column(table)

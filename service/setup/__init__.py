@@ -1,0 +1,1 @@
+"""Setting a site up: `init` drafts its file, and `check` tests it."""

@@ -1,0 +1,159 @@
+"""Testing a site: its file, its prices, its model and its tags. Nothing is changed."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import TypeVar
+
+from pydantic import BaseModel
+
+from adapters.site_file import Fault, Key, SiteFile, read_site
+from controllers.protocol import create_controller
+from domain.clock import ModelClock, iso
+from domain.errors import InputError
+from domain.site import Site
+from domain.site.tariff import EnergySection
+from domain.tariff import DatedPrices
+from domain.text import listed
+from estimation.calendar import Calendar
+from hydraulics.network import Network
+from hydraulics.project import HydraulicsError
+from hydraulics.replay import Replay
+from service.demand_history import imported_factors
+from service.installation import site_actuators, site_network, with_full_levels
+from service.past_readings import past_readings
+from service.setup.check_model import believable_values, coverage_findings, model_findings, own_day
+from service.setup.check_tags import live_findings, tag_spellings
+from service.setup.finding import Finding, Weight
+from service.setup.matching import CONFIRM
+from service.setup.site_text import has_own_prices
+from service.site_faults import site_faults
+from service.site_tariff import energy_prices
+
+T = TypeVar("T")
+
+
+class SiteCheck:
+    """Each step goes on with whatever the steps before it found to be sound, so that one run lists everything."""
+
+    def __init__(self, path: Path, offline: bool) -> None:
+        self._file: SiteFile = read_site(path)
+        self.findings: list[tuple[Weight, str]] = [("error", self._file.describe(fault)) for fault in self._file.faults]
+        self.notes: list[str] = []
+        site = self._file.site
+        network = self._attempt(("network",), lambda: site_network(site))
+        faults = site_faults(site, network)
+        self._add(Finding(fault.key, fault.message, "error") for fault in faults)
+        self._add(tag_spellings(site))
+        self._add(self._prices(site, network))
+        self._add(_files(site))
+        # What a mistake has left out is not also missing.
+        mistaken = {fault.key[:1] for fault in self._file.faults}
+        self._add(finding for finding in _completeness(site, self._file.text) if finding.key not in mistaken)
+        usable = network is not None or site.network is None
+        sound = with_full_levels(_without(site, faults), network) if usable else None
+        if usable and not faults and not self._file.faults:
+            self._attempt(("control", "method"), lambda: create_controller(site, network))
+        if sound:
+            self._histories(sound, network)
+        today = self._model(sound, network) if sound and network else None
+        if site.scada and not offline:
+            expected = believable_values(sound, site_actuators(sound, network), network, today) if sound else {}
+            self._add(live_findings(with_full_levels(site, network), site.scada, expected))
+
+    @property
+    def exit_status(self) -> int:
+        return max(({"error": 2, "problem": 1, "warning": 0}[weight] for weight, _ in self.findings), default=0)
+
+    def _add(self, findings: Iterable[Finding]) -> None:
+        self.findings += [(finding.weight, self._file.describe(finding)) for finding in findings]
+
+    def _attempt(self, key: Key, action: Callable[[], T]) -> T | None:
+        try:
+            return action()
+        except InputError as error:
+            self._add([Finding(key, str(error), "error")])
+            return None
+
+    def _model(self, site: Site, network: Network) -> Replay | None:
+        self.notes.append(f"Network: {network.name}, {len(network.node_ids):,} nodes.")
+        self._add(coverage_findings(site, network))
+        try:
+            today = own_day(site, network)
+        except HydraulicsError as error:
+            self._add([Finding(("network",), f"{error}: run it in EPANET to find the links at fault")])
+            return None
+        self._add(model_findings(site, network, today))
+        return today
+
+    def _histories(self, site: Site, network: Network | None) -> None:
+        clock = ModelClock(site.timezone, network.start_clock if network else 0)
+        self._attempt(("forecast", "country"), lambda: Calendar(site.timezone, site.forecast.country))
+        self._attempt(("forecast", "history"), lambda: imported_factors(site, network, clock))
+        self._attempt(("plug_and_play", "history"), lambda: past_readings(site))
+
+    def _prices(self, site: Site, network: Network | None) -> Iterator[Finding]:
+        sections: dict[Key, EnergySection] = {("tariff",): site.tariff}
+        sections |= {("tariff", "pumps", pump): section for pump, section in site.tariff.pumps.items()}
+        for key, section in sections.items():
+            place = (*key, "file" if section.file else "rates")
+            try:
+                prices = energy_prices(section, site)
+            except InputError as error:
+                yield Finding(place, str(error), "error")
+                continue
+            if prices:
+                self.notes.append(f"Prices: {prices.description}.")
+            elif section is not site.tariff or (not has_own_prices(network) and (network is None or network.pumps)):
+                yield Finding(key, "there are no energy prices: give `file`, or `price` and `rates`", "warning")
+            if isinstance(prices, DatedPrices):
+                yield from _gaps(place, prices, site)
+
+
+def _gaps(key: Key, prices: DatedPrices, site: Site) -> Iterator[Finding]:
+    def spans(gaps: list[tuple[float, float]]) -> str:
+        return listed((f"from {iso(first, site.timezone)} to {iso(last, site.timezone)}" for first, last in gaps), 5)
+
+    if gaps := prices.gaps(prices.times[0], prices.times[-1]):
+        yield Finding(key, f"the prices have gaps, {spans(gaps)}: fill them in, or a like day stands in")
+    if gaps := prices.gaps(now := time.time(), now + site.control.horizon):
+        fix = "give newer ones, or a like day stands in, with an alarm"
+        yield Finding(key, f"there are no prices for the coming plan, {spans(gaps)}: {fix}", "warning")
+
+
+def _files(site: Site) -> Iterator[Finding]:
+    for section, key in (("api", "tls_certificate"), ("api", "tls_key")):
+        if (path := getattr(getattr(site, section), key)) and not path.is_file():
+            yield Finding((section, key), f"{path} does not exist", "error")
+
+
+def _completeness(site: Site, text: str) -> Iterator[Finding]:
+    if "timezone" not in site.model_fields_set:
+        yield Finding(("timezone",), "none is set, so tariffs and demand follow UTC: give the site's own", "warning")
+    if site.scada is None:
+        yield Finding(("scada",), "with no [scada] `endpoint`, only `plan` and `simulate` can use this site", "warning")
+    elif not site.scada.heartbeat:
+        message = "with no `heartbeat`, the PLC cannot tell when to take over: add one before leaving shadow mode"
+        yield Finding(("scada",), message, "warning" if site.control.mode == "shadow" else "problem")
+    if site.scada and not site.actuators:
+        yield Finding(("actuators",), "there is nothing to command: add [[actuators]]")
+    if count := text.count(f"# {CONFIRM}"):
+        yield Finding(
+            (), f"{count} suggested tags are still marked {CONFIRM}: check each, and remove the mark", "warning"
+        )
+
+
+def _without(site: Site, faults: list[Fault]) -> Site:
+    """The site without the entries of lists and tables that these faults are in."""
+
+    def pruned(value: object, key: Key) -> object:
+        if isinstance(value, BaseModel):
+            return value.model_copy(
+                update={name: pruned(getattr(value, name), (*key, name)) for name in value.model_fields_set}
+            )
+        wrong = {fault.key[len(key)] for fault in faults if fault.key[: len(key)] == key and fault.key != key}
+        if isinstance(value, dict):
+            return {name: item for name, item in value.items() if name not in wrong}
+        return tuple(item for k, item in enumerate(value) if k not in wrong) if isinstance(value, tuple) else value
+
+    return site.model_copy(update={name: pruned(getattr(site, name), (name,)) for name in site.model_fields_set})

@@ -1,0 +1,118 @@
+"""A site's tags against its server: whether they exist, their types and access, and whether their values fit."""
+
+import asyncio
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from adapters.opcua.errors import ScadaError
+from adapters.opcua.node_ids import parse_tag
+from adapters.opcua.survey import TagFacts, browse, tag_facts
+from adapters.site_file import Key
+from domain.errors import InputError
+from domain.site import Site
+from domain.site.scada import ScadaSection
+from domain.site.tags import ActuatorSection, SensorSection
+from domain.text import did_you_mean
+from domain.units import UNITS, unit_name
+from service.setup.finding import Finding
+
+Span = tuple[float, float]
+_WHOLE = ("SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64")
+_NUMBER = ("Float", "Double", *_WHOLE)
+_TYPES = {"number": _NUMBER, "switch": ("Boolean", *_NUMBER), "time": ("DateTime",)}
+_FAIR_STEP = 0.1  # of a setpoint's range
+_MOST_HINTS = 20
+
+
+@dataclass(frozen=True)
+class _Use:
+    key: Key
+    tag: str
+    holds: Literal["number", "switch", "time"]
+    written: bool = False
+    section: SensorSection | ActuatorSection | None = None
+
+
+def tag_spellings(site: Site) -> Iterator[Finding]:
+    for use in _uses(site):
+        try:
+            parse_tag(use.tag)
+        except InputError as error:
+            yield Finding(use.key, str(error), "error")
+
+
+def live_findings(site: Site, scada: ScadaSection, expected: Mapping[str, Span]) -> Iterator[Finding]:
+    """`expected` holds, by tag, the values in SI that are to be believed. Nothing is written."""
+    misspelt = {finding.key for finding in tag_spellings(site)}
+    uses = [use for use in _uses(site) if use.key not in misspelt]
+    try:
+        facts = asyncio.run(tag_facts(scada, {use.tag for use in uses}))
+        missing = [use for use in uses if not facts[use.tag].exists]
+        spare = {found.tag for found in asyncio.run(browse(scada))} - facts.keys() if missing else set()
+    except InputError as error:
+        yield Finding(("scada",), str(error), "error")
+        return
+    except ScadaError as error:
+        fix = "Start the server or `watermaster plant`, or leave the tags unchecked with --offline"
+        yield Finding(("scada", "endpoint"), f"{error}. {fix}")
+        return
+    for number, use in enumerate(missing):
+        hint = did_you_mean(use.tag, spare) if number < _MOST_HINTS else ""
+        yield Finding(
+            use.key, f'the server has no tag "{use.tag}"{hint or ": `watermaster init --browse` lists its own"}'
+        )
+    for use in uses:
+        if facts[use.tag].exists:
+            yield from _judge(use, facts[use.tag], expected.get(use.tag))
+
+
+def _uses(site: Site) -> Iterator[_Use]:
+    for index, sensor in enumerate(site.sensors):
+        holds: Literal["number", "switch"] = "switch" if sensor.quantity == "status" else "number"
+        yield _Use(("sensors", index, "tag"), sensor.tag, holds, section=sensor)
+    for index, actuator in enumerate(site.actuators):
+        holds = "switch" if actuator.kind == "on-off" else "number"
+        yield _Use(("actuators", index, "tag"), actuator.tag, holds, True, actuator)
+        for key in ("remote_tag", "available_tag"):
+            if tag := getattr(actuator, key):
+                yield _Use(("actuators", index, key), tag, "switch")
+    if site.scada and site.scada.heartbeat:
+        yield _Use(("scada", "heartbeat"), site.scada.heartbeat, "switch", written=True)
+    if site.scada and site.scada.clock:
+        yield _Use(("scada", "clock"), site.scada.clock, "time")
+
+
+def _judge(use: _Use, facts: TagFacts, expected: Span | None) -> Iterator[Finding]:
+    name, section = f'"{use.tag}"', use.section
+    if use.written and not facts.writable:
+        yield Finding(use.key, f"{name} is read-only: give this login write access to it on the server")
+    if facts.type_name not in _TYPES[use.holds]:
+        wanted = {"number": "a number", "switch": "a Boolean or a number", "time": "a DateTime"}[use.holds]
+        yield Finding(use.key, f"{name} has the type {facts.type_name or 'unknown'}: name a tag that holds {wanted}")
+    elif facts.value is None:
+        weight: Literal["warning", "problem"] = "warning" if use.written else "problem"
+        yield Finding(use.key, f"{name} gives no usable value now ({facts.fault}): look at it in the PLC", weight)
+    elif section and expected:
+        yield from _judge_value(use, section, facts.value, expected)
+        coarse = abs(section.to_si(1) - section.to_si(0)) > _FAIR_STEP * expected[1]
+        if use.written and use.holds == "number" and facts.type_name in _WHOLE and coarse:
+            fix = "use a Float tag, or set `unit` or `scale` to what the PLC expects"
+            yield Finding(use.key, f"{name} holds whole numbers, which are too coarse for this setpoint: {fix}")
+
+
+def _judge_value(use: _Use, section: SensorSection | ActuatorSection, raw: float, expected: Span) -> Iterator[Finding]:
+    low, high = expected
+    measure = section.quantity if isinstance(section, SensorSection) else section.kind
+    value, unit = section.to_si(raw), unit_name(measure, section.unit)
+    stopped = measure not in ("level", "pressure") and abs(value) <= 0.002 * high  # a meter's drift about zero
+    if low <= value <= high or stopped:
+        return
+    shown = value / section.unit_size
+    fitting = [other for other, size in UNITS[measure].items() if other != unit and low <= shown * size <= high]
+    if measure == "level":  # a share of full
+        fitting = [other for other in fitting if other != "%"] + ["%"] * (unit != "%" and 0 <= shown <= 100)
+    span = f"{low / section.unit_size:.4g} to {high / section.unit_size:.4g} {unit}".strip()
+    fix = f"is its unit {' or '.join(fitting[:4])}?" if fitting else "check `unit`, `scale` and `offset`"
+    message = f'"{use.tag}" reads {f"{shown:.5g} {unit}".strip()}, where {span} is expected: {fix}'
+    yield Finding((*use.key[:-1], "unit"), message, "problem" if fitting and not use.written else "warning")

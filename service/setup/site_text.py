@@ -1,0 +1,134 @@
+"""A draft as the text of a site file, with comments."""
+
+import json
+import os
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from domain.site.scada import ScadaSection
+from domain.units import unit_size
+from hydraulics.network import Network
+from service.setup.draft import RESERVE, Draft, Entry
+
+_EXAMPLE_RATES = """\
+# EXAMPLE rates: put your own here, or remove them and name a price file.
+# file = "prices.csv"  # a time,price table, or an export from ENTSO-E, Energinet or OMIE
+price = 0.10  # per kWh, whenever no rate below holds
+rates = [{ start = "07:00", end = "21:00", price = 0.25 }]  # a rate may also name `days` and `months`"""
+
+
+def site_text(
+    draft: Draft,
+    network: Network | None,
+    inp: Path | None,
+    tariff: Path | None,
+    timezone: str,
+    scada: ScadaSection,
+    folder: Path,
+) -> str:
+    """`folder` is where the file will be, which its paths are relative to."""
+    lines = [
+        "# A Watermaster site. Test it with `watermaster check`; `watermaster schema` describes every key.",
+        f"name = {_value(inp.stem if inp else 'My site', folder)}",
+        f"timezone = {_value(timezone, folder)}  # of the site's clocks",
+        *([f"network = {_value(inp, folder)}  # relative to this file"] if inp else []),
+        "",
+        "[control]",
+        f'method = "{draft.method}"  # slp | lpv | robust | plug-and-play | equitable | hysteresis',
+        'mode = "shadow"  # shadow (never writes) | advisory (an operator approves) | automatic',
+        f'period = "{draft.period}"  # between plans',
+        'horizon = "24 h"',
+        "",
+        *_tariff(network, tariff, folder),
+        "",
+        *_limits(draft, network),
+        "",
+        "[scada]",
+        *(
+            f"{key} = {_value(value, folder)}"
+            for key, value in scada.model_dump(exclude_defaults=True, exclude={"heartbeat", "clock"}).items()
+        ),
+        _optional("heartbeat", draft.heartbeat, "counts up while in control; the PLC takes over when it stops"),
+        _optional("clock", draft.clock, "for a simulator that runs fast; leave it out for a real plant"),
+    ]
+    for entry in sorted(draft.entries, key=lambda entry: entry.is_actuator):
+        lines += ["", *_entry(entry, network)]
+    return "\n".join([*lines, ""])
+
+
+def has_own_prices(network: Network | None) -> bool:
+    return network is not None and any(pump.energy_rates.any() for pump in network.pumps)
+
+
+def _tariff(network: Network | None, file: Path | None, folder: Path) -> Iterator[str]:
+    yield "[tariff]"
+    if file:
+        yield f"file = {_value(file, folder)}"
+        yield '# area = "DK1"  # if it has several; `unit`, `column`, `timezone` and `date_format` settle other doubts'
+    elif has_own_prices(network):
+        yield "# The network file's own prices hold until you name others."
+        yield '# file = "prices.csv"  # a time,price table, or an export from ENTSO-E, Energinet or OMIE'
+    else:
+        yield _EXAMPLE_RATES
+    if network and network.leaks:
+        yield "# water_price = 2.0  # per m3 lost through the model's leaks"
+
+
+def _limits(draft: Draft, network: Network | None) -> Iterator[str]:
+    yield "[limits]"
+    yield "max_starts_per_day = 4  # for each pump, over any 24 hours"
+    if network:
+        yield f"min_pressure_m = {draft.min_pressure}  # at every customer"
+        yield f"tank_reserve_percent = {100 * RESERVE:g}  # of each tank's range"
+    yield '# min_run = "15 min"'
+    yield '# min_rest = "15 min"'
+    why = "Today's operation goes lower here" if network else "Above the tank's floor"
+    yield from _table("min_pressure_at_m", draft.min_pressure_at, why)
+    yield from _table("min_level_m", draft.min_level, why)
+    yield from _table("max_level_m", draft.max_level, why)
+
+
+def _table(key: str, values: Mapping[str, float], remark: str) -> Iterator[str]:
+    if values:
+        yield from ("", f"[limits.{key}]  # {remark}")
+        yield from (f"{_quoted(name)} = {value:g}" for name, value in values.items())
+
+
+def _entry(entry: Entry, network: Network | None) -> Iterator[str]:
+    at_node = not entry.is_actuator and entry.measure in ("level", "pressure")
+    lines = [
+        "[[actuators]]" if entry.is_actuator else "[[sensors]]",
+        f"tag = {_quoted(entry.tag)}",
+        f"{'node' if at_node else 'link'} = {_quoted(entry.element)}",
+        f'{"kind" if entry.is_actuator else "quantity"} = "{entry.measure}"',
+    ]
+    if entry.unit:
+        lines.append(f'unit = "{entry.unit}"')
+    if entry.span:
+        size = unit_size(entry.measure, entry.unit)
+        lines += [f"{key} = {value / size:.5g}" for key, value in zip(("min", "max"), entry.span, strict=True)]
+    remark = entry.remark
+    if network and entry.measure == "level" and not remark:
+        tank = next(tank for tank in network.tanks if tank.id == entry.element)
+        size = unit_size("level", entry.unit)
+        remark = f"From the tank's floor: empty at {tank.min_level / size:.4g}, full at {tank.max_level / size:.4g}"
+    if remark:
+        yield "# " + re.sub(r"[\x00-\x1f\x7f]+", " ", remark)
+    yield from (line if entry.active else f"# {line}" for line in lines)
+
+
+def _optional(key: str, tag: str | None, remark: str) -> str:
+    return f"{key} = {_quoted(tag)}  # {remark}" if tag else f'# {key} = "ns=2;s=..."  # {remark}'
+
+
+def _value(value: object, folder: Path) -> str:
+    if isinstance(value, Path):
+        path, folder = value.resolve(), folder.resolve()
+        near = len(set(path.parents) & {folder, *folder.parents}) > 1  # more in common than the root
+        value = Path(os.path.relpath(path, folder) if near else path).as_posix()
+    return _quoted(value) if isinstance(value, str) else json.dumps(value)
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
