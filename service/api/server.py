@@ -16,6 +16,8 @@ from service.api.gate import is_loopback
 
 log = logging.getLogger(__name__)
 
+_PASSWORD = "WATERMASTER_TLS_KEY_PASSWORD"
+
 
 class _Server(uvicorn.Server):
     @contextmanager
@@ -39,13 +41,14 @@ class ApiServer:
             timeout_graceful_shutdown=2,
             ssl_certfile=section.tls_certificate,
             ssl_keyfile=section.tls_key,
-            ssl_keyfile_password=os.environ.get("WATERMASTER_TLS_KEY_PASSWORD"),
+            ssl_keyfile_password=os.environ.get(_PASSWORD) or "-",  # with none, OpenSSL would ask on the terminal
         )
         try:
             config.load()
         except OSError as error:
             files = " and ".join(str(path) for path in (section.tls_certificate, section.tls_key) if path)
-            raise InputError(f"cannot use {files} as tls_certificate and tls_key: {error}") from None
+            needs = f"a PEM certificate and its key, with any password in {_PASSWORD}"
+            raise InputError(f"cannot use {files} for TLS ({error}): it needs {needs}") from None
         self._server = _Server(config)
         self._socket = _listen(section.host, section.port if port is None else port)
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(section.host, section.host)

@@ -1,0 +1,68 @@
+import time
+
+import pytest
+
+from tests.databases import eventually
+
+LEASE = 1.0
+
+
+def pair(open_store, leader_url, standby_url):
+    """A leader that knows of its standby."""
+    leader, standby = open_store(leader_url, lease=3 * LEASE), open_store(standby_url, lease=3 * LEASE)
+    eventually(lambda: leader.lease.held and not leader.lease._alone)
+    return leader, standby
+
+
+def never_both(one, other, until):
+    def watch():
+        # Read twice, as the lease may change hands between two looks.
+        assert not (one.lease.held and other.lease.held and one.lease.held)
+        return until()
+
+    eventually(watch)
+
+
+def test_a_standby_takes_over_with_the_leaders_memory_when_it_stops(open_store, postgres):
+    leader, standby = open_store(postgres, lease=6), open_store(postgres, lease=6)
+    assert leader.lease.held
+    assert not standby.lease.held
+    leader.remember("mode", "automatic")
+    leader.close()
+    eventually(lambda: standby.lease.held)
+    assert standby.recall("mode") == "automatic"
+
+
+@pytest.mark.parametrize("fault", ["cut", "stalled"])
+def test_a_leader_that_cannot_prove_its_lease_stops_before_the_standby_starts(link, open_store, postgres, fault):
+    leader, standby = pair(open_store, link.url, postgres)
+    setattr(link, fault, True)
+    leader.remember("mode", "the old leader's")
+    never_both(leader, standby, until=lambda: standby.lease.held)
+    standby.remember("mode", "the new leader's")
+    standby.courier.flush(30)
+
+    setattr(link, fault, False)
+    never_both(leader, standby, until=lambda: not len(leader.spool) and not leader.courier.fault)
+    standby.close()
+    eventually(lambda: leader.lease.held)
+    assert leader.recall("mode") == "the new leader's"
+
+
+def test_a_lone_leader_goes_on_through_an_outage_and_a_newcomer_waits(link, open_store, postgres):
+    leader = open_store(link.url, lease=LEASE)
+    link.cut = True
+    eventually(lambda: leader.courier.fault)
+    newcomer = open_store(postgres, lease=LEASE)
+    never_both(leader, newcomer, until=lambda: newcomer.lease.blocked)
+    time.sleep(2 * newcomer.lease.interval)
+    assert leader.lease.held
+    assert not newcomer.lease.held
+
+    leader.close()  # it cannot say so, as the link is cut
+    assert newcomer.lease.unblock()
+    eventually(lambda: newcomer.lease.held)
+
+
+def test_a_leader_that_answers_cannot_be_pushed_aside(open_store, database):
+    assert not open_store(database).lease.unblock()
