@@ -1,0 +1,166 @@
+"""The LPV method on a user's network: shift the last plan, solve one QP about it, and verify."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from controllers.flow_planning import (
+    FlowPlan,
+    position_bounds,
+    require_stations,
+    stage_flows,
+    step_edges,
+    verified_plan,
+)
+from controllers.hysteresis.level_rules import LevelRules
+from controllers.lpv.model import Course, Embedding
+from controllers.lpv.program import Aims, LpvProgram
+from controllers.protocol import Progress
+from controllers.quadratic import SolverError
+from controllers.safeguard import working_range
+from controllers.survey import Survey
+from domain.actuator import CLOSED, is_running
+from domain.arrays import Floats
+from domain.errors import InputError
+from domain.plan import Plan
+from domain.problem import Problem
+from domain.series import Steps
+from domain.site.hysteresis import HysteresisSection
+from domain.site.lpv import LpvSection
+from hydraulics.network import Network
+
+_FIRST_ROUNDS = 8  # with no last plan to take the flows from, QPs are solved in turn until they settle
+_SETTLED = 0.02  # of a tank's range
+
+
+class LpvController:
+    def __init__(self, network: Network, settings: LpvSection) -> None:
+        if unknown := sorted(set(settings.safety_levels_m) - {tank.id for tank in network.tanks}):
+            raise InputError(f"lpv.safety_levels_m names {', '.join(unknown)}, but {network.name} has no such tank")
+        self._network, self._settings = network, settings
+        self._spans = np.array([max(tank.max_level - tank.min_level, 0.1) for tank in network.tanks])
+        self._embedding: Embedding | None = None
+        self._program: LpvProgram | None = None
+
+    def plan(self, problem: Problem, progress: Progress | None = None) -> Plan:
+        survey = Survey.of(self._network, problem, self._embedding and self._embedding.survey)
+        require_stations("lpv", survey)
+        if self._embedding is None or self._embedding.survey is not survey:
+            self._embedding, self._program = Embedding(survey), None
+        embedding, edges = self._embedding, step_edges(self._network, problem, self._settings.step)
+        if self._program is None or self._program.steps != len(edges) - 1:
+            self._program = LpvProgram(len(edges) - 1, self._spans, embedding.first_layers)
+        program, stations = self._program, [station.name for station in survey.tank_stations]
+        shifted = self._shifted(problem, edges, stations)
+        course = shifted or self._flat_course(problem, edges)
+        if shifted:
+            program.shift(int(np.searchsorted(problem.memory["edges"], edges[:2].mean())) - 1)
+        seconds: list[float] = []
+
+        def solve(end_levels: Floats) -> FlowPlan:
+            nonlocal course
+            for _ in range(1 if shifted or seconds else _FIRST_ROUNDS):
+                last, model = course, embedding.about(problem, course)
+                aims = self._aims(problem, course, end_levels)
+                began = time.thread_time()
+                course = program.solve(model, aims)
+                seconds.append(time.thread_time() - began)
+                if (np.abs(course.levels - last.levels) / self._spans).max() < _SETTLED:
+                    break
+            return FlowPlan(edges, self._positions(course), course.levels)
+
+        try:
+            plan = verified_plan(survey, problem, "lpv", solve)
+        except SolverError as error:
+            plan = LevelRules(self._network, HysteresisSection()).plan(problem)
+            return replace(plan, notes=(*plan.notes, f"{error}, so level rules apply."))
+        details = {
+            "qp_seconds": round(float(np.median(seconds)), 5),
+            "qp_count": len(seconds),
+            "reduced_nodes": len(embedding.reduction.nodes),
+        }
+        memory = {"stations": stations, **{key: values.tolist() for key, values in vars(course).items()}}
+        return replace(plan, details={**plan.details, **details}, memory=memory)
+
+    def _flat_course(self, problem: Problem, edges: Floats) -> Course:
+        levels = np.tile(self._network.tank_levels(problem.state.tank_levels), (len(edges), 1))
+        return Course(edges, levels, self._shares(np.full((len(edges) - 1, len(self._stations)), 0.6)))
+
+    def _shifted(self, problem: Problem, edges: Floats, stations: list[str]) -> Course | None:
+        """The last plan, carried on as if it repeated, if there is one that fits."""
+        memory: Mapping[str, Any] = problem.memory
+        if memory.get("stations") != stations:
+            return None
+        old = Course(*(np.array(memory[key], float) for key in ("edges", "levels", "shares")))
+        flat = self._flat_course(problem, edges)
+        fits = old.levels.shape[1] == flat.levels.shape[1] and old.shares.shape[1] == flat.shares.shape[1]
+        if not fits or not old.edges[0] <= problem.start < old.edges[-1]:
+            return None
+        times = np.append(old.edges[:-1], old.edges[:-1] + old.edges[-1] - old.edges[0])
+        levels = np.transpose([np.interp(edges, times, np.tile(tank[:-1], 2)) for tank in old.levels.T])
+        levels[0] = flat.levels[0]
+        return Course(edges, levels, np.transpose([Steps(times, np.tile(own, 2)).means(edges) for own in old.shares.T]))
+
+    def _aims(self, problem: Problem, course: Course, end_levels: Floats) -> Aims:
+        assert self._embedding
+        survey, tanks, settings = self._embedding.survey, self._network.tanks, self._settings
+        low, high = working_range(survey, problem)
+        floating = self._embedding.floating
+        high[floating] += (
+            self._spans[floating] * (survey.level_range(problem.limits)[1] >= [t.max_level for t in tanks])[floating]
+        )
+        if problem.end.rule == "rolling":  # periodic operation, equation 22e
+            end_levels = np.clip(course.levels[0], low, high)
+            end_levels[floating] = -np.inf
+        usual = low + settings.safety_percent / 100 * (high - low)
+        least, most = position_bounds(survey, problem, course.edges)
+        return Aims(
+            low=low,
+            high=high,
+            safety_levels=np.array(
+                [settings.safety_levels_m.get(t.id, level) for t, level in zip(tanks, usual, strict=True)]
+            ),
+            end_levels=end_levels,
+            areas=np.transpose([tank.area(levels[1:]) for tank, levels in zip(tanks, course.levels.T, strict=True)]),
+            least_shares=self._shares(least),
+            most_shares=self._shares(most),
+            present_shares=self._present_shares(problem),
+            storage=problem.end.price,
+            safety_weight=settings.safety_weight,
+            smoothing=settings.smoothing,
+        )
+
+    @property
+    def _stations(self) -> tuple:
+        assert self._embedding
+        return self._embedding.survey.tank_stations
+
+    def _present_shares(self, problem: Problem) -> Floats | None:
+        if not problem.closed_loop:
+            return None
+        now = problem.state.settings
+        running = [sum(is_running(now.get(next(iter(u.on)), CLOSED)) for u in s.units) for s in self._stations]
+        positions = [
+            s.unit_stages[min(count, len(s.unit_stages) - 1)] for s, count in zip(self._stations, running, strict=True)
+        ]
+        return self._shares(np.array([positions], float))[0]
+
+    def _shares(self, positions: Floats) -> Floats:
+        layers = [
+            own[:, None] - np.arange(len(s.stages) - 1) for s, own in zip(self._stations, positions.T, strict=True)
+        ]
+        return np.clip(np.hstack(layers), 0, 1)
+
+    def _positions(self, course: Course) -> Floats:
+        """The position among its stages at which each station gives the flow that its layers add up to."""
+        assert self._embedding
+        positions = []
+        for station, shares in zip(
+            self._stations, np.split(course.shares, self._embedding.first_layers[1:-1], 1), strict=True
+        ):
+            flows = stage_flows(station)
+            positions.append(np.interp(shares @ np.diff(flows), flows, np.arange(len(flows))))
+        return np.transpose(positions)
