@@ -11,6 +11,7 @@ from domain.arrays import Floats
 from domain.events import Event
 from domain.readings import Reading
 from domain.state import State
+from estimation.sensor_trust import TrackRecord
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,10 @@ class Memory:
 
     unknowns: Floats  # each tank's level, each zone's factor, each pump's lost speed
     covariance: Floats
-    tank_inflows: Floats
-    bias: Floats  # by sensor: the running mean of its residual
-    scatter: Floats  # and the running variance about that
+    sensors: TrackRecord
     usual_factors: Floats
-    gaps_since: Mapping[tuple[str, str], float]  # by event kind and subject
-    gaps_raised: frozenset[tuple[str, str]]
+    gaps_since: Mapping[tuple[str, str], float] = field(default_factory=dict)  # by event kind and subject
+    gaps_raised: frozenset[tuple[str, str]] = frozenset()
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """What an estimate shows that an operator should know, in words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from domain.arrays import Floats
 from domain.clock import HOUR
@@ -13,18 +13,23 @@ _HEAD_SHORTFALL = 0.06  # of a pump's curve
 _SENSOR_WAIT = 2 * HOUR
 
 
-def unobservable_gaps(estimate: Estimate, site: Site, level_doubts: Floats, factor_doubts: Floats) -> Iterator[Gap]:
-    for (tank, sd), doubt in zip(estimate.level_sd.items(), level_doubts, strict=True):
-        message = f"The level of tank {tank} is known only to within {2 * sd:.1f} m: no usable sensor tells it"
+def unobservable_gaps(
+    estimate: Estimate, site: Site, tanks: Mapping[str, float], zones: Mapping[str, float]
+) -> Iterator[Gap]:
+    """`tanks` and `zones` hold each one's standard deviation, over the most that is of any use."""
+    for tank, doubt in tanks.items():
+        within = 2 * estimate.level_sd[tank]
+        message = f"The level of tank {tank} is known only to within {within:.1f} m: no usable sensor tells it"
         yield Gap("level-unobservable", tank, doubt, 0.0, message)
-    for zone, doubt in zip(estimate.factor_sd, factor_doubts, strict=True):
+    for zone, doubt in zones.items():
         message = f"No sensor tells the demand of zone {zone}, so it follows the model and the other zones"
         yield Gap("demand-unobservable", zone, doubt, site.estimation.gap_after, message)
 
 
-def sensor_gaps(site: Site, bias: Floats, sizes: Floats) -> Iterator[Gap]:
+def sensor_gaps(estimate: Estimate, site: Site, bias: Floats, sizes: Floats) -> Iterator[Gap]:
     for sensor, offset, size in zip(site.sensors, bias.tolist(), sizes.tolist(), strict=True):
         if is_open(size):
+            offset = max(offset, estimate.sensors[sensor.tag].residual or 0.0, key=abs)  # the running mean lags
             amount = f"{abs(offset) / sensor.unit_size:.3g} {unit_name(sensor.quantity, sensor.unit)}"
             message = (
                 f"The {sensor.quantity} of {sensor.element} ({sensor.tag}) reads {amount} "

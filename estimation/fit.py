@@ -12,11 +12,10 @@ _MOST_SURPRISES = 40
 
 @dataclass(frozen=True, eq=False)
 class Surprises:
-    """What may have happened that the prior does not allow for. `odds` are logs, and only break near ties."""
+    """What may have happened that the prior does not allow for."""
 
     jumps: Floats  # (unknowns, causes): one standard deviation of each sudden change
-    jump_odds: Floats
-    sensor_odds: Floats  # that each sensor has failed
+    sensor_odds: Floats  # the log of the odds that each has failed, against any other cause
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +58,10 @@ def fit_readings(prior: Floats, slopes: Floats, innovations: Floats, variances: 
         sizes = np.r_[np.ones(causes), np.maximum(100 * variances, (pull / precision)[causes:] ** 2)]
         evidence = (pull**2 * sizes / (1 + precision * sizes) - np.log1p(precision * sizes)) / 2
         evidence[tried | (evidence < _EVIDENCE)] = -np.inf
+        evidence[causes:] += surprises.sensor_odds
         if not np.isfinite(evidence).any() or tried.sum() >= _MOST_SURPRISES:
             break
-        best = int(np.argmax(evidence + np.r_[surprises.jump_odds, surprises.sensor_odds]))
+        best = int(np.argmax(evidence))
         tried[best] = True
         if best < causes:
             prior = prior + np.outer(surprises.jumps[:, best], surprises.jumps[:, best])

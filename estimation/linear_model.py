@@ -10,6 +10,7 @@ from domain.arrays import Floats
 from domain.site.tags import SensorSection
 from hydraulics.model import LinkState, Snapshot
 from hydraulics.network import Network
+from hydraulics.replay import CUT_OFF_PRESSURE
 from hydraulics.sensitivity import Jacobian
 from hydraulics.simulator import Simulator
 
@@ -18,15 +19,22 @@ _ACCURACY = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """Each pair is a quantity at `unknowns`, and its slopes by them."""
+    """The network at `unknowns`, with slopes by them."""
 
     unknowns: Floats
     snapshot: Snapshot
     readings: Floats
     reading_slopes: Floats
-    inflows: Floats
     inflow_slopes: Floats
     head_slopes: Floats
+
+    def readings_at(self, unknowns: Floats) -> Floats:
+        return self.readings + self.reading_slopes @ (unknowns - self.unknowns)
+
+    def pressures_at(self, unknowns: Floats) -> Floats:
+        """NaN where a node has no source."""
+        pressures = self.snapshot.pressures
+        return np.where(pressures > CUT_OFF_PRESSURE, pressures + self.head_slopes @ (unknowns - self.unknowns), np.nan)
 
 
 class LinearModel:
@@ -72,7 +80,6 @@ class LinearModel:
             snapshot=snapshot,
             readings=values[self._rows],
             reading_slopes=moving[np.minimum(self._rows, len(moving) - 1)][:, self._order] * signs,
-            inflows=snapshot.outflows[self.network.tank_nodes],
             inflow_slopes=slopes.tank_inflows[:, self._order] * signs,
             head_slopes=slopes.heads[:, self._order] * signs,
         )

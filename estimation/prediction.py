@@ -1,6 +1,6 @@
 """Carrying the last estimate forward to now: the prior, and how sure it is."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -12,13 +12,15 @@ from domain.arrays import Floats
 from domain.clock import DAY, HOUR
 from domain.series import Steps
 from domain.state import State
+from estimation.estimate import Memory
 from estimation.linear_model import LinearModel
 from hydraulics.replay import Replay
 
 _FACTOR_MEMORY = DAY  # s in which a factor that nothing measures drifts back to its usual value
 _ZONES_ALIKE = 0.3  # the correlation between zones, which share their weather and their calendar
 _WEAR_SD, _WEAR_MEMORY = 0.015, 30 * DAY
-_FLOW_ERROR = 0.03  # of what passes in or out of a tank in an hour
+_FLOW_ERROR = 0.04  # of what passes in or out of a tank in an hour
+_GUESSED, _TRIGGERED = 0.4, 0.1  # of the interval: the error in a switch's time, when guessed or found by a control
 _MOST_PIECES = 8
 
 
@@ -28,7 +30,24 @@ class Prior:
     covariance: Floats
     effects: Floats  # (unknowns, unknowns): how a change at the start of the interval shows now
     settings: Mapping[str, Setting]
-    untimed: bool = False  # whether a link switched at an unknown time
+
+
+@dataclass(frozen=True)
+class Interval:
+    """What is known of the links from `last` to `now`. `now.settings` need not name them all."""
+
+    last: State
+    now: State
+    setpoints: Sequence[Setpoint]
+    held: Collection[str]  # links that have changed only as `setpoints` say, whatever the file's controls would do
+
+    @property
+    def seconds(self) -> int:
+        return round(self.now.time - self.last.time)
+
+    def settings_at(self, time: float, switches: Sequence[Setpoint]) -> dict[str, Setting]:
+        due = sorted((point for point in switches if point.time <= time), key=lambda point: point.time)
+        return {**self.last.settings, **{point.link: point.setting for point in due}}
 
 
 def first_prior(model: LinearModel, known: State, demand_sd: float) -> Prior:
@@ -38,45 +57,35 @@ def first_prior(model: LinearModel, known: State, demand_sd: float) -> Prior:
     unknowns = np.r_[network.tank_levels(known.tank_levels), factors, np.zeros(len(network.pumps))]
     covariance = _lasting_covariance(model, demand_sd)
     covariance[model.levels, model.levels] = np.diag((0.4 * (model.full - model.empty)) ** 2 + 1e-6)
-    return Prior(unknowns, covariance, np.eye(model.size), {})
+    return Prior(model.clip(unknowns), covariance, np.eye(model.size), {})
 
 
-def carry_forward(
-    model: LinearModel,
-    last: State,
-    unknowns: Floats,
-    covariance: Floats,
-    usual_factors: Floats,
-    now: State,
-    setpoints: Sequence[Setpoint],
-    demand_sd: float,
-) -> Prior:
-    """Replay from `last` to `now`. A zone's factor holds through the interval, so a level's change measures it."""
-    seconds = round(now.time - last.time)
+def carry_forward(model: LinearModel, interval: Interval, memory: Memory, demand_sd: float) -> Prior:
+    """Replay the interval. A zone's factor holds all through it, so the change in a tank's level measures it."""
+    seconds = interval.seconds
     if not seconds:
-        return Prior(unknowns, covariance, np.eye(model.size), last.settings)
+        return Prior(memory.unknowns, memory.covariance, np.eye(model.size), interval.last.settings)
     kept, usual = np.ones(model.size), np.zeros(model.size)
     kept[model.factors], kept[model.wear] = np.exp(-seconds / _FACTOR_MEMORY), np.exp(-seconds / _WEAR_MEMORY)
-    usual[model.factors] = usual_factors
-    unknowns = usual + kept * (unknowns - usual)
+    usual[model.factors] = memory.usual_factors
+    unknowns = usual + kept * (memory.unknowns - usual)
     fading = np.outer(kept, kept)
-    covariance = fading * covariance + (1 - fading) * _lasting_covariance(model, demand_sd)
+    covariance = fading * memory.covariance + (1 - fading) * _lasting_covariance(model, demand_sd)
 
-    commands, untimed = _commands(model, last, now, setpoints)
-    zones = zip(model.network.zones.names, unknowns[model.factors], strict=True)
-    replay = model.simulator.replay(last, commands, seconds, {zone: Steps.constant(factor) for zone, factor in zones})
-    switches = sorted([*commands, *replay.file_setpoints], key=lambda point: point.time)
-    settings = _settings_at(last, switches, now.time)
-    untimed |= any(is_running(settings.get(link, known)) != is_running(known) for link, known in now.settings.items())
-
-    effects = _effects(model, last, unknowns, replay, switches)
+    replay, switches, timing = _replay(model, interval, unknowns[model.factors])
+    effects = _effects(model, interval, unknowns, replay, switches)
     unknowns[model.levels] = replay.tank_levels[-1] + effects[model.levels, model.wear] @ unknowns[model.wear]
     covariance = effects @ covariance @ effects.T
-    passed = replay.durations @ np.abs(replay.tank_inflows) / model.areas(replay.tank_levels[-1])
+
+    areas = model.areas(replay.tank_levels[-1])
+    passed = replay.durations @ np.abs(replay.tank_inflows) / areas
     drawn = np.abs(effects[model.levels, model.factors]).sum(axis=1)
-    drift = (_FLOW_ERROR * (passed + drawn)) ** 2 * max(HOUR / seconds, 1) + (0.001 * model.full) ** 2 * seconds / HOUR
-    covariance[model.levels, model.levels] += np.diag(drift)
-    return Prior(model.clip(unknowns), covariance, effects, settings, untimed)
+    drift = (_FLOW_ERROR * (passed + drawn)) ** 2 * max(HOUR / seconds, 1) + (0.002 * model.full) ** 2 * seconds / HOUR
+    # Near the brim a tank opens and shuts many times, so slopes say little about where its water went.
+    timing = max(timing, _TRIGGERED * (replay.tank_levels > model.full - 1e-3).any())
+    mistimed = (timing * seconds * np.ptp(replay.tank_inflows, axis=0) / areas) ** 2
+    covariance[model.levels, model.levels] += np.diag(drift + mistimed)
+    return Prior(model.clip(unknowns), covariance, effects, interval.settings_at(interval.now.time, switches))
 
 
 def _lasting_covariance(model: LinearModel, demand_sd: float) -> Floats:
@@ -88,34 +97,54 @@ def _lasting_covariance(model: LinearModel, demand_sd: float) -> Floats:
     return covariance
 
 
-def _commands(
-    model: LinearModel, last: State, now: State, setpoints: Sequence[Setpoint]
-) -> tuple[list[Setpoint], bool]:
-    """What the known links did since `last`, and whether one of them switched at a time that had to be guessed."""
-    commands = sorted((point for point in setpoints if point.time < now.time), key=lambda point: point.time)
-    ended = _settings_at(last, commands, now.time)
-    commanded = {point.link for point in setpoints}
-    automatic = {*model.network.switched_links, *model.network.speed_patterned} - commanded
-    untimed = False
+def _replay(model: LinearModel, interval: Interval, factors: Floats) -> tuple[Replay, list[Setpoint], float]:
+    """The run, all its switches, and how well their times are known.
+
+    A link that is only seen now and then follows the file's controls, unless they leave it other than it is seen.
+    """
+    network, last, now = model.network, interval.last, interval.now
+    demand = {zone: Steps.constant(factor) for zone, factor in zip(network.zones.names, factors, strict=True)}
+    free = {*network.switched_links, *network.speed_patterned}
+    free -= {*interval.held, *(point.link for point in interval.setpoints)}
+    while True:
+        commands, guessed = _commands(interval, free)
+        replay = model.simulator.replay(last, commands, interval.seconds, demand)
+        switches = [*commands, *replay.file_setpoints]
+        ended = interval.settings_at(now.time, switches)
+        wrong = {link for link in free & now.settings.keys() if _differ(ended.get(link), now.settings[link])}
+        if not wrong:
+            triggered = any(point.time > last.time for point in replay.file_setpoints)
+            return replay, switches, _GUESSED if guessed else _TRIGGERED * triggered
+        free -= wrong
+
+
+def _commands(interval: Interval, free: Collection[str]) -> tuple[list[Setpoint], bool]:
+    """What the known links did, and whether one of them switched at a time that had to be guessed."""
+    last, now = interval.last, interval.now
+    changes = [point for point in interval.setpoints if point.time < now.time]
+    ended = interval.settings_at(now.time, interval.setpoints)
+    commands, guessed = [], False
     for link, setting in now.settings.items():
-        before = ended.get(link, setting)
-        if before == setting:
-            commands.insert(0, Setpoint(last.time, link, last.settings.get(link, setting)))
-        elif link not in automatic:  # the file's own controls find the time of a switch that they made
-            latest = max([last.time, *(point.time for point in commands if point.link == link)])
-            commands.append(Setpoint((latest + now.time) / 2, link, setting))
-            untimed = True
-    return commands, untimed
+        if link in free:
+            continue
+        commands.append(Setpoint(last.time, link, last.settings.get(link, setting)))
+        if ended.get(link, setting) != setting:
+            latest = max([last.time, *(point.time for point in changes if point.link == link)])
+            changes.append(Setpoint((latest + now.time) / 2, link, setting))
+            guessed = True
+    return [*commands, *changes], guessed
 
 
-def _settings_at(last: State, switches: Sequence[Setpoint], time: float) -> dict[str, Setting]:
-    return {**last.settings, **{point.link: point.setting for point in switches if point.time <= time}}
+def _differ(modelled: Setting | None, seen: Setting) -> bool:
+    return modelled is not None and is_running(modelled) != is_running(seen)
 
 
-def _effects(model: LinearModel, last: State, unknowns: Floats, replay: Replay, switches: Sequence[Setpoint]) -> Floats:
+def _effects(
+    model: LinearModel, interval: Interval, unknowns: Floats, replay: Replay, switches: Sequence[Setpoint]
+) -> Floats:
     """The levels' slopes at the end of `replay` by the unknowns at its start, from a snapshot between switches."""
-    seconds = int(replay.seconds[-1])
-    moments = [min(max(point.time - last.time, 0), seconds) for point in switches]
+    last, seconds = interval.last, interval.seconds
+    moments = np.clip([point.time - last.time for point in switches], 0, seconds)
     edges = np.unique(np.r_[moments, np.arange(0, seconds, HOUR), seconds])
     while len(edges) > _MOST_PIECES + 1:
         edges = np.delete(edges, 1 + np.argmin(edges[2:] - edges[:-2]))
@@ -123,8 +152,10 @@ def _effects(model: LinearModel, last: State, unknowns: Floats, replay: Replay, 
     for start, end in pairwise(edges):
         middle = (start + end) / 2
         point[model.levels] = replay.tank_levels[np.searchsorted(replay.seconds, middle, "right") - 1]
-        linear = model.at(last.model_second + int(middle), point, _settings_at(last, switches, last.time + middle))
+        linear = model.at(last.model_second + int(middle), point, interval.settings_at(last.time + middle, switches))
         rates = np.zeros((model.size, model.size))
         rates[model.levels] = linear.inflow_slopes / model.areas(point[model.levels])[:, None]
         effects = expm(rates * (end - start)) @ effects
+    # A full tank tells nothing of where it began, or of demand.
+    effects[model.levels][(replay.tank_levels[-3:] > model.full - 1e-3).any(axis=0)] = 0
     return effects

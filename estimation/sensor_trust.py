@@ -1,6 +1,7 @@
 """How far each sensor is trusted, learned from its residuals."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,20 +9,28 @@ from domain.arrays import Bools, Floats
 from domain.clock import HOUR
 from domain.readings import Reading
 from domain.site.tags import SensorSection
-from estimation.fit import Fit
 from hydraulics.network import Network
 
-_BIAS_MEMORY, _SCATTER_MEMORY = 3 * HOUR, 12 * HOUR
-# By quantity: the least standard deviation, in SI units and as a share of the reading (for a level, of the tank's
-# height), with what even a good model gets wrong; then the same for the least bias worth reporting.
+_BIAS_MEMORY, _SCATTER_MEMORY = 2 * HOUR, 12 * HOUR
+# By quantity, each in SI units and as a share of the reading (for a level, of the tank's height): the standard
+# deviation that is assumed until some noise is seen, and then the least bias that is worth reporting.
 _ERRORS = {
-    "level": (0.003, 0.002, 0.1, 0.04),
-    "pressure": (0.1, 0.003, 1.5, 0.03),
-    "flow": (0.0002, 0.015, 0.001, 0.08),
-    "power": (0.5, 0.05, 2.0, 0.15),
+    "level": (0.005, 0.01, 0.1, 0.04),
+    "pressure": (0.3, 0.01, 1.5, 0.03),
+    "flow": (0.0004, 0.03, 0.001, 0.08),
+    "power": (1.0, 0.05, 2.0, 0.15),
 }
-_FIRST_SHARE = 0.01  # of the reading: the noise assumed until some is seen
-_MOST_LEVEL_SHARE = 0.03  # a level that the model cannot follow must not come to be ignored
+_LEAST_SCATTER = 0.25  # leaves room for what even a good model gets wrong
+_GAUGE_SCATTER = 0.04, 2.0  # a level needs no such room, and must not be ignored because the model cannot follow it
+
+
+@dataclass(frozen=True, eq=False)
+class TrackRecord:
+    """Running means, by sensor."""
+
+    bias: Floats  # of the residual
+    scatter: Floats  # of the variance about that, as a multiple of the one first assumed
+    size: Floats  # of the reading
 
 
 class SensorTrust:
@@ -30,14 +39,17 @@ class SensorTrust:
     def __init__(self, sensors: Sequence[SensorSection], network: Network) -> None:
         self._number = {sensor.tag: number for number, sensor in enumerate(sensors)}
         tank_number = {tank.id: number for number, tank in enumerate(network.tanks)}
-        self.tanks = np.array([tank_number.get(s.element, -1) if s.node else -1 for s in sensors], int)
-        self.levels: Bools = self.tanks >= 0
+        self.tanks = np.array([tank_number.get(s.node or "", -1) for s in sensors], int)
+        self.gauges: Bools = self.tanks >= 0
         # Power depends on an efficiency that models seldom have right, so it is compared but not fitted.
         self.fitted = np.array([s.quantity in ("level", "pressure", "flow") for s in sensors], bool)
-        self.compared = np.array([s.quantity in _ERRORS for s in sensors], bool)
+        self._compared = np.array([s.quantity in _ERRORS for s in sensors], bool)
         self._heights = np.array([*(tank.max_level for tank in network.tanks), 0.0])[self.tanks]
-        errors = np.array([_ERRORS.get(s.quantity, (1, 0, 1, 0)) for s in sensors], float).reshape(-1, 4)
-        self._least, self._share, self._least_bias, self._bias_share = errors.T
+        errors = [
+            _ERRORS.get("level" if gauge else s.quantity, (1, 0, 1, 0))
+            for s, gauge in zip(sensors, self.gauges, strict=True)
+        ]
+        self._sd, self._sd_share, self._least_bias, self._bias_share = np.array(errors, float).reshape(-1, 4).T
         self._noise = np.array([np.nan if s.noise is None else s.noise * s.unit_size for s in sensors], float)
 
     def values(self, readings: Iterable[Reading]) -> Floats:
@@ -48,33 +60,41 @@ class SensorTrust:
                 values[self._number[reading.tag]] = np.nan if reading.fault else reading.value
         return np.where(np.isfinite(values), values, np.nan)
 
-    def first_scatter(self, values: Floats) -> Floats:
-        return (_FIRST_SHARE * self._sizes(values)) ** 2
+    def first_record(self, values: Floats) -> TrackRecord:
+        return TrackRecord(np.zeros(len(values)), np.ones(len(values)), self._sizes(values))
 
-    def variances(self, values: Floats, bias: Floats, scatter: Floats) -> Floats:
-        """A sensor that keeps disagreeing with the model loses weight. A level gauge does only for its noise."""
-        least = self._least**2 + (self._share * self._sizes(values)) ** 2
-        noise = np.where(np.isnan(self._noise), scatter, self._noise**2)
-        gauge = np.where(np.isnan(self._noise), np.minimum(scatter, (_MOST_LEVEL_SHARE * self._heights) ** 2), noise)
-        return np.where(self.levels, np.maximum(least, gauge), np.maximum(least, noise) + 4 * bias**2)
+    def variances(self, values: Floats, record: TrackRecord) -> Floats:
+        """A sensor that keeps disagreeing with the model loses weight, unless it is a tank's own gauge."""
+        assumed, given = self._assumed(values), ~np.isnan(self._noise)
+        gauge = np.where(given, self._noise**2, assumed * np.clip(record.scatter, *_GAUGE_SCATTER))
+        other = np.maximum(np.where(given, self._noise**2, assumed * record.scatter), assumed * _LEAST_SCATTER)
+        return np.where(self.gauges, gauge, other + 4 * record.bias**2)
 
     def learn(
-        self, bias: Floats, scatter: Floats, residuals: Floats, used: Bools, fit: Fit, seconds: float
-    ) -> tuple[Floats, Floats]:
-        """`bias` and `scatter` after one more estimate, whose `fit` covers the `used` sensors."""
-        gain = min(-np.expm1(-seconds / _BIAS_MEMORY), 0.3)
-        bias = np.where(np.isnan(residuals), bias, bias + gain * (residuals - bias))
+        self, record: TrackRecord, values: Floats, residuals: Floats, explained: Floats, seconds: float
+    ) -> TrackRecord:
+        """The record after one more estimate. `explained` is the variance of each fitted value, or else NaN."""
+        idle = np.maximum(np.abs(values), np.abs(values - residuals)) < self._sd  # a stopped pump shows no bias
+        telling = self._compared & ~np.isnan(residuals) & (self.gauges | ~idle)
+        gain = min(-np.expm1(-seconds / _BIAS_MEMORY), 0.3) * telling
+        size = record.size + gain * (self._sizes(values) - record.size)
+        most = 2 * (self._reportable(size) + np.abs(record.bias))  # so that one wild residual is not a bias
+        bias = record.bias + gain * np.clip(np.nan_to_num(residuals) - record.bias, -most, most)
         # A fit leans towards the readings, so the residuals alone would understate their noise.
-        seen = (residuals[used] - bias[used]) ** 2 + fit.explained
-        gain = min(-np.expm1(-seconds / _SCATTER_MEMORY), 0.1)
-        scatter = scatter.copy()
-        scatter[used] += gain * (seen - scatter[used]) * ~fit.suspects
-        return bias, scatter
+        seen = ((residuals - record.bias) ** 2 + explained) / self._assumed(values)
+        gain = min(-np.expm1(-seconds / _SCATTER_MEMORY), 0.1) * (telling & ~np.isnan(seen))
+        seen = np.minimum(np.nan_to_num(seen), 16 * np.maximum(record.scatter, _LEAST_SCATTER))
+        return TrackRecord(bias, record.scatter + gain * (seen - record.scatter), size)
 
-    def bias_sizes(self, values: Floats, bias: Floats, scatter: Floats) -> Floats:
+    def bias_sizes(self, record: TrackRecord) -> Floats:
         """Each bias over the least that is worth reporting."""
-        least = np.maximum(self._least_bias + self._bias_share * self._sizes(values), 2 * np.sqrt(scatter))
-        return np.abs(bias) / least * self.compared
+        return np.abs(record.bias) / self._reportable(record.size)
+
+    def _reportable(self, sizes: Floats) -> Floats:
+        return np.fmax(self._least_bias + self._bias_share * sizes, 2 * self._noise)
+
+    def _assumed(self, values: Floats) -> Floats:
+        return self._sd**2 + (self._sd_share * self._sizes(values)) ** 2
 
     def _sizes(self, values: Floats) -> Floats:
-        return np.where(self.levels, self._heights, np.abs(np.nan_to_num(values)))
+        return np.where(self.gauges, self._heights, np.abs(np.nan_to_num(values)))

@@ -1,0 +1,115 @@
+"""Correcting the prior with one set of readings: Gauss-Newton over EPANET's snapshots."""
+
+from dataclasses import dataclass, replace
+from itertools import chain, combinations, islice
+
+import numpy as np
+
+from domain.arrays import Bools, Floats
+from domain.state import State
+from estimation.fit import Fit, Surprises, fit_readings
+from estimation.linear_model import Linearised, LinearModel
+from estimation.prediction import Prior
+from estimation.sensor_trust import SensorTrust
+from hydraulics.replay import CUT_OFF_PRESSURE
+
+_MOST_PASSES, _MOST_FLIPS = 6, 10
+_NEAR = 0.04  # of a tank's height: within this, slopes hold, and a noisy level may be full
+_CUT_OFF_MISFIT = 20.0  # of a pressure that the model cannot give, having no source for its node
+_FACTOR_JUMP, _WEAR_JUMP = 0.5, 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """Apart from `unknowns`, arrays have an entry for each sensor, with NaN where it has none to give."""
+
+    unknowns: Floats
+    covariance: Floats
+    linear: Linearised
+    foreseen: Floats  # by the prior
+    modelled: Floats
+    residuals: Floats
+    normalised: Floats
+    explained: Floats  # the variance of the modelled value, for sensors that the fit relied on
+    suspects: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    linear: Linearised
+    fit: Fit
+    used: Bools  # the sensors that `fit` covers
+    misfit: float
+
+
+def correct(
+    model: LinearModel, trust: SensorTrust, now: State, prior: Prior, values: Floats, variances: Floats
+) -> Correction:
+    surprises = _surprises(model, trust, prior, values)
+    usable = trust.fitted & ~np.isnan(values)
+
+    def trial(point: Floats) -> _Trial:
+        linear = model.at(now.model_second, point, now.settings)
+        used = usable & (linear.readings > CUT_OFF_PRESSURE)
+        innovations = (values - linear.readings_at(prior.unknowns))[used]
+        here = replace(surprises, sensor_odds=surprises.sensor_odds[used])
+        fit = fit_readings(prior.covariance, linear.reading_slopes[used], innovations, variances[used], here)
+        return _Trial(linear, fit, used, fit.misfit + _CUT_OFF_MISFIT * (usable & ~used).sum())
+
+    point, read = prior.unknowns.copy(), usable & trust.gauges
+    point[trust.tanks[read]] = values[read]
+    best = trial(point)
+    # A full tank shuts its inlet, and a noisy level cannot tell full from nearly full. The flows can.
+    point = best.linear.unknowns
+    brimming = np.flatnonzero(point[model.levels] > (1 - _NEAR) * model.full).tolist()
+    for tanks in islice(chain(combinations(brimming, 1), combinations(brimming, 2)), _MOST_FLIPS):
+        if best.misfit <= 2 * usable.sum():
+            break
+        flipped, which = point.copy(), list(tanks)
+        flipped[which] = model.full[which] - 0.005 * (point[which] > model.full[which] - 1e-6)
+        other = trial(flipped)
+        best = other if other.misfit < best.misfit - 4 else best
+    tolerance = np.r_[_NEAR * model.full + 0.01, np.full(len(model.network.zones.names), 0.05)]
+    for _ in range(_MOST_PASSES):
+        point = model.clip(prior.unknowns + best.fit.shift)
+        moved = np.abs(point - best.linear.unknowns)[: len(tolerance)] > tolerance
+        if not moved.any():
+            break
+        stay = np.flatnonzero(~moved[model.levels])  # each on the side of full that has been found for it
+        point[stay] = best.linear.unknowns[stay]
+        best = trial(point)
+    return _conclude(model, prior, values, best)
+
+
+def _surprises(model: LinearModel, trust: SensorTrust, prior: Prior, values: Floats) -> Surprises:
+    """A level, a zone's demand or a pump may have changed suddenly, or a sensor may have failed."""
+    jumps = prior.effects.copy()
+    jumps[:, model.levels] = np.eye(model.size)[:, model.levels] * (model.full - model.empty)
+    jumps[:, model.factors] *= _FACTOR_JUMP
+    jumps[:, model.wear] *= _WEAR_JUMP
+    # Pressures share the model's errors, so they may overrule only a gauge that has left the level's known course.
+    # If nothing contradicts it, even that is believed, but for the failure that would let a tank run dry: reading full.
+    tanks = trust.tanks[trust.gauges]
+    read, full = values[trust.gauges], model.full[tanks]
+    leap, doubt = read - prior.unknowns[tanks], 3 * np.sqrt(np.diag(prior.covariance)[tanks])
+    odds = np.where(np.abs(leap) > doubt + 0.06 * full, -3.0, -np.inf)
+    odds[(read > 0.97 * full) & (leap > doubt + 0.15 * full)] = 3.0
+    twinned = np.bincount(tanks[~np.isnan(read)], minlength=len(model.full))[tanks] > 1
+    sensor_odds = np.zeros(len(values))
+    sensor_odds[trust.gauges] = np.where(twinned, np.maximum(odds, -3.0), odds)
+    return Surprises(jumps, sensor_odds)
+
+
+def _conclude(model: LinearModel, prior: Prior, values: Floats, trial: _Trial) -> Correction:
+    linear, fit, used = trial.linear, trial.fit, trial.used
+    unknowns = model.clip(prior.unknowns + fit.shift)
+    modelled = linear.readings_at(unknowns)
+    normalised, explained = np.full((2, len(values)), np.nan)
+    suspects = np.zeros(len(values), bool)
+    normalised[used], suspects[used] = fit.normalised, fit.suspects
+    explained[used] = np.where(fit.suspects, np.nan, fit.explained)
+    supplied = linear.readings > CUT_OFF_PRESSURE
+    foreseen = np.where(supplied, linear.readings_at(prior.unknowns), 0.0)
+    residuals = np.where(supplied, values - modelled, np.nan)
+    modelled = np.where(supplied, modelled, 0.0)
+    return Correction(unknowns, fit.covariance, linear, foreseen, modelled, residuals, normalised, explained, suspects)
