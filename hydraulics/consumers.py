@@ -103,8 +103,8 @@ class _Works:
         self._project = Project(network.text)
         self._p = self._project.handle
         self._demands: dict[str, list[tuple[int, float, int]]] = {}
-        for node, *entry in demand_entries(self._p):
-            self._demands.setdefault(network.node_ids[node - 1], []).append((entry[0], entry[1], entry[2]))
+        for node, category, base, pattern in demand_entries(self._p):
+            self._demands.setdefault(network.node_ids[node - 1], []).append((category, base, pattern))
         en.setdemandmodel(self._p, en.PDA, 0.0, DRY_LEVEL / self._units.pressure, 1.0)
         en.setqualtype(self._p, en.NONE, "", "", "")  # a traced node would be lost in the renumbering
 

@@ -44,6 +44,7 @@ class Replay:
     pressures: np.ndarray | None  # (steps, nodes), if asked for
     file_setpoints: tuple[Setpoint, ...]  # what the file's own controls did, from the start on
     drive_speeds: tuple[Setpoint, ...]  # the speeds at which pumps held a flow or a head
+    node_volumes: Floats | None = None  # (2, nodes): m3 asked for, and got; only where demand depends on pressure
 
     @cached_property
     def times(self) -> Floats:
@@ -81,6 +82,8 @@ class Recorder:
         self._extreme_steps = np.zeros((2, count), np.int64)
         self._asked: list[Bools] = []
         self._demand_key: object = None
+        self._draws = np.zeros((2, count))  # asked for and got in the step under way, in the file's units
+        self._drawn, self._drawn_until = np.zeros((2, count)), model.second
         self._demand = 0.0, np.zeros(count, bool)
         self._self_switching = (*network.switched_links, *sorted(network.speed_patterned))
         self._taken: frozenset[str] | None = None
@@ -98,7 +101,9 @@ class Recorder:
             self._demand_key, self._demand = key, (asked[asked > 0].sum() * network.units.flow, asked > 0)
         supplied, drawing = self._demand
         if network.pressure_demand:
-            supplied = model.project.node_values(en.DEMANDFLOW)[drawing].sum() * network.units.flow
+            self._drawn, self._drawn_until = self._drawn_so_far(), model.second
+            self._draws = np.array([model.project.node_values(what) for what in (en.FULLDEMAND, en.DEMANDFLOW)])
+            supplied = self._draws[1, drawing].sum() * network.units.flow
         leakage = model.leakage().sum() if network.leaks else 0.0
         self._asked.append(drawing)
         self._steps.append((model.second - self._first_second, model.balanced, leakage, self._demand[0], supplied))
@@ -137,7 +142,11 @@ class Recorder:
             pressures=None if self._kept is None else np.concatenate(self._kept),
             file_setpoints=tuple(self._file_setpoints),
             drive_speeds=tuple(self._drive_speeds),
+            node_volumes=self._drawn_so_far() * network.units.flow if network.pressure_demand else None,
         )
+
+    def _drawn_so_far(self) -> Floats:
+        return self._drawn + self._draws * (self._model.second - self._drawn_until)
 
     def _record_settings(self) -> None:
         model = self._model

@@ -43,9 +43,9 @@ class EquitableSection(Section):
     """shortfall: the least sum of squared shortfalls, in m3. worst-share: the most for the worst-served consumer."""
     control_horizon: Duration = 0.0
     """How far into a plan the valves may move, after which they hold. The default is one move."""
-    storage_weight: float = Field(0.01, ge=0)
+    storage_weight: float = Field(0.01, ge=0, le=0.1)
     """The cost of water that stands in consumers' tanks, against that of a shortfall."""
-    reserve_percent: float = Field(5.0, ge=0, lt=100)
+    reserve_percent: float = Field(15.0, ge=0, lt=100)
     """The share of each consumer's tank that is kept against surprises, for as long as nobody goes short by it."""
     correct_mismatch: bool = True
     """Add to a consumer's next period what they left unused in the last, and take off what they overdrew."""

@@ -32,3 +32,7 @@ class PlugAndPlaySection(Section):
     """The prediction error under which the method takes over. It hands back to level rules at twice this."""
     history: Path | None = None
     """A table of past readings to start from, relative to the site file: a time column, then one for each tag."""
+    history_columns: dict[str, str] = Field(default_factory=dict)
+    """By tag, its column in `history` where that is not headed by the tag itself. "" is for a tag that has none."""
+    date_format: str | None = None
+    """Of the times in `history`, such as "%d/%m/%Y %H:%M", where day and month cannot be told apart."""

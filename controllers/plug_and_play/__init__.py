@@ -1,0 +1,10 @@
+"""Least-cost filling of one tank from one station, with a model that is learned on the job (Kallesøe et al.)."""
+
+from controllers.plug_and_play.controller import PlugAndPlayController
+from domain.site import Site
+from hydraulics.network import Network
+
+
+def create(site: Site, network: Network | None) -> PlugAndPlayController:
+    """The method never looks at a network, even where the site has one."""
+    return PlugAndPlayController(site)
