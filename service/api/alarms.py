@@ -7,7 +7,7 @@ from adapters.database.store import Store
 from domain.events import Event
 from service.api.models.live import Alarm
 
-_KEY = "alarms"
+_KEY = "alarm-board"
 
 
 class AlarmBoard:
@@ -18,7 +18,7 @@ class AlarmBoard:
         self._open: dict[tuple[str, str], Alarm] = {}
         self._term = 0
         self._unsaved = False
-        self.save()
+        self._inherit()
 
     @property
     def open(self) -> list[Alarm]:
@@ -27,6 +27,7 @@ class AlarmBoard:
 
     def note(self, event: Event) -> bool:
         """Returns whether the event opened or closed an alarm."""
+        self._inherit()
         kind, subject = key = event.kind, plain_text(event.subject)
         known = self._open.get(key)
         if event.clears and known:
@@ -39,25 +40,33 @@ class AlarmBoard:
         self._unsaved = True
         return event.clears or not known
 
+    def is_open(self, kind: str) -> bool:
+        return (kind, "") in self._open
+
     def find(self, alarm_id: str) -> Alarm | None:
         return next((alarm for alarm in self._open.values() if alarm.id == alarm_id), None)
 
     def acknowledge(self, alarm: Alarm, who: str, time: float) -> Alarm:
         key = alarm.kind, alarm.subject
         self._open[key] = seen = alarm.model_copy(update={"acknowledged_by": who, "acknowledged_at": time})
-        if alarm.inherited:  # nothing in this run would ever clear it
+        if alarm.inherited:  # nothing in this run may ever clear it
             del self._open[key]
         self._unsaved = True
         self.save()
         return seen
 
     def save(self) -> None:
-        """On becoming the leader, first take in what the last one left unacknowledged."""
-        if self._term != self._store.lease.term:
-            self._term = self._store.lease.term
-            left = (Alarm(**{**kept, "inherited": True}) for kept in self._store.recall(_KEY, []))
-            inherited = {(alarm.kind, alarm.subject): alarm for alarm in left if not alarm.acknowledged_by}
-            self._open = inherited | self._open
+        self._inherit()
         if self._unsaved and self._store.lease.held:
             self._unsaved = False
             self._store.remember(_KEY, [alarm.model_dump() for alarm in self._open.values()])
+
+    def _inherit(self) -> None:
+        """On becoming the leader, take in what the last one left unacknowledged."""
+        if self._term != self._store.lease.term:
+            self._term = self._store.lease.term
+            left = [Alarm(**kept) for kept in self._store.recall(_KEY, []) if not kept["acknowledged_by"]]
+            self._open = {
+                (alarm.kind, alarm.subject): alarm.model_copy(update={"inherited": True})
+                for alarm in (*left, *self._open.values())
+            }

@@ -62,7 +62,7 @@ class Context:
             await asyncio.wait(tasks)
 
     async def _watch(self) -> None:
-        storage = StorageAlarms(self.store)
+        storage = StorageAlarms(self.store, self.alarms)
         while True:
             storage.check(self.desk.now)
             self.alarms.save()

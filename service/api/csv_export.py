@@ -9,6 +9,8 @@ from typing import Any
 
 from fastapi.responses import StreamingResponse
 
+from domain.text import spreadsheet_text
+
 CSV_RESPONSE: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {"schema": {"type": "string"}}}}}
 
 
@@ -29,5 +31,4 @@ def csv_download(name: str, header: Sequence[str], pages: Iterable[Iterable[Sequ
 def _cell(value: object) -> object:
     if isinstance(value, dict | list):
         return json.dumps(value, ensure_ascii=False)
-    formula = isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n"))
-    return f"'{value}" if formula else value
+    return spreadsheet_text(value) if isinstance(value, str) else value

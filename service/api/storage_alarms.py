@@ -2,12 +2,12 @@
 
 from adapters.database.store import Store
 from domain.events import Event
+from service.api.alarms import AlarmBoard
 
 
 class StorageAlarms:
-    def __init__(self, store: Store) -> None:
-        self._store = store
-        self._raised: set[str] = set()
+    def __init__(self, store: Store, board: AlarmBoard) -> None:
+        self._store, self._board = store, board
         self._dropped = 0  # by the end of the last overflow
 
     def check(self, time: float) -> None:
@@ -28,7 +28,7 @@ class StorageAlarms:
             ),
             (
                 "spool-overflow",
-                dropped and (fault or "spool-overflow" not in self._raised),
+                dropped and (fault or not self._board.is_open("spool-overflow")),
                 "The spool is full, so the oldest records are being dropped, samples first.",
                 f"The spool has room again. It dropped {dropped} records.",
             ),
@@ -40,8 +40,7 @@ class StorageAlarms:
                 "The lease is no longer blocked.",
             ),
         ):
-            if bool(failing) != (kind in self._raised):
-                self._raised ^= {kind}
+            if bool(failing) != self._board.is_open(kind):
                 if kind == "spool-overflow" and not failing:
                     self._dropped += dropped
                 event = Event(time, kind, alarm, "alarm") if failing else Event(time, kind, all_clear, clears=True)

@@ -124,4 +124,4 @@ class Alarm(Answer):
     acknowledged_by: str | None = None
     acknowledged_at: Time | None = None
     inherited: bool = False
-    """It was open when an earlier run ended, and has not been raised since. Acknowledging it closes it."""
+    """It was open before a restart or a change of leader, and not raised since. Acknowledging it closes it."""

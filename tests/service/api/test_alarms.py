@@ -6,6 +6,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from domain.events import Event
+from service.api.alarms import AlarmBoard
 from service.api.storage_alarms import StorageAlarms
 from service.logs import JsonFormatter
 from tests.databases import eventually
@@ -45,8 +46,9 @@ async def test_an_alarm_that_nobody_saw_outlasts_a_restart(tmp_path, open_store)
 
 def test_an_overflow_of_the_spool_is_one_alarm_and_its_end_tells_the_loss(link, open_store):
     store, events = open_store(link.url, spool_limit_mb=1), []
-    store.listeners.append(events.append)
-    alarms = StorageAlarms(store)
+    board = AlarmBoard(store)
+    store.listeners += [events.append, board.note]
+    alarms = StorageAlarms(store, board)
     link.cut = True
     eventually(lambda: store.courier.fault)
     for _ in range(15):
