@@ -9,7 +9,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -52,7 +52,7 @@ class Desk:
         network: Network | None,
         actuators: Sequence[Actuator],
         tariff: Tariff,
-        keep: Callable[[Orders], None] = lambda orders: None,
+        keep: Callable[[dict[str, Any]], None] = lambda orders: None,
     ) -> None:
         self.site, self.network = site, network
         self.actuators = {actuator.link: actuator for actuator in actuators}
@@ -126,10 +126,11 @@ class Desk:
 
     def approve(self, plan_id: str) -> Approval:
         """The plan is checked again on the latest state before any of it is written."""
-        plan = self._proposal(plan_id).plan
+        issued = self._proposal(plan_id)
+        plan = issued.plan
         if self.now >= min(plan.end, plan.start + self.site.control.approval_lasts):
             raise Refused(f"plan {plan_id} is too old to approve")
-        approval = Approval(plan_id, min(self.now + self.site.control.approval_lasts, plan.end))
+        approval = Approval(issued, min(self.now + self.site.control.approval_lasts, plan.end))
         self._order(approval=approval)
         self._withdraw(plan_id)
         return approval
@@ -223,6 +224,26 @@ class Desk:
         for listener in [*self._listeners]:
             listener(change)
 
+    def propose(self, issued: Issued | None) -> None:
+        if issued:
+            self.proposals.append(issued)
+        self.publish("scan", proposal=issued)
+
+    def end_approval(self) -> None:
+        self._order(approval=None)
+
+    def resume(self, kept: Mapping[str, Any] | None) -> None:
+        """Take up stored orders, as far as they still fit the site file. If its mode has been edited, that wins."""
+        orders = Orders.from_json(kept) if kept else self.orders
+        if kept and kept["site_mode"] != self.site.control.mode:
+            orders = replace(orders, mode=self.site.control.mode, approval=None)
+        holds = tuple(order for order in orders.holds if order.hold.link in self.actuators)
+        self.orders = replace(orders, holds=holds, limits={})
+        with suppress(InputError):
+            self._limits_with(orders.limits)
+            self.orders = replace(self.orders, limits=orders.limits)
+        self._order()
+
     async def close(self) -> None:
         await self._what_if.close()
 
@@ -230,7 +251,7 @@ class Desk:
         if not self.live.leader:
             raise Refused("this instance is on standby: give commands to the one that leads")
         self.orders = replace(self.orders, **fields)
-        self._keep(self.orders)
+        self._keep(self.orders.to_json() | {"site_mode": self.site.control.mode})
         self.publish("orders")
 
     def _actuator(self, link: str) -> Actuator:

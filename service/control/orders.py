@@ -6,9 +6,11 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from adapters.database.plan_document import plan_from_json, plan_to_json
 from domain.limits import Hold
 from domain.site.control import Mode
 from domain.tariff import CalendarPrices, DatedPrices, EnergyPrices, Rate, RepeatingPrices
+from service.control.live import Issued
 
 
 @dataclass(frozen=True)
@@ -20,8 +22,12 @@ class HoldOrder:
 
 @dataclass(frozen=True)
 class Approval:
-    plan_id: str
+    issued: Issued
     until: float
+
+    @property
+    def plan_id(self) -> str:
+        return self.issued.id
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +44,7 @@ class Orders:
             "holds": [asdict(order) for order in self.holds],
             "limits": dict(self.limits),
             "uploads": [_prices_to_json(upload) for upload in self.uploads],
-            "approval": asdict(self.approval) if self.approval else None,
+            "approval": self.approval and _approval_to_json(self.approval),
         }
 
     @classmethod
@@ -48,14 +54,27 @@ class Orders:
             tuple(HoldOrder(order["id"], order["kind"], Hold(**order["hold"])) for order in kept["holds"]),
             kept["limits"],
             tuple(_prices_from_json(upload) for upload in kept["uploads"]),
-            kept["approval"] and Approval(**kept["approval"]),
+            kept["approval"] and _approval_from_json(kept["approval"]),
         )
+
+
+def _approval_to_json(approval: Approval) -> dict[str, Any]:
+    return {"id": approval.plan_id, "plan": plan_to_json(approval.issued.plan), "until": approval.until}
+
+
+def _approval_from_json(kept: Mapping[str, Any]) -> Approval:
+    return Approval(Issued(kept["id"], plan_from_json(kept["plan"])), kept["until"])
 
 
 def _prices_to_json(prices: EnergyPrices) -> dict[str, Any]:
     if isinstance(prices, DatedPrices):
         values = [None if np.isnan(value) else value for value in prices.values.tolist()]
-        return {"times": prices.times.tolist(), "values": values, "description": prices.description}
+        return {
+            "times": prices.times.tolist(),
+            "values": values,
+            "description": prices.description,
+            "zone": prices.timezone,
+        }
     if isinstance(prices, RepeatingPrices):
         return asdict(prices) | {"seconds": prices.seconds.tolist(), "values": prices.values.tolist()}
     return asdict(prices)
@@ -67,6 +86,6 @@ def _prices_from_json(kept: Mapping[str, Any]) -> EnergyPrices:
         return CalendarPrices(tuple(rates), kept["description"])
     values = np.array(kept["values"], float)
     if "times" in kept:
-        return DatedPrices(np.array(kept["times"], float), values, kept["description"])
+        return DatedPrices(np.array(kept["times"], float), values, kept["description"], kept["zone"])
     seconds = np.array(kept["seconds"], float)
     return RepeatingPrices(seconds, values, kept["cycle"], kept["pattern_start"], kept["description"])

@@ -1,0 +1,47 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from service.study_options import StudyOptions, with_study_options
+
+
+def _option(metavar: str, words: str) -> Any:
+    return typer.Option(metavar=metavar, help=words, show_default=False)
+
+
+@with_study_options
+def command(
+    options: StudyOptions,
+    out: Annotated[Path, _option("DIR", "Where to write what was applied, and the report.")],
+    period: Annotated[str | None, _option("DURATION", "Between plans. Default: a site's own, or 1h.")] = None,
+    horizon: Annotated[str | None, _option("DURATION", "Of each plan. Default: a site's own, or 24h.")] = None,
+    seed: Annotated[int, _option("N", "For the errors and the noise. Default: 0.")] = 0,
+    demand_error: Annotated[float, _option("F", "Of each zone's demand, correlated in time: 0.1 is 10%.")] = 0.0,
+    demand_bias: Annotated[float, _option("F", "By which all demand exceeds the model's.")] = 0.0,
+    sensor_noise: Annotated[float, _option("F", "Of each level, pressure, flow and power reading.")] = 0.0,
+    roughness_error: Annotated[float, _option("F", "Of each pipe's roughness coefficient.")] = 0.0,
+    pump_wear: Annotated[float, _option("F", "The share of head and of efficiency that each pump has lost.")] = 0.0,
+    pump_failure: Annotated[list[str] | None, _option("PUMP@FROM[:TO]", "It fails at this hour of the run.")] = None,
+    burst: Annotated[list[str] | None, _option("NODE=L/s@FROM[:TO]", "A leak that grows with pressure.")] = None,
+    fire_flow: Annotated[list[str] | None, _option("NODE=L/s@FROM[:TO]", "A draw at any pressure.")] = None,
+) -> None:
+    """Run the closed loop against EPANET, beside today's operation."""
+    from hydraulics.disturbances import Disturbances
+    from service.output import verdict
+    from service.simulation.scenario import Scenario, parse_incidents
+    from service.simulation.terminal import simulate_to_folder
+
+    disturbances = Disturbances(
+        seed=seed,
+        demand_error=demand_error,
+        demand_bias=demand_bias,
+        sensor_noise=sensor_noise,
+        roughness_error=roughness_error,
+        pump_wear=pump_wear,
+        incidents=parse_incidents(pump_failure or (), burst or (), fire_flow or ()),
+    )
+    outcome = simulate_to_folder(Scenario(options, disturbances, period, horizon), out, typer.echo)
+    typer.echo("\n".join(verdict(outcome)), err=bool(outcome.run.violations))
+    typer.echo(f"Written to {out}: see report.html.")
+    raise typer.Exit(1 if outcome.run.violations else 0)

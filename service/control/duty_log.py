@@ -1,0 +1,57 @@
+"""What each actuator is doing, and since when."""
+
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Self
+
+from domain.actuator import Setpoint, Setting, is_running
+from domain.clock import DAY
+from domain.state import State
+
+
+@dataclass
+class DutyLog:
+    settings: dict[str, Setting] = field(default_factory=dict)
+    starts: dict[str, list[float]] = field(default_factory=dict)
+    switched_at: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def from_json(cls, kept: Mapping[str, Any]) -> Self:
+        return cls(**kept)
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def note(self, point: Setpoint) -> bool:
+        """True if that was a start or a stop. The first setting that is seen of a link is neither."""
+        link, running = point.link, is_running(point.setting)
+        was_running = is_running(self.settings.get(link, point.setting))
+        self.settings[link] = point.setting
+        if running == was_running:
+            return False
+        self.switched_at[link] = point.time
+        # A start that is undone in the same instant never turned the pump.
+        earlier = [time for time in self.starts_before(link, point.time) if time != point.time]
+        self.starts[link] = earlier + [point.time] * running
+        return True
+
+    def after(self, points: Iterable[Setpoint]) -> Self:
+        """The log as it would be once these were carried out."""
+        log = deepcopy(self)
+        for point in points:
+            log.note(point)
+        return log
+
+    def starts_before(self, link: str, time: float) -> list[float]:
+        """In the 24 hours up to `time`."""
+        return [start for start in self.starts.get(link, ()) if start > time - DAY]
+
+    def shift(self, seconds: float) -> None:
+        self.starts = {link: [time + seconds for time in times] for link, times in self.starts.items()}
+        self.switched_at = {link: time + seconds for link, time in self.switched_at.items()}
+
+    def fill_in(self, state: State) -> State:
+        starts = {link: tuple(self.starts_before(link, state.time)) for link in self.starts}
+        settings = {**state.settings, **self.settings}
+        return replace(state, settings=settings, starts=starts, switched_at=dict(self.switched_at))

@@ -1,0 +1,134 @@
+"""The fallback ladder: which plan to carry out, when the new one is missing or flawed."""
+
+import math
+from collections.abc import Awaitable
+from dataclasses import dataclass, replace
+from uuid import uuid4
+
+from controllers.violations import EMPTY_LEVEL, LEVEL_TOLERANCE
+from domain.errors import InputError
+from domain.limits import Limits
+from domain.plan import Plan, Violation
+from domain.problem import End, Problem
+from service.control.analyst import Analyst
+from service.control.layout import Layout
+from service.control.live import Issued, Rung
+from service.control.pace import PATIENCE
+from service.control.timetable import overlaid
+from service.control.worker import WorkFailed, Workplace
+
+_DANGER = 100.0  # the harm of going without water. A metre under a level limit is 1.
+_NO_MATTER = 0.05
+_SOON = 2  # periods; a lesser flaw that is further off, the next plans can still mend
+
+
+@dataclass(frozen=True)
+class Step:
+    rung: Rung
+    reason: str
+    issued: Issued | None = None
+
+
+class Ladder:
+    """Without an analyst there is no model: the last plan cannot be checked, and there are no level rules."""
+
+    def __init__(self, analyst: Workplace[Analyst] | None, layout: Layout, switched: frozenset[str]) -> None:
+        self._analyst, self._layout, self._switched = analyst, layout, switched
+
+    async def choose(self, problem: Problem, limits: Limits, new: Plan | str, last: Issued | None) -> Step:
+        """`new` is the method's plan, or why there is none. `limits` are the problem's, without their margins."""
+        steps: list[Step] = []
+        if isinstance(new, Plan):
+            new = await self._finished(problem, limits, new)
+            steps.append(Step("plan", "a new plan is in force", Issued(_new_id(), new)))
+            if not new.violations or not self._analyst:
+                return steps[0]
+        why = f"no new plan came: {new}" if isinstance(new, str) else f"in the new plan, {new.violations[0].message}"
+        flawed_from = min(fault.time for fault in new.violations) if isinstance(new, Plan) else problem.start
+        if last and (rest := await self.rest_of(problem, limits, last)):
+            step = Step("last-plan", why, rest)
+            if not rest.plan.violations and flawed_from <= rest.plan.end:
+                return step
+            if isinstance(new, str):
+                if self._harm(rest.plan) <= min(self._harm(last.plan) + _NO_MATTER, _DANGER - 1):
+                    return step
+                steps.append(step)
+        if isinstance(new, Plan) and self._harm(new) < _DANGER and flawed_from > problem.start + _SOON * problem.period:
+            return steps[0]
+        if self._analyst and self._layout.pumps:
+            if rules := await _tried(self._analyst.call(PATIENCE, Analyst.level_rules, problem)):
+                steps.append(Step("level-rules", why, Issued(_new_id(), await self._finished(problem, limits, rules))))
+        return await self._least_bad(problem, limits, steps, why)
+
+    async def rest_of(self, problem: Problem, limits: Limits, last: Issued) -> Issued | None:
+        """What remains of a plan, replayed from the present state. None if too little does."""
+        plan, left = last.plan, min(round(last.plan.end - problem.start), problem.horizon)
+        if left < min(problem.period, problem.horizon) / 2 or plan.start > problem.start + problem.period:
+            return None
+        if not self._analyst:
+            return last
+        shorter = replace(problem, horizon=left, end=problem.end if left == problem.horizon else End())
+        setpoints = overlaid(plan.setpoints, problem.limits.holds, problem.start)
+        setpoints = [point for point in setpoints if point.time < plan.end]
+        rest = await _tried(self._analyst.call(PATIENCE, Analyst.verify, shorter, setpoints, plan.method))
+        return rest and Issued(last.id, replace(self._sifted(rest, limits), notes=plan.notes, details=plan.details))
+
+    def still_holds(self, rest: Plan, original: Plan) -> bool:
+        return self._harm(rest) <= self._harm(original) + _NO_MATTER
+
+    async def _least_bad(self, problem: Problem, limits: Limits, steps: list[Step], why: str) -> Step:
+        """A lower rung must be clearly better. A tank that starts under its limit mars every plan alike."""
+        best, least = Step("plc", why), math.inf
+        for step in steps:
+            assert step.issued
+            harm = self._harm(step.issued.plan)
+            if harm < (0.5 if best.rung == "plan" else 1.0) * least - _NO_MATTER:
+                best, least = step, harm
+        # The PLC knows nothing of holds, so a stop that an operator has ordered keeps the service in control.
+        if self._analyst and _DANGER <= least < math.inf and not limits.holds:
+            free = replace(problem, actuators=(), limits=replace(problem.limits, holds=()))
+            own = await _tried(self._analyst.call(PATIENCE, Analyst.verify, free, (), "plc"))
+            if own and self._harm(own) < _DANGER:
+                return Step("plc", f"{why}; only the PLC's own rules keep the supply")
+        return best
+
+    async def _finished(self, problem: Problem, limits: Limits, plan: Plan) -> Plan:
+        if self._analyst and self._switched - {point.link for point in plan.setpoints}:
+            plan = await _tried(self._analyst.call(PATIENCE, Analyst.spell_out, problem, plan)) or plan
+        return self._sifted(plan, limits)
+
+    def _sifted(self, plan: Plan, limits: Limits) -> Plan:
+        """A level inside its margin breaks no limit."""
+
+        def breaks(fault: Violation) -> bool:
+            if fault.kind != "low-level" or fault.where not in self._layout.tanks or self._is_danger(fault):
+                return True
+            return fault.value < limits.level_range(fault.where, *self._layout.tanks[fault.where])[0] - LEVEL_TOLERANCE
+
+        return replace(plan, violations=tuple(filter(breaks, plan.violations)))
+
+    def _is_danger(self, fault: Violation) -> bool:
+        if fault.kind == "low-level" and fault.where in self._layout.tanks:
+            return fault.value <= self._layout.tanks[fault.where][0] + 2 * EMPTY_LEVEL
+        return fault.kind in ("cut-off", "supply")
+
+    def _harm(self, plan: Plan) -> float:
+        def harm(fault: Violation) -> float:
+            if self._is_danger(fault):
+                return _DANGER
+            gap = abs(fault.value - fault.limit)
+            return min(gap, 5.0) if "level" in fault.kind else min(gap / 5, 2.0) if "pressure" in fault.kind else 1.0
+
+        return sum(map(harm, plan.violations))
+
+
+async def _tried(work: Awaitable[Plan]) -> Plan | None:
+    """A rung that fails is one fewer to choose from. The step that is taken says why the ladder was needed."""
+    try:
+        return await work
+    except (WorkFailed, InputError):
+        return None
+
+
+def _new_id() -> str:
+    return uuid4().hex[:12]

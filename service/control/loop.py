@@ -1,0 +1,193 @@
+"""The cycle. `serve`, `demo` and `simulate` all run this one, and differ only in the plant and in who keeps time."""
+
+import asyncio
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from math import inf
+
+from adapters.database.plan_document import plan_from_json, plan_to_json
+from domain.actuator import Setpoint
+from domain.events import Event
+from domain.limits import Limits
+from domain.plan import Plan
+from domain.problem import Problem
+from estimation.estimate import Estimate
+from service.control.analyst import Analyst
+from service.control.desk import Desk
+from service.control.dispatcher import Dispatcher
+from service.control.ladder import Ladder, Step
+from service.control.layout import Layout
+from service.control.live import Issued
+from service.control.observer import Observer
+from service.control.pace import Budget, Pace
+from service.control.planner import Planner
+from service.control.records import Alarms, Records
+from service.control.solver import Solver
+from service.control.watch import PlantLink, Watch
+from service.control.worker import WorkFailed, Workplace
+
+
+class ControlLoop:
+    """Call `scan` and then `act` often, and `cycle` whenever it is `due`. `analyst` is None where there is no model."""
+
+    def __init__(
+        self,
+        desk: Desk,
+        link: PlantLink,
+        records: Records,
+        solver: Workplace[Solver],
+        analyst: Workplace[Analyst] | None,
+    ) -> None:
+        self.desk, self.records, self.alarms = desk, records, Alarms(records)
+        layout = Layout.of(desk.site, desk.network, [*desk.actuators.values()])
+        switched = (*desk.network.switched_links, *desk.network.speed_patterned) if desk.network else ()
+        self.pace = Pace(desk.site.control)
+        self.watch = Watch(desk, layout, records, self.alarms)
+        self.dispatcher = Dispatcher(desk, link, self.watch, layout, records, self.alarms)
+        self.observer = Observer(desk, self.watch, analyst, records, self.alarms)
+        self.planner = Planner(desk, solver, analyst, self.dispatcher.margins, records, self.alarms)
+        self._ladder = Ladder(analyst, layout, frozenset(desk.actuators.keys() & switched))
+        self._link, self._plant_turn = link, asyncio.Lock()
+        self._last: Issued | None = None  # the method's last plan to be taken up
+        self._planned_for = desk.orders
+        self.next_cycle = -inf
+        self.replan = False
+
+    @property
+    def due(self) -> bool:
+        return self.replan or self.desk.orders is not self._planned_for or self.desk.now >= self.next_cycle - 0.5
+
+    async def cycle(self, budget: Budget, strict: bool = False) -> None:
+        """From the latest scan, whose readings are checked already, to the writes."""
+        began, underway = self._begin(budget)
+        try:
+            estimate = await self.observer.estimate()
+            forecast = await self.observer.forecast(estimate)
+            limits = await self.planner.limits(estimate.state.time)
+            self._size_margins(estimate)
+            previous, samples = self._last and self._last.plan, self.watch.samples or self.desk.live.readings
+            problem = await self.planner.pose(estimate.state, forecast, limits, underway, previous, samples, budget)
+            await self._follow_approval(problem, limits, estimate)
+            plan = await self.planner.solve(problem, budget.deadline, strict)
+            step = await self._verify(problem, limits, estimate, plan)
+            self._issue(step, problem, time.monotonic() - began)
+        except WorkFailed as error:
+            self.dispatcher.stand_down(f"the state of the network cannot be worked out: {error}")
+        await self.act(afresh=True)  # guard, record, write
+
+    async def close_cycle(self, keep_accounts: bool = True) -> None:
+        """The bookkeeping, which no write waits for."""
+        if keep_accounts:
+            await self.observer.account()
+        self.watch.record_settings()
+        self.desk.publish("cycle", cycles=self.desk.live.cycles + 1)
+
+    async def scan(self) -> None:
+        """Read and check. Raises `ScadaError`."""
+        async with self._plant_turn:
+            poll = await self._link.poll()
+            if jump := self.pace.note(poll.time):
+                self._follow_jump(poll.time, jump)
+            self.replan |= self.watch.take(poll)
+
+    async def act(self, afresh: bool = False) -> None:
+        """Guard, record and write what is due. `afresh` scans first, as time has passed."""
+        if afresh:
+            await self.scan()
+        async with self._plant_turn:
+            if self.desk.live.leader and await self.dispatcher.act():
+                self.replan = True
+
+    def resume(self, hourly_factors: Mapping[str, Sequence[tuple[float, float]]]) -> None:
+        """Take up where the last run, or the last leader, left off."""
+        self.desk.resume(self.records.recall("orders"))
+        self.watch.resume(self.desk.now)
+        self.observer.resume(hourly_factors)
+        self.planner.resume()
+        self._last, self.replan = None, True
+        if kept := self.records.recall("plan"):
+            plan = plan_from_json(kept["plan"])
+            if {point.link for point in plan.setpoints} <= self.desk.actuators.keys():
+                self._last = Issued(kept["id"], plan)
+
+    def _follow_jump(self, now: float, seconds: float) -> None:
+        """Going back moves no water, so the pumps' past and the plan in force move back too."""
+        message = f"the plant's clock jumped {'forward' if seconds > 0 else 'back'} by {abs(seconds) / 60:.0f} min"
+        self.alarms.report([Event(now, "clock", message, "warning")])
+        if seconds < 0:
+            self.watch.shift(seconds)
+            self.dispatcher.timetable.shift(seconds)
+            self._last = None
+        self.dispatcher.faithful, self.next_cycle = False, -inf
+
+    def _begin(self, budget: Budget) -> tuple[float, list[Setpoint]]:
+        now, period, timetable = self.desk.now, self.desk.site.control.period, self.dispatcher.timetable
+        if now >= self.next_cycle - 0.5:
+            anchor = now if self.next_cycle == -inf else self.next_cycle
+            self.next_cycle = anchor + period * ((now + 0.5 - anchor) // period + 1)
+        self.replan, self._planned_for = False, self.desk.orders
+        if budget.lead:
+            timetable.expect(now + budget.lead, min(budget.lead, period / 4))
+        return time.monotonic(), timetable.from_on(now)
+
+    def _size_margins(self, estimate: Estimate) -> None:
+        dispatcher, issued = self.dispatcher, self.desk.live.plan
+        dispatcher.margins.learn(
+            estimate.state, estimate.level_sd, issued.plan if issued and dispatcher.faithful else None
+        )
+        dispatcher.faithful = self.desk.live.in_control
+
+    def _blindness(self, estimate: Estimate) -> str | None:
+        tanks = [tank for tank in estimate.unobservable_tanks if tank not in self.dispatcher.margins.excused]
+        return f"the level of tank {tanks[0]} is not known" if tanks else None
+
+    async def _verify(self, problem: Problem, limits: Limits, estimate: Estimate, plan: Plan | str) -> Step:
+        if blind := self._blindness(estimate):
+            return Step("plc", blind)
+        # Only in automatic mode has the last plan been carried out.
+        last = self._last if self.desk.orders.mode == "automatic" else None
+        return await self._ladder.choose(problem, limits, plan, last)
+
+    async def _follow_approval(self, problem: Problem, limits: Limits, estimate: Estimate) -> None:
+        """In advisory mode the approved plan is carried out for as long as it verifies, and nothing else is."""
+        desk, orders = self.desk, self.desk.orders
+        if orders.mode != "advisory":
+            return
+        if orders.approval is None or desk.now >= orders.approval.until:
+            self.dispatcher.stand_down("the approval has expired" if orders.approval else "no plan is approved", False)
+            return
+        approved, blind = orders.approval.issued, self._blindness(estimate)
+        rest = None if blind else await self._ladder.rest_of(problem, limits, approved)
+        if desk.orders.approval is not orders.approval:
+            return
+        if rest and self._ladder.still_holds(rest.plan, approved.plan):
+            self.dispatcher.follow(Step("plan", "an approved plan is in force", rest))
+            await self.act(afresh=True)
+            return
+        flaw = rest.plan.violations[0].message if rest and rest.plan.violations else blind
+        desk.end_approval()
+        self._planned_for = desk.orders
+        self.dispatcher.stand_down(f"the approved plan no longer holds: {flaw or 'too little of it is left'}")
+
+    def _issue(self, step: Step, problem: Problem, seconds: float) -> None:
+        desk, issued, mode = self.desk, step.issued, self.desk.orders.mode
+        if not desk.live.leader:
+            return
+        if issued and step.rung != "last-plan":
+            self.records.record_plan(issued.id, issued.plan)
+            self._last = issued if step.rung == "plan" else None
+            kept = self._last and {"id": issued.id, "plan": plan_to_json(replace(issued.plan, memory={}))}
+            self.records.remember("plan", kept)
+        faults = issued.plan.violations if issued else ()
+        trouble = f"the best plan cannot keep every limit: {faults[0].message}" if faults else None
+        self.alarms.follow(desk.now, "plan-limits", "", trouble, "the plan keeps every limit again", "warning")
+        self.pace.took(seconds)
+        desk.publish("scan", problem=problem, solve_seconds=seconds)
+        if mode == "automatic":
+            self.dispatcher.follow(step)
+        elif mode == "advisory":
+            desk.propose(issued)
+        else:
+            self.dispatcher.stand_down("shadow mode never writes", alarm=False)
+            desk.publish("scan", plan=issued)

@@ -1,0 +1,136 @@
+"""From readings to a picture of the network: its state, the demand to come, and the cost so far."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from domain.actuator import Setpoint
+from domain.clock import DAY, HOUR, WEEK
+from domain.forecast import DemandForecast
+from domain.problem import StoragePrice
+from domain.series import Steps
+from domain.state import State
+from estimation.estimate import Estimate
+from service.control.accounts import Accounts
+from service.control.analyst import Analyst
+from service.control.desk import Desk
+from service.control.live import Picture
+from service.control.pace import PATIENCE
+from service.control.records import Alarms, Records
+from service.control.watch import Watch
+from service.control.worker import WorkFailed, Workplace
+
+HISTORY = 10 * WEEK  # of demand factors, for the forecast to learn from
+_LONGEST_GAP = 12 * HOUR  # after which the accounts are opened afresh
+
+
+class Observer:
+    def __init__(
+        self, desk: Desk, watch: Watch, analyst: Workplace[Analyst] | None, records: Records, alarms: Alarms
+    ) -> None:
+        self._desk, self._watch, self._analyst, self._records, self._alarms = desk, watch, analyst, records, alarms
+        self._state: State | None = None
+        self._interval: tuple[State | None, Sequence[Setpoint]] = None, ()  # the state before, and what was done since
+        self._accounts: Accounts | None = None
+        self.history: dict[str, Steps] = {}
+
+    def resume(self, hourly_factors: Mapping[str, Sequence[tuple[float, float]]]) -> None:
+        state, accounts = self._records.recall("state"), self._records.recall("accounts")
+        links = self._desk.network.link_index if self._desk.network else self._desk.actuators
+        fits = state and state["settings"].keys() <= links.keys()  # the network may have been edited meanwhile
+        self._state, self._watch.estimate = State(**state) if fits else None, None
+        self._accounts = Accounts.from_json(accounts) if fits and accounts else None
+        self.history = {zone: Steps(*np.array(means).T) for zone, means in hourly_factors.items() if means}
+
+    async def estimate(self) -> Estimate:
+        """From the latest scan. Raises `WorkFailed`."""
+        desk, watch, now = self._desk, self._watch, self._desk.now
+        done, duty = watch.done_since(self._state.time if self._state else now), watch.duty.after(())
+        if self._analyst:
+            doubted = watch.equipment.in_doubt
+            known = {link: setting for link, setting in duty.settings.items() if link not in doubted}
+            given = now, desk.live.readings, known, done, watch.estimate or self._state
+            estimate = await self._analyst.call(PATIENCE, Analyst.estimate, *given)
+        else:
+            recent = [reading for reading in watch.samples if reading.time >= now - desk.site.control.period]
+            estimate = Estimate.as_read(now, [*recent, *desk.live.readings], duty.settings)
+        self._interval, self._state, watch.estimate = (self._state, done), estimate.state, estimate
+        self._alarms.report(estimate.events)
+        doubts = {"level_sd": estimate.level_sd, "factor_sd": estimate.factor_sd}
+        self._records.record_estimate(estimate.state, {**doubts, "expected": _expected(estimate)})
+        self._records.remember("state", asdict(estimate.state))
+        self._learn(estimate)
+        return replace(estimate, state=duty.fill_in(estimate.state))
+
+    async def forecast(self, estimate: Estimate) -> DemandForecast:
+        """The model's own patterns stand in for a forecast that fails. The picture is published."""
+        desk, state, forecast, demand, trouble = self._desk, estimate.state, DemandForecast(), None, None
+        if self._analyst:
+            seconds = desk.site.control.horizon + desk.site.control.period
+            try:
+                forecast, demand = await self._analyst.call(PATIENCE, Analyst.forecast, state, self.history, seconds)
+            except WorkFailed as error:
+                trouble = f"there is no demand forecast, so the model's patterns stand in: {error}"
+        self._alarms.follow(state.time, "forecast", "", trouble, "the demand forecast is back")
+        last = desk.live.picture
+        picture = Picture(
+            state=state,
+            level_sd=estimate.level_sd,
+            factor_sd=estimate.factor_sd,
+            expected=_expected(estimate),
+            unobservable=estimate.unobservable_tanks,
+            pressures=estimate.pressures if self._analyst else None,
+            forecast=forecast,
+            demand=demand,
+            today=last and last.today,
+            total=last and last.total,
+        )
+        desk.publish("scan", picture=picture)
+        return forecast
+
+    async def account(self) -> None:
+        """Bring the cost up to the last estimate."""
+        desk, state, (last, done) = self._desk, self._state, self._interval
+        if state is None or desk.live.picture is None or last is state:
+            return
+        self._interval = state, ()
+        accounts, storage = self._accounts, None
+        if not (accounts and last and 0 <= state.time - last.time <= _LONGEST_GAP):
+            accounts, last = Accounts.opened(state.time), state
+        prices = desk.tariff.prices(last.time, state.time + DAY)
+        if not self._analyst:
+            accounts = accounts.metered(state.time, self._watch.samples, prices)
+        else:
+            try:
+                storage = await self._analyst.call(PATIENCE, Analyst.storage_price, state.time, prices)
+                if state.time - last.time >= 1:
+                    accounts = await self._analyst.call(PATIENCE, Analyst.account, accounts, last, state, done, prices)
+            except WorkFailed:
+                accounts = Accounts.opened(state.time)
+        self._accounts = accounts = accounts.dated(state.time, desk.site.timezone)
+        self._publish(accounts, storage, float(prices.energy.at(state.time)))
+
+    def _publish(self, accounts: Accounts, storage: StoragePrice | None, price: float) -> None:
+        live, records, time = self._desk.live, self._records, accounts.now.time
+        assert live.picture
+        today, total = accounts.tally(accounts.midnight, storage), accounts.tally(accounts.first, storage)
+        records.remember("accounts", accounts.to_json())
+        records.record_values(time, "price", {"": price})
+        records.record_values(time, "cost", {"": total.cost})
+        if total.baseline_cost is not None:
+            records.record_values(time, "baseline-cost", {"": total.baseline_cost})
+        self._desk.publish("scan", picture=replace(live.picture, today=today, total=total))
+
+    def _learn(self, estimate: Estimate) -> None:
+        time = estimate.state.time
+        if estimate.zone_demands:
+            self._records.record_values(time, "demand", {"": sum(estimate.zone_demands.values())})
+        for zone, factor in estimate.state.demand_factors.items():
+            past = self.history.get(zone, Steps(np.zeros(0), np.zeros(0)))
+            kept = (past.times > time - HISTORY) & (past.times < time)
+            self.history[zone] = Steps(np.append(past.times[kept], time), np.append(past.values[kept], factor))
+
+
+def _expected(estimate: Estimate) -> dict[str, float]:
+    return {tag: fit.modelled for tag, fit in estimate.sensors.items()}

@@ -1,0 +1,146 @@
+"""Posing each cycle's problem, and having the site's method solve it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from domain.actuator import Setpoint
+from domain.errors import InputError
+from domain.events import Event
+from domain.forecast import DemandForecast
+from domain.limits import Allowance, Limits
+from domain.plan import Plan
+from domain.problem import Effort, End, Problem
+from domain.readings import Reading
+from domain.state import State
+from hydraulics.consumers import excuse_shortfall
+from service.control.analyst import Analyst
+from service.control.desk import Desk
+from service.control.duty_log import DutyLog
+from service.control.margins import Margins
+from service.control.pace import PATIENCE, Budget
+from service.control.records import Alarms, Records
+from service.control.solver import Solver
+from service.control.timetable import overlaid, without_overlaps
+from service.control.worker import WorkFailed, Workplace
+
+
+class Planner:
+    def __init__(
+        self,
+        desk: Desk,
+        solver: Workplace[Solver],
+        analyst: Workplace[Analyst] | None,
+        margins: Margins,
+        records: Records,
+        alarms: Alarms,
+    ) -> None:
+        self._desk, self._solver, self._analyst, self._margins = desk, solver, analyst, margins
+        self._records, self._alarms = records, alarms
+        self._allowance: tuple[float, Allowance] | None = None
+        self._memory: Mapping[str, Any] = {}
+        self._phase: object = None
+        self._learned_until = -math.inf
+        self.past: Sequence[Reading] = ()  # imported history, for a method that has learned nothing yet
+        self.finish: tuple[float, End] | None = None  # when a study ends, and how it must leave the tanks
+
+    def resume(self) -> None:
+        kept = self._records.recall("method", {})
+        self._memory = kept["memory"] if kept.get("name") == self._desk.site.control.method else {}
+
+    async def limits(self, now: float) -> Limits:
+        """The limits in force with today's allowance, and with the operators' holds but not the faults."""
+        desk, limits = self._desk, self._desk.limits
+        if self._analyst and (self._allowance is None or self._allowance[0] != limits.min_pressure):
+            found = await self._analyst.call(PATIENCE, Analyst.allowance, limits.min_pressure)
+            self._allowance, limits = (limits.min_pressure, found), desk.limits
+        end, faults = now + desk.site.control.horizon + desk.site.control.period, desk.live.faults
+        holds = without_overlaps((hold for hold in limits.holds if hold not in faults and hold.start < end), now)
+        limits = replace(limits, holds=holds, allowance=self._allowance[1] if self._allowance else Allowance())
+        if desk.network:
+            limits = excuse_shortfall(limits, desk.network, desk.site.equitable.consumers)
+        self._margins.excused = frozenset(limits.allowance.empty_seconds)
+        return limits
+
+    async def pose(
+        self,
+        state: State,
+        forecast: DemandForecast,
+        limits: Limits,
+        underway: Sequence[Setpoint],
+        previous: Plan | None,
+        samples: Sequence[Reading],
+        budget: Budget,
+    ) -> Problem:
+        """For the moment at which the plan will take over from the setpoints that are `underway`."""
+        desk, control = self._desk, self._desk.site.control
+        # Nobody knows when a faulty pump will be back, so no plan counts on it.
+        faults = [replace(hold, end=state.time + control.horizon + control.period) for hold in desk.live.faults]
+        holds = without_overlaps((*limits.holds, *faults), state.time)
+        fresh = tuple(reading for reading in samples if not reading.time <= self._learned_until <= desk.now)
+        if self._analyst and budget.lead:
+            with suppress(WorkFailed):
+                setpoints = overlaid(underway, holds, state.time) if underway else []
+                state = await self._ahead(state, setpoints, budget.lead, forecast)
+        horizon, end = round(control.horizon), End()
+        if self.finish and self.finish[0] - state.time <= horizon:
+            horizon, end = round(self.finish[0] - state.time), self.finish[1]
+        stand_in = desk.tariff.stand_in(state.time, state.time + horizon)
+        self._alarms.follow(desk.now, "prices", "", stand_in, "the prices cover the horizon again")
+        limits = replace(limits, holds=without_overlaps(holds, state.time))
+        return Problem(
+            state=state,
+            prices=desk.tariff.prices(state.time, state.time + horizon),
+            actuators=tuple(desk.actuators.values()),
+            limits=self._margins.tighten(limits, state.tank_levels) if self._analyst else limits,
+            forecast=forecast,
+            horizon=horizon,
+            period=min(round(control.period), horizon),
+            end=end,
+            closed_loop=True,
+            timezone=desk.site.timezone,
+            effort=Effort(budget.seconds, seed=desk.live.cycles),
+            previous=previous,
+            readings=fresh if self._memory else (*self.past, *fresh),
+            memory=self._memory,
+        )
+
+    async def solve(self, problem: Problem, deadline: float, strict: bool) -> Plan | str:
+        """The method's plan, or why there is none. With `strict`, a site that does not suit it is an `InputError`."""
+        try:
+            plan: Plan | str = await self._solver.call(deadline, Solver.plan, problem)
+        except (WorkFailed, InputError) as error:
+            if strict and isinstance(error, InputError):
+                raise
+            plan = f"the solver failed: {error}"
+        if isinstance(plan, Plan):
+            self._keep(problem, plan)
+            plan = _nonsense_in(plan, problem) or plan
+        self._alarms.follow(
+            self._desk.now, "solver", "", None if isinstance(plan, Plan) else plan, "the solver is back"
+        )
+        return plan
+
+    async def _ahead(self, state: State, setpoints: list[Setpoint], lead: int, forecast: DemandForecast) -> State:
+        assert self._analyst
+        ahead, done = await self._analyst.call(PATIENCE, Analyst.look_ahead, state, setpoints, lead, forecast)
+        starts = {link: list(times) for link, times in state.starts.items()}
+        return DutyLog(dict(state.settings), starts, dict(state.switched_at)).after(done).fill_in(ahead)
+
+    def _keep(self, problem: Problem, plan: Plan) -> None:
+        self._memory, self.past = plan.memory, ()
+        self._learned_until = problem.readings[-1].time if problem.readings else self._learned_until
+        self._records.remember("method", {"name": self._desk.site.control.method, "memory": plan.memory})
+        if (phase := plan.details.get("phase")) != self._phase:
+            self._phase = phase
+            message = f"{plan.method} is in its {phase} phase: {plan.details.get('reason', '')}"
+            self._alarms.report([Event(self._desk.now, "phase", message, details={"phase": phase})])
+
+
+def _nonsense_in(plan: Plan, problem: Problem) -> str | None:
+    for point in plan.setpoints:
+        if not math.isfinite(point.time) or not (isinstance(point.setting, str) or math.isfinite(point.setting)):
+            return f"the solver gave {point.link} a setting or a time that is not a number"
+    return None if plan.end > problem.start else "the solver gave a plan that is already over"

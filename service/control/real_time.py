@@ -1,0 +1,134 @@
+"""Running the loop against a plant that waits for nobody. Scans, the heartbeat and cycles each go their own way."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+from sqlalchemy.exc import SQLAlchemyError
+
+from adapters.database.store import Store
+from adapters.opcua.errors import ScadaError
+from domain.events import Event
+from service.control.desk import Change
+from service.control.loop import ControlLoop
+from service.control.observer import HISTORY
+
+log = logging.getLogger(__name__)
+
+_BEAT = 0.4  # all of these are real seconds
+_BEATS_MISSED = 3.0
+_SHORTEST_WAIT = 0.02
+_FIRST_POLLS = 0.21  # apart, until the clock's pace is known
+_HISTORY_PATIENCE = 5.0
+
+
+class RealTime:
+    def __init__(self, loop: ControlLoop, store: Store, poll: float) -> None:
+        self._loop, self._desk, self._store, self._poll = loop, loop.desk, store, poll
+        self._scan_now, self._cycle_now = asyncio.Event(), asyncio.Event()
+        self._term = 0
+        self._desk.publish("scan", leader=False)
+
+    async def run(self) -> None:
+        """Until it is cancelled. The heartbeat then stops, and the PLC takes over."""
+        try:
+            with self._desk.subscription(self._hear):
+                async with asyncio.TaskGroup() as tasks:
+                    for work in (self._scan, self._beat, self._cycle):
+                        tasks.create_task(self._for_ever(work))
+        finally:
+            if self._desk.live.leader:
+                self._loop.dispatcher.stand_down("the service is stopping", alarm=False)
+
+    async def follow_lease(self) -> None:
+        """Lead or stand by, as the lease says."""
+        loop, desk, lease = self._loop, self._desk, self._store.lease
+        if lease.held and (term := lease.term) != self._term:
+            if self._term:
+                loop.dispatcher.stand_down("another instance has led meanwhile")
+            factors = await self._past_factors()
+            self._term = term
+            desk.publish("scan", leader=True, reason="the first plan is being made")
+            loop.resume(factors)
+            loop.alarms.report([Event(desk.now, "leader", "this instance leads", details={"term": term})])
+        elif lease.held != desk.live.leader:
+            if not lease.held:
+                loop.dispatcher.stand_down("this instance cannot prove that it leads")
+            desk.publish("cycle", leader=lease.held)
+            loop.replan = True
+        elif not self._term:
+            desk.publish("scan", reason="this instance is on standby")
+
+    async def _for_ever(self, work: Callable[[], Awaitable[None]]) -> None:
+        while True:
+            try:
+                await work()
+            except Exception as error:  # whatever it is, the PLC is safer than a service that has died of it
+                log.exception("The control loop failed")
+                self._loop.dispatcher.stand_down(f"the control loop failed: {error!r}")
+                await asyncio.sleep(1)
+
+    async def _scan(self) -> None:
+        loop, desk, began = self._loop, self._desk, time.monotonic()
+        self._scan_now.clear()
+        await self.follow_lease()
+        wait = self._poll if self._paced else min(self._poll, _FIRST_POLLS)
+        try:
+            was_stale = desk.stale
+            await loop.scan()
+            loop.replan |= was_stale
+            await loop.act()
+        except ScadaError as error:
+            desk.publish("scan", connected=False)
+            if desk.stale and desk.live.leader:
+                loop.dispatcher.stand_down(str(error), alarm=desk.orders.mode != "shadow")
+        else:
+            if loop.due:
+                self._cycle_now.set()
+            # A setpoint may fall between two polls, which on a fast clock are many minutes apart.
+            later = [time for time in (loop.dispatcher.next_action(), loop.next_cycle) if time > desk.now]
+            wait = min([wait, *((time - desk.now) / loop.pace.rate for time in later)])
+        with suppress(TimeoutError):
+            async with asyncio.timeout(max(began + wait - time.monotonic(), _SHORTEST_WAIT)):
+                await self._scan_now.wait()
+
+    async def _beat(self) -> None:
+        desk, dispatcher, heard = self._desk, self._loop.dispatcher, time.monotonic()
+        while True:
+            await asyncio.sleep(_BEAT)
+            if desk.live.in_control and desk.stale:
+                dispatcher.stand_down("the plant has stopped answering")
+            if (trouble := await dispatcher.beat()) is None:
+                heard = time.monotonic()
+            elif time.monotonic() - heard > _BEATS_MISSED:
+                dispatcher.stand_down(trouble)
+                self._loop.replan = True
+
+    async def _cycle(self) -> None:
+        await self._cycle_now.wait()
+        self._cycle_now.clear()
+        loop, live = self._loop, self._desk.live
+        if loop.due and live.leader and live.connected and self._paced:
+            with suppress(ScadaError):
+                await loop.cycle(loop.pace.budget())
+            self._scan_now.set()
+            await loop.close_cycle()
+
+    @property
+    def _paced(self) -> bool:
+        scada = self._desk.site.scada
+        return self._loop.pace.known or not (scada and scada.clock)
+
+    def _hear(self, change: Change) -> None:
+        if change == "orders":
+            self._scan_now.set()
+
+    async def _past_factors(self) -> dict[str, list[tuple[float, float]]]:
+        """The forecast does without them if the database is slow."""
+        since = self._store.recall("state", {}).get("time", self._desk.now) - HISTORY
+        with suppress(SQLAlchemyError, TimeoutError):
+            async with asyncio.timeout(_HISTORY_PATIENCE):
+                return await asyncio.to_thread(self._store.history.hourly_means, "demand-factor", since)
+        return {}
