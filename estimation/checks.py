@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from math import inf, isfinite, nan
 
+from domain.clock import HOUR
 from domain.events import Event
 from domain.readings import Reading
 from domain.site import Site
@@ -18,6 +19,7 @@ UNCONFIRMED = "a jump that the next reading has yet to confirm"
 
 _RESTAMPS = 3  # new stamps in a row on one value, which show that the server stamps every scan
 _CONFIRMING = 3  # good readings in a row that end a rejection, so that a flickering sensor raises one event
+_NOISY = 0.25  # a sensor that jitters this much cannot truly repeat itself for long
 _STEPS_AT_REST = 8  # the model may be wrong about a full tank or a still pipe, so there it must expect this much
 
 
@@ -73,6 +75,8 @@ class _Watch:
         self._good_run = 0
         self._value = self._stamp = nan  # the last number read, good or not
         self._changed = -inf  # when it took that value
+        self._last_change = self._jitter = 0.0  # and the share of recent changes that reversed the one before
+        self._usual_hold = 0.0  # s between recent changes
         self._restamps = 0
         self._stamps_every_scan = False
         self._good, self._good_time = nan, -inf  # the last number that passed
@@ -119,6 +123,10 @@ class _Watch:
 
     def _follow(self, reading: Reading, now: float) -> None:
         if reading.value != self._value:
+            change = reading.value - self._value
+            reversal = change * self._last_change < -((self._limits.step / 50) ** 2)
+            self._last_change, self._jitter = change, self._jitter + 0.1 * (reversal - self._jitter)
+            self._usual_hold += 0.1 * (min(now - self._changed, HOUR) - self._usual_hold)
             self._changed, self._restamps = now, 0
             self._expected = self._expected_most = 0.0
         else:
@@ -161,8 +169,11 @@ class _Watch:
         if self._at_rest:
             frozen = self._quantity == "level" and self._expected_most > _STEPS_AT_REST * self._step
         else:
-            frozen = self._limits.frozen_by_time or self._expected_most > 2 * self._step
+            frozen = self._limits.frozen_by_time or self._is_too_quiet(steady) or self._expected_most > self._step
         return f"frozen at {self._show(self._value)} for {steady / 60:.0f} min" if frozen else None
+
+    def _is_too_quiet(self, steady: float) -> bool:
+        return self._jitter > _NOISY and steady > 8 * self._usual_hold
 
     def _is_jump(self, now: float) -> bool:
         """Whether this is the first reading after a leap, which may yet prove to be a spike."""

@@ -1,10 +1,13 @@
 """Correcting the prior with one set of readings: Gauss-Newton over EPANET's snapshots."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import chain, combinations, islice
+from typing import Self
 
 import numpy as np
 
+from domain.actuator import Setting
 from domain.arrays import Bools, Floats
 from domain.state import State
 from estimation.fit import Fit, Surprises, fit_readings
@@ -16,16 +19,19 @@ from hydraulics.replay import CUT_OFF_PRESSURE
 _MOST_PASSES, _MOST_FLIPS = 6, 10
 _NEAR = 0.04  # of a tank's height: within this, slopes hold, and a noisy level may be full
 _CUT_OFF_MISFIT = 20.0  # of a pressure that the model cannot give, having no source for its node
+_BRISK = 0.3  # of the fastest rise that is possible at all
+_BETTER = 4.0  # a misfit that is lower by this is not so by chance
 _FACTOR_JUMP, _WEAR_JUMP = 0.5, 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """Apart from `unknowns`, arrays have an entry for each sensor, with NaN where it has none to give."""
+    """From `foreseen` on, arrays have an entry for each sensor, with NaN where it has none to give."""
 
     unknowns: Floats
     covariance: Floats
     linear: Linearised
+    settings: Mapping[str, Setting]
     foreseen: Floats  # by the prior
     modelled: Floats
     residuals: Floats
@@ -37,9 +43,13 @@ class Correction:
 @dataclass(frozen=True, eq=False)
 class _Trial:
     linear: Linearised
+    settings: Mapping[str, Setting]
     fit: Fit
     used: Bools  # the sensors that `fit` covers
     misfit: float
+
+    def or_better(self, other: Self) -> Self:
+        return other if other.misfit < self.misfit - _BETTER else self
 
 
 def correct(
@@ -48,27 +58,29 @@ def correct(
     surprises = _surprises(model, trust, prior, values)
     usable = trust.fitted & ~np.isnan(values)
 
-    def trial(point: Floats) -> _Trial:
-        linear = model.at(now.model_second, point, now.settings)
+    def trial(point: Floats, settings: Mapping[str, Setting]) -> _Trial:
+        linear = model.at(now.model_second, point, settings)
         used = usable & (linear.readings > CUT_OFF_PRESSURE)
         innovations = (values - linear.readings_at(prior.unknowns))[used]
         here = replace(surprises, sensor_odds=surprises.sensor_odds[used])
         fit = fit_readings(prior.covariance, linear.reading_slopes[used], innovations, variances[used], here)
-        return _Trial(linear, fit, used, fit.misfit + _CUT_OFF_MISFIT * (usable & ~used).sum())
+        return _Trial(linear, settings, fit, used, fit.misfit + _CUT_OFF_MISFIT * (usable & ~used).sum())
 
     point, read = prior.unknowns.copy(), usable & trust.gauges
     point[trust.tanks[read]] = values[read]
-    best = trial(point)
-    # A full tank shuts its inlet, and a noisy level cannot tell full from nearly full. The flows can.
+    best = trial(point, {**prior.settings, **now.settings})
+    # A noisy level cannot tell whether its tank has shut its inlet, or has tripped a control. The flows can.
     point = best.linear.unknowns
     brimming = np.flatnonzero(point[model.levels] > (1 - _NEAR) * model.full).tolist()
     for tanks in islice(chain(combinations(brimming, 1), combinations(brimming, 2)), _MOST_FLIPS):
-        if best.misfit <= 2 * usable.sum():
+        if best.misfit <= _BETTER or (len(tanks) > 1 and not best.fit.surprises):
             break
         flipped, which = point.copy(), list(tanks)
         flipped[which] = model.full[which] - 0.005 * (point[which] > model.full[which] - 1e-6)
-        other = trial(flipped)
-        best = other if other.misfit < best.misfit - 4 else best
+        best = best.or_better(trial(flipped, best.settings))
+    for link, setting in islice(_close_calls(model, now, point), _MOST_FLIPS):
+        if best.misfit > _BETTER and best.settings.get(link) != setting:
+            best = best.or_better(trial(best.linear.unknowns, {**best.settings, link: setting}))
     tolerance = np.r_[_NEAR * model.full + 0.01, np.full(len(model.network.zones.names), 0.05)]
     for _ in range(_MOST_PASSES):
         point = model.clip(prior.unknowns + best.fit.shift)
@@ -77,8 +89,21 @@ def correct(
             break
         stay = np.flatnonzero(~moved[model.levels])  # each on the side of full that has been found for it
         point[stay] = best.linear.unknowns[stay]
-        best = trial(point)
+        best = trial(point, best.settings)
     return _conclude(model, prior, values, best)
+
+
+def _close_calls(model: LinearModel, now: State, point: Floats) -> Iterator[tuple[str, Setting]]:
+    """Each setting of each unseen link that a tank near its switching level controls."""
+    tanks = {tank.id: number for number, tank in enumerate(model.network.tanks)}
+    unseen = [switch for switch in model.network.switches if switch.link not in now.settings]
+    close = {
+        switch.link
+        for switch in unseen
+        if switch.tank and switch.level is not None
+        if abs(point[tanks[switch.tank]] - switch.level) < _NEAR * model.full[tanks[switch.tank]]
+    }
+    return ((switch.link, switch.setting) for switch in unseen if switch.link in close)
 
 
 def _surprises(model: LinearModel, trust: SensorTrust, prior: Prior, values: Floats) -> Surprises:
@@ -88,12 +113,13 @@ def _surprises(model: LinearModel, trust: SensorTrust, prior: Prior, values: Flo
     jumps[:, model.factors] *= _FACTOR_JUMP
     jumps[:, model.wear] *= _WEAR_JUMP
     # Pressures share the model's errors, so they may overrule only a gauge that has left the level's known course.
-    # If nothing contradicts it, even that is believed, but for the failure that would let a tank run dry: reading full.
+    # If nothing contradicts it, even that is believed, but for an unlikely rise: trusting that could drain the tank.
     tanks = trust.tanks[trust.gauges]
     read, full = values[trust.gauges], model.full[tanks]
     leap, doubt = read - prior.unknowns[tanks], 3 * np.sqrt(np.diag(prior.covariance)[tanks])
     odds = np.where(np.abs(leap) > doubt + 0.06 * full, -3.0, -np.inf)
-    odds[(read > 0.97 * full) & (leap > doubt + 0.15 * full)] = 3.0
+    likely = 0.06 * full + _BRISK * model.fastest_rises[tanks] * max(prior.seconds, 1)
+    odds[leap > doubt + np.where(read > 0.97 * full, np.minimum(likely, 0.15 * full), likely)] = 3.0
     twinned = np.bincount(tanks[~np.isnan(read)], minlength=len(model.full))[tanks] > 1
     sensor_odds = np.zeros(len(values))
     sensor_odds[trust.gauges] = np.where(twinned, np.maximum(odds, -3.0), odds)
@@ -112,4 +138,6 @@ def _conclude(model: LinearModel, prior: Prior, values: Floats, trial: _Trial) -
     foreseen = np.where(supplied, linear.readings_at(prior.unknowns), 0.0)
     residuals = np.where(supplied, values - modelled, np.nan)
     modelled = np.where(supplied, modelled, 0.0)
-    return Correction(unknowns, fit.covariance, linear, foreseen, modelled, residuals, normalised, explained, suspects)
+    return Correction(
+        unknowns, fit.covariance, linear, trial.settings, foreseen, modelled, residuals, normalised, explained, suspects
+    )

@@ -12,6 +12,7 @@ from domain.events import Event
 from domain.readings import Reading
 from domain.state import State
 from estimation.sensor_trust import TrackRecord
+from estimation.water_balance import WaterBalance
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Memory:
     unknowns: Floats  # each tank's level, each zone's factor, each pump's lost speed
     covariance: Floats
     sensors: TrackRecord
-    usual_factors: Floats
+    balance: WaterBalance
     gaps_since: Mapping[tuple[str, str], float] = field(default_factory=dict)  # by event kind and subject
     gaps_raised: frozenset[tuple[str, str]] = frozenset()
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from domain.actuator import CLOSED, OPEN, Actuator, Setpoint, Setting, is_running
 from domain.arrays import Floats
-from domain.clock import HOUR, WEEK, ModelClock
+from domain.clock import HOUR, ModelClock
 from domain.readings import Reading
 from domain.site import Site
 from domain.state import State
@@ -17,13 +17,15 @@ from estimation.correction import Correction, correct
 from estimation.estimate import Estimate, Memory, SensorFit
 from estimation.gaps import follow_gaps
 from estimation.linear_model import LinearModel
-from estimation.prediction import Interval, carry_forward, first_prior
+from estimation.prediction import Interval, Prior, carry_forward, first_prior
 from estimation.sensor_trust import SensorTrust
+from estimation.water_balance import WaterBalance
 from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
 from hydraulics.zones import zone_demands
 
 _LONGEST_CARRY = 12 * HOUR  # after a longer silence, what the pumps did in between is not known
+_TELLING = ("status", "speed", "power", "flow")
 _LEVEL_DOUBT = 0.15  # of a tank's range: a level with a larger standard deviation is unobservable
 _FACTOR_DOUBT = 0.7  # the same for a factor, of what it would be with no sensor at all
 
@@ -57,48 +59,62 @@ class Estimator:
         last = previous if isinstance(previous, Estimate) else Estimate(previous or State(time), time)
         prior = first_prior(model, last.state, self._demand_sd)
         memory = last.memory or Memory(
-            prior.unknowns, prior.covariance, trust.first_record(values), np.ones(len(self._network.zones.names))
+            prior.unknowns,
+            prior.covariance,
+            trust.first_record(values),
+            WaterBalance.first(len(self._network.zones.names)),
         )
         now = State(time, self._clock.model_second(time), settings={**self._shown(values, last.state), **settings})
-        since = time
         if previous and 0 <= time - last.state.time <= _LONGEST_CARRY:
             with suppress(HydraulicsError):  # the readings alone still give an estimate
-                prior = carry_forward(model, Interval(last.state, now, setpoints, settings), memory, self._demand_sd)
-                since = last.state.time
-        now = replace(now, settings={**prior.settings, **now.settings})
+                lags = trust.level_lags(memory.sensors, len(model.full))
+                interval = Interval(last.state, now, setpoints, held=settings)
+                prior = carry_forward(model, interval, memory, self._demand_sd, lags)
 
         result = correct(model, trust, now, prior, values, trust.variances(values, memory.sensors))
-        usual, factors = memory.usual_factors, result.unknowns[model.factors]
+        now = replace(now, settings=result.settings)
+        flows = zone_demands(self._network, [now.model_second])[0]
         memory = replace(
             memory,
             unknowns=result.unknowns,
             covariance=result.covariance,
-            sensors=trust.learn(memory.sensors, values, result.residuals, result.explained, time - since),
-            usual_factors=usual - np.expm1((since - time) / WEEK) * (factors - usual),
+            sensors=trust.learn(memory.sensors, values, result.residuals, result.explained, prior.seconds),
+            balance=memory.balance.after(
+                prior.seconds, result.unknowns[model.factors], flows, self._missing(prior, result)
+            ),
         )
-        estimate = self._describe(now, since, result, last.sensors if since < time else {})
+        estimate = self._describe(now, result, flows, last if prior.seconds else Estimate(now, time))
         return self._report(estimate, memory)
 
     def _shown(self, values: Floats, last: State) -> dict[str, Setting]:
-        """What pumps' own sensors show of their settings. Any sign of life outweighs a sensor that reads nothing."""
+        """What pumps' own sensors show of their settings. The first in `_TELLING` says whether it runs."""
         shown: dict[str, Setting] = {}
         pumps = {pump.id: pump for pump in self._network.pumps}
-        for sensor, value in zip(self._site.sensors, values.tolist(), strict=True):
-            link = sensor.link or ""
-            if link not in pumps or np.isnan(value):
+        read = [(s, v) for s, v in zip(self._site.sensors, values.tolist(), strict=True) if s.link in pumps and v == v]
+        for sensor, value in sorted(read, key=lambda pair: _TELLING.index(pair[0].quantity)):
+            link = sensor.element
+            if shown.get(link) == CLOSED:
                 continue
             least_flow = 0.02 * pumps[link].curve_flows.max(initial=0.01)
             if value <= {"flow": least_flow, "power": 0.2, "speed": 0.05, "status": 0.5}[sensor.quantity]:
                 shown.setdefault(link, CLOSED)
             elif sensor.quantity == self._kinds.get(link, "speed"):  # what a number means for this pump
                 shown[link] = value
-            elif not is_running(shown.get(link, CLOSED)):
+            elif link not in shown:
                 before = last.settings.get(link, self._network.initial_settings[link])
                 shown[link] = before if is_running(before) else OPEN
         return shown
 
-    def _describe(self, now: State, since: float, result: Correction, before: Mapping[str, SensorFit]) -> Estimate:
-        model, network = self._model, self._network
+    def _missing(self, prior: Prior, result: Correction) -> Floats:
+        """By zone: the m3 by which its tanks fell short of the prior, beyond what demand and wear account for."""
+        model, zones = self._model, self._network.zones
+        shift, levels = result.unknowns - prior.unknowns, model.levels
+        unexplained = prior.effects[levels, levels.stop :] @ shift[levels.stop :] - shift[levels]
+        volumes = unexplained * model.areas(result.unknowns[levels])
+        return np.bincount(zones.of_node[self._network.tank_nodes] + 1, volumes, len(zones.names) + 1)[1:]
+
+    def _describe(self, now: State, result: Correction, flows: Floats, last: Estimate) -> Estimate:
+        model, network, before = self._model, self._network, last.sensors
         tanks, zones = [tank.id for tank in network.tanks], network.zones.names
         unknowns, sd = result.unknowns, _deviations(result.covariance)
         levels, factors = _named(tanks, unknowns[model.levels]), _named(zones, unknowns[model.factors])
@@ -116,10 +132,10 @@ class Estimator:
         }
         return Estimate(
             state=replace(now, tank_levels=levels, demand_factors=factors),
-            since=since,
+            since=last.state.time,
             level_sd=_named(tanks, sd[model.levels]),
             factor_sd=_named(zones, sd[model.factors]),
-            zone_demands=_named(zones, unknowns[model.factors] * zone_demands(network, [now.model_second])[0]),
+            zone_demands=_named(zones, unknowns[model.factors] * flows),
             head_shortfalls=_named([pump.id for pump in network.pumps], 1 - (1 - unknowns[model.wear]) ** 2),
             sensors=sensors,
             pressures=result.linear.pressures_at(unknowns),
@@ -133,7 +149,7 @@ class Estimator:
             *findings.unobservable_gaps(estimate, site, tanks, zones),
             *findings.sensor_gaps(estimate, site, memory.sensors.bias, self._trust.bias_sizes(memory.sensors)),
             *findings.pump_gaps(estimate, site, 2 * sd[model.wear]),
-            *findings.demand_gaps(estimate, site, memory.usual_factors),
+            *findings.demand_gaps(estimate, site, memory.balance),
         )
         events, since, raised = follow_gaps(gaps, estimate.state.time, memory.gaps_since, memory.gaps_raised)
         return replace(

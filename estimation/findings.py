@@ -8,8 +8,10 @@ from domain.site import Site
 from domain.units import unit_name
 from estimation.estimate import Estimate
 from estimation.gaps import Gap, is_open
+from estimation.water_balance import WaterBalance
 
 _HEAD_SHORTFALL = 0.06  # of a pump's curve
+_LEAST_FLOW = 0.001  # m3/s
 _SENSOR_WAIT = 2 * HOUR
 
 
@@ -49,11 +51,12 @@ def pump_gaps(estimate: Estimate, site: Site, shortfall_sd: Floats) -> Iterator[
         yield Gap("pump-off-curve", pump, size, site.estimation.gap_after, message)
 
 
-def demand_gaps(estimate: Estimate, site: Site, usual_factors: Floats) -> Iterator[Gap]:
-    for (zone, factor), usual in zip(estimate.state.demand_factors.items(), usual_factors, strict=True):
-        excess = factor / usual - 1
-        flow = 1000 * estimate.zone_demands[zone] * abs(1 - usual / factor)
-        what = "more than usual: look for a leak" if excess > 0 else "less than usual"
-        size = abs(excess) / max(site.estimation.gap_percent / 100, 2 * estimate.factor_sd[zone] / usual)
-        message = f"Zone {zone} draws {flow:.3g} L/s ({abs(excess):.0%}) {what}"
+def demand_gaps(estimate: Estimate, site: Site, balance: WaterBalance) -> Iterator[Gap]:
+    for (zone, sd), flow, usual in zip(
+        estimate.factor_sd.items(), balance.excess_flows, balance.usual_flows, strict=True
+    ):
+        share = abs(flow) / max(usual, _LEAST_FLOW)
+        what = "more than usual: look for a leak" if flow > 0 else "less than usual"
+        message = f"Zone {zone} draws {1000 * abs(flow):.1f} L/s ({share:.0%}) {what}"
+        size = share / max(site.estimation.gap_percent / 100, 2 * sd)
         yield Gap("demand-gap", zone, size, site.estimation.gap_after, message)

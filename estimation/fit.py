@@ -26,6 +26,7 @@ class Fit:
     explained: Floats  # the variance of each fitted value
     normalised: Floats  # each residual in its own standard deviations; a suspect's, as if it had been left out
     suspects: Bools
+    surprises: int  # sudden changes and suspects
     misfit: float  # for comparing fits of the same readings
 
 
@@ -70,4 +71,4 @@ def fit_readings(prior: Floats, slopes: Floats, innovations: Floats, variances: 
             widened[best - causes] += 1e4 * sizes[best]
     normalised = residuals / np.sqrt(np.where(suspects, variances + explained, spare))
     misfit = float(innovations @ (residuals / widened)) + 2 * _EVIDENCE * tried.sum()
-    return Fit(shift, covariance, residuals, explained, normalised, suspects, misfit)
+    return Fit(shift, covariance, residuals, explained, normalised, suspects, int(tried.sum()), misfit)

@@ -8,6 +8,7 @@ import numpy as np
 from domain.actuator import Actuator, Setting
 from domain.arrays import Floats
 from domain.site.tags import SensorSection
+from estimation.sensor_limits import fastest_rises
 from hydraulics.model import LinkState, Snapshot
 from hydraulics.network import Network
 from hydraulics.replay import CUT_OFF_PRESSURE
@@ -52,6 +53,7 @@ class LinearModel:
         self.wear = slice(tanks + zones, self.size)
         self.empty = np.array([tank.min_level for tank in network.tanks])
         self.full = np.array([tank.max_level for tank in network.tanks])
+        self.fastest_rises = fastest_rises(network)
         self._pump_ids = [pump.id for pump in network.pumps]
         driven = {actuator.link: actuator for actuator in actuators if actuator.kind not in ("on-off", "speed")}
         self._by_speed = np.array([pump not in driven for pump in self._pump_ids], bool)

@@ -30,6 +30,7 @@ class Prior:
     covariance: Floats
     effects: Floats  # (unknowns, unknowns): how a change at the start of the interval shows now
     settings: Mapping[str, Setting]
+    seconds: int = 0  # since the estimate that it carries forward
 
 
 @dataclass(frozen=True)
@@ -60,32 +61,36 @@ def first_prior(model: LinearModel, known: State, demand_sd: float) -> Prior:
     return Prior(model.clip(unknowns), covariance, np.eye(model.size), {})
 
 
-def carry_forward(model: LinearModel, interval: Interval, memory: Memory, demand_sd: float) -> Prior:
-    """Replay the interval. A zone's factor holds all through it, so the change in a tank's level measures it."""
+def carry_forward(model: LinearModel, interval: Interval, memory: Memory, demand_sd: float, lags: Floats) -> Prior:
+    """Replay the interval. A zone's factor holds all through it, so the change in a tank's level measures it.
+
+    `lags` says by how much the model has lately failed to follow each level, and loosens its hold on it.
+    """
     seconds = interval.seconds
     if not seconds:
         return Prior(memory.unknowns, memory.covariance, np.eye(model.size), interval.last.settings)
     kept, usual = np.ones(model.size), np.zeros(model.size)
     kept[model.factors], kept[model.wear] = np.exp(-seconds / _FACTOR_MEMORY), np.exp(-seconds / _WEAR_MEMORY)
-    usual[model.factors] = memory.usual_factors
+    usual[model.factors] = memory.balance.usual_factors
     unknowns = usual + kept * (memory.unknowns - usual)
     fading = np.outer(kept, kept)
     covariance = fading * memory.covariance + (1 - fading) * _lasting_covariance(model, demand_sd)
 
     replay, switches, timing = _replay(model, interval, unknowns[model.factors])
     effects = _effects(model, interval, unknowns, replay, switches)
-    unknowns[model.levels] = replay.tank_levels[-1] + effects[model.levels, model.wear] @ unknowns[model.wear]
+    levels = np.array([np.interp(seconds, replay.seconds, course) for course in replay.tank_levels.T])
+    unknowns[model.levels] = levels + effects[model.levels, model.wear] @ unknowns[model.wear]
     covariance = effects @ covariance @ effects.T
 
-    areas = model.areas(replay.tank_levels[-1])
+    areas = model.areas(levels)
     passed = replay.durations @ np.abs(replay.tank_inflows) / areas
     drawn = np.abs(effects[model.levels, model.factors]).sum(axis=1)
     drift = (_FLOW_ERROR * (passed + drawn)) ** 2 * max(HOUR / seconds, 1) + (0.002 * model.full) ** 2 * seconds / HOUR
     # Near the brim a tank opens and shuts many times, so slopes say little about where its water went.
     timing = max(timing, _TRIGGERED * (replay.tank_levels > model.full - 1e-3).any())
     mistimed = (timing * seconds * np.ptp(replay.tank_inflows, axis=0) / areas) ** 2
-    covariance[model.levels, model.levels] += np.diag(drift + mistimed)
-    return Prior(model.clip(unknowns), covariance, effects, interval.settings_at(interval.now.time, switches))
+    covariance[model.levels, model.levels] += np.diag(drift + mistimed + (3 * lags) ** 2)
+    return Prior(model.clip(unknowns), covariance, effects, interval.settings_at(np.inf, switches), seconds)
 
 
 def _lasting_covariance(model: LinearModel, demand_sd: float) -> Floats:
@@ -108,12 +113,13 @@ def _replay(model: LinearModel, interval: Interval, factors: Floats) -> tuple[Re
     free -= {*interval.held, *(point.link for point in interval.setpoints)}
     while True:
         commands, guessed = _commands(interval, free)
-        replay = model.simulator.replay(last, commands, interval.seconds, demand)
+        # The further second shows what the file's timers and patterns do just now.
+        replay = model.simulator.replay(last, commands, interval.seconds + 1, demand)
         switches = [*commands, *replay.file_setpoints]
-        ended = interval.settings_at(now.time, switches)
+        ended = interval.settings_at(np.inf, switches)
         wrong = {link for link in free & now.settings.keys() if _differ(ended.get(link), now.settings[link])}
         if not wrong:
-            triggered = any(point.time > last.time for point in replay.file_setpoints)
+            triggered = any(last.time < point.time < now.time for point in replay.file_setpoints)
             return replay, switches, _GUESSED if guessed else _TRIGGERED * triggered
         free -= wrong
 
@@ -142,7 +148,7 @@ def _differ(modelled: Setting | None, seen: Setting) -> bool:
 def _effects(
     model: LinearModel, interval: Interval, unknowns: Floats, replay: Replay, switches: Sequence[Setpoint]
 ) -> Floats:
-    """The levels' slopes at the end of `replay` by the unknowns at its start, from a snapshot between switches."""
+    """The levels' slopes now by the unknowns at the interval's start, from a snapshot between switches."""
     last, seconds = interval.last, interval.seconds
     moments = np.clip([point.time - last.time for point in switches], 0, seconds)
     edges = np.unique(np.r_[moments, np.arange(0, seconds, HOUR), seconds])
@@ -157,5 +163,5 @@ def _effects(
         rates[model.levels] = linear.inflow_slopes / model.areas(point[model.levels])[:, None]
         effects = expm(rates * (end - start)) @ effects
     # A full tank tells nothing of where it began, or of demand.
-    effects[model.levels][(replay.tank_levels[-3:] > model.full - 1e-3).any(axis=0)] = 0
+    effects[model.levels][(replay.tank_levels[-4:] > model.full - 1e-3).any(axis=0)] = 0
     return effects

@@ -1,12 +1,15 @@
 """What a sensor can truly read: the site's own settings, or defaults from the network."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import inf, pi
 
 import numpy as np
 
+from domain.arrays import Floats
 from domain.site import Site
 from domain.site.tags import SensorSection
+from hydraulics.equipment import Tank
 from hydraulics.network import Network
 
 _FASTEST_WATER = 10.0  # m/s; mains are built for 2 or 3
@@ -44,10 +47,28 @@ class SensorLimits:
 
 def sensor_limits(site: Site, network: Network | None) -> dict[str, SensorLimits]:
     throughput = _throughput(network) if network else 0.0
-    return {sensor.tag: _limits(sensor, site, network, throughput) for sensor in site.sensors}
+    rates = zip(network.tanks, fastest_rises(network).tolist(), strict=True) if network else ()
+    tanks = {tank.id: (tank, rate) for tank, rate in rates}
+    return {sensor.tag: _limits(sensor, site, network, tanks, throughput) for sensor in site.sensors}
 
 
-def _limits(sensor: SensorSection, site: Site, network: Network | None, throughput: float) -> SensorLimits:
+def fastest_rises(network: Network) -> Floats:
+    """m/s that no tank's level can outrun, with its mains or the whole network flowing at their utmost."""
+    rises, throughput = [], _throughput(network)
+    for tank in network.tanks:
+        mains = (network.link_ends == tank.node).any(axis=1)
+        most = min(_capacity(network.diameters[mains]) or inf, 3 * throughput or inf)
+        rises.append(most / tank.area(np.linspace(tank.min_level, tank.max_level, 5)).min())
+    return np.array(rises)
+
+
+def _limits(
+    sensor: SensorSection,
+    site: Site,
+    network: Network | None,
+    tanks: Mapping[str, tuple[Tank, float]],
+    throughput: float,
+) -> SensorLimits:
     def given(value: float | None, default: float) -> float:
         return default if value is None else value * sensor.unit_size
 
@@ -56,12 +77,9 @@ def _limits(sensor: SensorSection, site: Site, network: Network | None, throughp
     rate, empty, full = inf, -inf, inf
     if sensor.quantity == "level":
         rate, empty, full = _LEVEL_RATE, 0.0, given(sensor.valid_max, sensor.full_m or inf)
-        for tank in network.tanks if network else ():
-            if network and tank.id == sensor.element:
-                empty, full = tank.min_level, tank.max_level
-                mains = (network.link_ends == tank.node).any(axis=1)
-                most = min(_capacity(network.diameters[mains]) or inf, 3 * throughput or inf)
-                rate = most / float(tank.area(np.linspace(empty, full, 5)).min())
+        if sensor.element in tanks:
+            tank, rate = tanks[sensor.element]
+            empty, full = tank.min_level, tank.max_level
         if full < inf:
             step, spike, high = max(step, 0.04 * full), max(spike, 0.15 * full), 1.15 * full + 0.3
             empty, full = empty + 0.02 * full, 0.98 * full
@@ -85,7 +103,7 @@ def _limits(sensor: SensorSection, site: Site, network: Network | None, throughp
     )
 
 
-def _capacity(diameters: np.ndarray) -> float:
+def _capacity(diameters: Floats) -> float:
     return float(_FASTEST_WATER * pi * (diameters**2).sum() / 4)
 
 

@@ -31,6 +31,7 @@ class TrackRecord:
     bias: Floats  # of the residual
     scatter: Floats  # of the variance about that, as a multiple of the one first assumed
     size: Floats  # of the reading
+    lag: Floats  # of the residual, in the estimates that relied on the sensor
 
 
 class SensorTrust:
@@ -61,7 +62,7 @@ class SensorTrust:
         return np.where(np.isfinite(values), values, np.nan)
 
     def first_record(self, values: Floats) -> TrackRecord:
-        return TrackRecord(np.zeros(len(values)), np.ones(len(values)), self._sizes(values))
+        return TrackRecord(np.zeros(len(values)), np.ones(len(values)), self._sizes(values), np.zeros(len(values)))
 
     def variances(self, values: Floats, record: TrackRecord) -> Floats:
         """A sensor that keeps disagreeing with the model loses weight, unless it is a tank's own gauge."""
@@ -80,11 +81,17 @@ class SensorTrust:
         size = record.size + gain * (self._sizes(values) - record.size)
         most = 2 * (self._reportable(size) + np.abs(record.bias))  # so that one wild residual is not a bias
         bias = record.bias + gain * np.clip(np.nan_to_num(residuals) - record.bias, -most, most)
+        lag = record.lag + gain * (np.where(np.isnan(explained), 0, residuals) - record.lag)
         # A fit leans towards the readings, so the residuals alone would understate their noise.
         seen = ((residuals - record.bias) ** 2 + explained) / self._assumed(values)
         gain = min(-np.expm1(-seconds / _SCATTER_MEMORY), 0.1) * (telling & ~np.isnan(seen))
         seen = np.minimum(np.nan_to_num(seen), 16 * np.maximum(record.scatter, _LEAST_SCATTER))
-        return TrackRecord(bias, record.scatter + gain * (seen - record.scatter), size)
+        return TrackRecord(bias, record.scatter + gain * (seen - record.scatter), size, lag)
+
+    def level_lags(self, record: TrackRecord, tanks: int) -> Floats:
+        """By tank: how far the estimate has lately trailed its gauge, beyond what noise explains."""
+        lags = np.maximum(np.abs(record.lag) - 0.4 * np.sqrt(self.variances(record.size, record)), 0)
+        return np.bincount(self.tanks[self.gauges], lags[self.gauges], tanks)
 
     def bias_sizes(self, record: TrackRecord) -> Floats:
         """Each bias over the least that is worth reporting."""

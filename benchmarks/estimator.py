@@ -1,0 +1,83 @@
+"""The state estimator against a simulated plant under its own controls, with 1% noise on every sensor.
+
+python -m benchmarks.estimator [step] [lost] [speed] [--seeds N] [--demand-error F] [--roughness-error F]
+"""
+
+import argparse
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from hydraulics.inp_file import open_network
+from tests.estimation.rig import Rig
+
+NETWORKS = Path(__file__).resolve().parents[2] / "shared/data/networks"
+
+
+def step(options: argparse.Namespace) -> None:
+    """Raise one zone's demand by 20%, for each zone with a tank."""
+    network = open_network(NETWORKS / "CTOWN.INP")
+    print("zone: hours to pass 1.15, its mean factor from 3 to 9 hours on, the worst mean among other tank zones")
+    zones = [tank.id for tank in network.tanks if tank.id in network.zones.names]
+    for zone in zones:
+        rows = []
+        for seed in range(options.seeds):
+            rig = Rig(network, seed=seed, sensor_noise=0.01, roughness_error=options.roughness_error)
+            rig.run(3)
+            rig.scale_demand({zone: 1.2})
+            states = [rig.cycle().state for _ in range(36)]
+            factors = {name: np.array([state.demand_factors[name] for state in states]) for name in zones}
+            own = factors.pop(zone)
+            passed = (np.argmax(own > 1.15) + 1) / 4 if own.max() > 1.15 else np.inf
+            rows.append([passed, own[12:].mean(), max(abs(other[12:].mean() - 1) for other in factors.values())])
+        print("{:6}{:6.2f}{:8.3f}{:8.3f}".format(zone, *np.mean(rows, axis=0)))
+
+
+def lost(options: argparse.Namespace) -> None:
+    """Lose each tank's gauge in turn for six hours."""
+    network = open_network(NETWORKS / "CTOWN.INP")
+    worst: dict[str, list[float]] = {tank.id: [] for tank in network.tanks}
+    for seed in range(options.seeds):
+        errors = {"demand_error": options.demand_error, "roughness_error": options.roughness_error}
+        rig = Rig(network, seed=seed, sensor_noise=0.01, **errors)
+        rig.run(6)
+        for tank in np.roll(list(worst), seed).tolist():
+            rig.lost = {f"level:{tank}"}
+            worst[tank].append(rig.run(6)[tank])
+            rig.lost = set()
+            rig.run(2)
+    print("tank: the worst error in m, by seed")
+    for tank, by_seed in worst.items():
+        print(f"{tank:6}" + "".join(f"{error:6.2f}" for error in by_seed))
+
+
+def speed(_: argparse.Namespace) -> None:
+    print("network: CPU seconds for the first estimate, and the most for one of the next eight, 15 minutes apart")
+    for name in ("Net3.inp", "CTOWN.INP", "Net6.inp", "NJ1.inp"):
+        rig, seconds, estimate = Rig(open_network(NETWORKS / name), sensor_noise=0.01), [], None
+        for _cycle in range(9):
+            readings = rig.plant.readings()
+            began = time.process_time()
+            estimate = rig.estimator.estimate(rig.plant.time, readings, {}, (), estimate)
+            seconds.append(time.process_time() - began)
+            rig.plant.advance_to(rig.plant.time + 900)
+        print(f"{name:12}{seconds[0]:7.3f}{max(seconds[1:]):7.3f}")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (step, lost, speed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--demand-error", type=float, default=0.0)
+    parser.add_argument("--roughness-error", type=float, default=0.0)
+    options = parser.parse_args()
+    warnings.filterwarnings("ignore", "WARNING$")
+    for name in options.parts or parts:
+        parts[name](options)
+
+
+if __name__ == "__main__":
+    main()
