@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from domain.errors import InputError
 from hydraulics.replay import Replay
 from service.control.analyst import Analyst
 from service.control.desk import Desk
@@ -27,8 +26,6 @@ def assemble(
 ) -> ControlLoop:
     """`workplace` hosts the solver and the analyst. `today` is the network's own operation over a study."""
     site = installation.site
-    if not installation.actuators and site.scada:
-        raise InputError("the site has no [[actuators]], so there is nothing to control")
     # Where a plug-and-play site names a network, that is only the plant to practise on.
     network = None if site.control.method == "plug-and-play" else installation.network
     desk = Desk(site, network, installation.actuators, installation.tariff, partial(records.remember, "orders"))

@@ -167,7 +167,7 @@ class Desk:
         return released
 
     def change_limits(self, changes: Mapping[str, Any]) -> LimitsSection:
-        """Replace these keys of `[limits]`, given as JSON. A key that is set back to the site file's follows it again."""
+        """Replace these keys of `[limits]`, given as JSON. One set back to the site file's value follows it again."""
         section = self._limits_with(changes)
         own = self.site.limits.model_dump(mode="json")
         self._order(limits={key: value for key, value in section.model_dump(mode="json").items() if value != own[key]})

@@ -53,7 +53,7 @@ class Equipment:
     def settings(
         self, poll: Poll, readings: Iterable[Reading], known: Mapping[str, Setting], commanded: Mapping[str, Setting]
     ) -> dict[str, Setting]:
-        """`commanded` is what the tags hold of the links that the service is driving. For the rest, sensors know best."""
+        """`commanded` is what the tags hold of the links that the service drives. For the rest, sensors know best."""
         self._running = self._feedback(readings)
         settings = {}
         for link in self._layout.neighbours:

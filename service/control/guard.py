@@ -53,7 +53,7 @@ class Guard:
     def check(
         self, now: float, asked: Mapping[str, Setting], held: Collection[str], duty: DutyLog, limits: Limits
     ) -> Verdict:
-        """`held` are the links that an operator or a fault has fixed. The guard never starts those, or delays their stop."""
+        """`held` links are fixed by an operator or a fault. The guard never starts those, or delays their stop."""
         verdict = Verdict(dict(asked))
         for link in asked:
             self._keep_in_range(verdict, link, duty.settings.get(link))

@@ -55,9 +55,9 @@ class Ladder:
                 steps.append(step)
         if isinstance(new, Plan) and self._harm(new) < _DANGER and flawed_from > problem.start + _SOON * problem.period:
             return steps[0]
-        if self._analyst and self._layout.pumps:
-            if rules := await _tried(self._analyst.call(PATIENCE, Analyst.level_rules, problem)):
-                steps.append(Step("level-rules", why, Issued(_new_id(), await self._finished(problem, limits, rules))))
+        analyst = self._analyst if self._layout.pumps else None
+        if analyst and (rules := await _tried(analyst.call(PATIENCE, Analyst.level_rules, problem))):
+            steps.append(Step("level-rules", why, Issued(_new_id(), await self._finished(problem, limits, rules))))
         return await self._least_bad(problem, limits, steps, why)
 
     async def rest_of(self, problem: Problem, limits: Limits, last: Issued) -> Issued | None:

@@ -23,7 +23,7 @@ class Timetable:
         self._pause = inf, inf
 
     def expect(self, hand_over: float, grace: float) -> None:
-        """The next plan starts at `hand_over`. If it is late, hold still for a while: it may not want the old switches."""
+        """The next plan starts at `hand_over`. If it is late, hold still a while: it may not want the old switches."""
         self._pause = hand_over - 2 * _HALF_SECOND, hand_over + grace
 
     def adopt(self, plan_id: str, plan: Plan, now: float, settings: Mapping[str, Setting]) -> None:

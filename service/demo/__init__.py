@@ -1,0 +1,1 @@
+"""The demo: the whole service, and a simulated plant for it to run."""

@@ -1,0 +1,115 @@
+"""The running service: the loop on a real OPC UA link, its workers, its store and its API."""
+
+import asyncio
+import gc
+import logging
+import signal
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from adapters.database.store import Store
+from adapters.opcua.client import ScadaClient
+from controllers.protocol import create_controller
+from domain.errors import InputError
+from estimation.forecaster import Forecaster
+from hydraulics.replay import Replay
+from service.api.app import create_app
+from service.api.server import ApiServer
+from service.control.assembly import assemble
+from service.control.loop import ControlLoop
+from service.control.real_time import RealTime
+from service.control.worker import Worker
+from service.installation import Installation, open_installation
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Service:
+    loop: ControlLoop
+    real_time: RealTime  # `run` it, unless the plant is stepped by hand
+    scada: ScadaClient
+    workers: tuple[Worker[Any], ...]  # the solver's, and then the analyst's
+    address: str
+
+
+def serve(site_file: Path, host: str | None, port: int | None, database: str | None) -> None:
+    """Run until interrupted or terminated."""
+    installation = open_installation(site_file)
+    site = installation.site
+    if site.scada is None:
+        raise InputError(f"{site_file} has no [scada] section, which gives the OPC UA server's `endpoint`")
+    if not site.actuators:
+        raise InputError(f"{site_file} has no [[actuators]], so there is nothing to control")
+    # The workers would find these mistakes too, but only once the service was up.
+    create_controller(site, None if site.control.method == "plug-and-play" else installation.network)
+    Forecaster(site)
+    if host:
+        site = site.model_copy(update={"api": site.api.model_copy(update={"host": host})})
+    store = Store.open(site.database, site_file, database)
+    try:
+        run_until_stopped(_serve(replace(installation, site=site), store, port))
+    finally:
+        store.close()
+
+
+async def _serve(installation: Installation, store: Store, port: int | None) -> None:
+    async with open_service(installation, store, port) as service:
+        site = installation.site
+        for note in installation.price_notes:
+            log.info(note)
+        if site.scada and not site.scada.heartbeat:
+            log.warning("The site has no heartbeat tag, so the PLC cannot tell when the service stops.")
+        log.info(f"{site.name}: the console is at {service.address}/ and the API under {service.address}/api/v1")
+        await service.real_time.run()
+
+
+@asynccontextmanager
+async def open_service(
+    installation: Installation, store: Store, port: int | None, today: Replay | None = None
+) -> AsyncIterator[Service]:
+    """Everything is up but control itself. On leaving, nothing is left running."""
+    site, workers = installation.site, list[Worker[Any]]()
+    assert site.scada
+
+    def hire(build: Callable[[], Any]) -> Worker[Any]:
+        workers.append(Worker(build))
+        return workers[-1]
+
+    scada = ScadaClient(site, installation.actuators, installation.network, store.record_event)
+    loop = assemble(installation, scada, store, hire, today)
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(loop.desk.close)
+        for worker in workers:  # they warm up while the rest starts
+            stack.push_async_callback(worker.close)
+            await worker.start()
+        api = ApiServer(create_app(loop.desk, store), port)
+        real_time = RealTime(loop, store, site.scada.poll)
+        await real_time.follow_lease()
+        stack.push_async_callback(_stop, asyncio.create_task(api.run()))
+        await stack.enter_async_context(scada)
+        gc.freeze()  # or each full collection walks every module, and holds the API up
+        yield Service(loop, real_time, scada, tuple(workers), api.address)
+
+
+def run_until_stopped(work: Coroutine[Any, Any, None]) -> None:
+    """Ctrl-C and SIGTERM end it in good order."""
+
+    async def stoppable() -> None:
+        task = asyncio.ensure_future(work)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            # A second signal must not cut the clean-up short.
+            asyncio.get_running_loop().add_signal_handler(number, lambda: task.cancelling() or task.cancel())
+        with suppress(asyncio.CancelledError):
+            await task
+
+    asyncio.run(stoppable())
+
+
+async def _stop(task: asyncio.Task[None]) -> None:
+    task.cancel()
+    with suppress(asyncio.CancelledError):
+        await task
