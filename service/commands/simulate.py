@@ -25,8 +25,16 @@ def command(
     pump_failure: Annotated[list[str] | None, _option("PUMP@FROM[:TO]", "It fails at this hour of the run.")] = None,
     burst: Annotated[list[str] | None, _option("NODE=L/s@FROM[:TO]", "A leak that grows with pressure.")] = None,
     fire_flow: Annotated[list[str] | None, _option("NODE=L/s@FROM[:TO]", "A draw at any pressure.")] = None,
+    seeds: Annotated[int | None, _option("N", "A study: run this many seeds, from --seed on.")] = None,
+    methods: Annotated[str | None, _option("M,M", "A study: run each of these methods.")] = None,
+    tariffs: Annotated[list[Path] | None, _option("FILE", "A study: run each tariff. Repeat it for each.")] = None,
+    workers: Annotated[int | None, _option("N", "Local processes for a study. Default: one a core.")] = None,
+    scheduler: Annotated[str | None, _option("ADDRESS", "Run the study on this Dask cluster instead.")] = None,
 ) -> None:
-    """Run the closed loop against EPANET, beside today's operation."""
+    """Run the closed loop against EPANET, beside today's operation.
+
+    A study runs every combination of its seeds, methods and tariffs, and gives one table.
+    """
     from hydraulics.disturbances import Disturbances
     from service.output import verdict
     from service.simulation.scenario import Scenario, parse_incidents
@@ -41,7 +49,15 @@ def command(
         pump_wear=pump_wear,
         incidents=parse_incidents(pump_failure or (), burst or (), fire_flow or ()),
     )
-    outcome = simulate_to_folder(Scenario(options, disturbances, period, horizon), out, typer.echo)
+    scenario = Scenario(options, disturbances, period, horizon)
+    if tariffs or any(flag is not None for flag in (seeds, methods, scheduler)):
+        from service.sweep.cases import list_cases
+        from service.sweep.run import sweep_to_folder
+
+        raise typer.Exit(
+            sweep_to_folder(list_cases(scenario, seeds, methods, tariffs or ()), out, workers, scheduler, typer.echo)
+        )
+    outcome = simulate_to_folder(scenario, out, typer.echo)
     typer.echo("\n".join(verdict(outcome)), err=bool(outcome.run.violations))
     typer.echo(f"Written to {out}: see report.html.")
     raise typer.Exit(1 if outcome.run.violations else 0)

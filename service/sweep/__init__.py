@@ -1,0 +1,1 @@
+"""Many simulations at once, over seeds, methods and tariffs, summed up in one table."""
