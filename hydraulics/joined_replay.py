@@ -17,6 +17,7 @@ def join_replays(first: Replay, second: Replay) -> Replay:
     steps = len(first.durations)
     lower = second.lowest_pressures < first.lowest_pressures
     higher = second.highest_pressures > first.highest_pressures
+    volumes = first.node_volumes, second.node_volumes
     return replace(
         first,
         seconds=np.append(first.seconds[:-1], first.seconds[-1] + second.seconds),
@@ -27,6 +28,7 @@ def join_replays(first: Replay, second: Replay) -> Replay:
         highest_pressures=np.where(higher, second.highest_pressures, first.highest_pressures),
         highest_steps=np.where(higher, steps + second.highest_steps, first.highest_steps),
         pressures=None,
+        node_volumes=None if volumes[0] is None or volumes[1] is None else volumes[0] + volumes[1],
         file_setpoints=first.file_setpoints + second.file_setpoints,
         drive_speeds=first.drive_speeds + second.drive_speeds,
         **{name: np.concatenate([getattr(first, name), getattr(second, name)]) for name in _BY_STEP},

@@ -1,9 +1,7 @@
 """A site's network as a simulated plant, for the service to practise on."""
 
 import asyncio
-import contextlib
 import math
-import signal
 import sys
 import time
 from pathlib import Path
@@ -14,6 +12,7 @@ from domain.clock import HOUR, iso
 from domain.errors import InputError
 from hydraulics.project import HydraulicsError
 from service.installation import open_installation
+from service.serving import run_until_stopped
 
 _LOOK = 0.2  # real seconds between looks at who is in charge
 
@@ -34,11 +33,9 @@ def serve_plant(path: Path, speed: float, watchdog: float, certificate: Path | N
     start = float(round(time.time())) if speed == 1 else clock.run_start(time.time())
     identity = (certificate, private_key) if certificate and private_key else None
     greeting = f"Serving {network.name} at {site.scada.endpoint}, at {speed:g} times real time. Ctrl-C stops it."
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     try:
         plant = Plant(network, start, installation.actuators, site.sensors, clock=clock)
-        with contextlib.suppress(KeyboardInterrupt):
-            asyncio.run(_serve(PlantServer(site, plant, watchdog, identity), speed, greeting))
+        run_until_stopped(_serve(PlantServer(site, plant, watchdog, identity), speed, greeting))
     except HydraulicsError as error:
         sys.exit(f"error: {error}")
 

@@ -1,5 +1,7 @@
 """What goes wrong between the client and the server."""
 
+import logging
+
 from asyncua import ua
 
 _ADVICE = {
@@ -17,6 +19,12 @@ class ScadaError(Exception):
     """The server cannot be reached, or did not do as asked. The message is for an operator."""
 
 
+def silence_asyncua() -> None:
+    """It logs each request, passwords and all, when debugging; and a traceback for each failure that we report."""
+    for name in ("asyncua", "asyncuagds"):
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+
+
 def explain(error: BaseException) -> str:
     if isinstance(error, ua.UaStatusCodeError):
         name = ua.StatusCode(error.code).name
@@ -25,4 +33,8 @@ def explain(error: BaseException) -> str:
         return "no answer in time"
     if isinstance(error, ConnectionRefusedError):
         return "nothing listens there"
+    if isinstance(error, AssertionError):  # asyncua's, at a fault in answer to opening a secure channel
+        return "the server refuses the secure channel, as it will if it does not trust the client's certificate"
+    if str(error).startswith("No matching endpoints"):
+        return _ADVICE["BadSecurityPolicyRejected"]
     return str(error) or type(error).__name__

@@ -2,14 +2,13 @@
 
 import asyncio
 import contextlib
-import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Sequence, Sized
 from typing import TypeVar
 
 from asyncua import Client, ua
 
-from adapters.opcua.errors import ScadaError, explain
+from adapters.opcua.errors import ScadaError, explain, silence_asyncua
 from adapters.opcua.node_ids import parse_tag
 from adapters.opcua.security import Security
 from domain.clock import WEEK
@@ -148,8 +147,7 @@ class _TooLarge(ScadaError):
 async def open_session(scada: ScadaSection, security: Security | None = None) -> AsyncIterator[Session]:
     """Connect once. Raises `ScadaError` with the cause."""
     security = security or Security(scada)
-    # asyncua logs each request, passwords and all, when debugging; and a traceback for each failure that we report.
-    logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)
+    silence_asyncua()
     # asyncua's own watchdog would drop the link at a short stall, so it is put off for good.
     client = Client(scada.endpoint, timeout=scada.timeout, watchdog_intervall=1000 * WEEK)
     client.name = client.description = "Watermaster"

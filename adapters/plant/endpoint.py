@@ -1,7 +1,6 @@
 """An OPC UA server with a site's address, security, login and tags."""
 
 import hmac
-import logging
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,12 +11,14 @@ from asyncua.server.user_managers import UserManager
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from adapters.opcua.certificates import application_uri, read_certificate, read_pair
+from adapters.opcua.errors import silence_asyncua
 from adapters.opcua.node_ids import parse_tag
 from adapters.opcua.security import read_secret
 from domain.errors import InputError
 from domain.site.scada import ScadaSection
 
 _URI = "urn:watermaster:plant"
+_FOLDER_SIZE = 100  # asyncua takes time in the square of a folder's size to fill it
 
 
 class _SiteLogin(UserManager):
@@ -42,7 +43,7 @@ async def make_server(scada: ScadaSection, name: str, identity: tuple[Path, Path
     """Not yet listening. `identity` is the server's certificate and key, which a site with `security` needs."""
     if (scada.security == "None") != (identity is None):
         raise InputError("a plant takes --certificate and --private-key if, and only if, its site sets `security`")
-    logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)
+    silence_asyncua()
     login = _SiteLogin(scada)
     server, uri = Server(user_manager=login), _URI
     if identity:
@@ -71,12 +72,15 @@ async def add_tags(
     namespaces += [uri for uri in uris if uri not in namespaces]
     await server.nodes.namespace_array.write_value(namespaces)
     nodes = {tag: address.node(namespaces) or ua.NodeId() for tag, address in addresses.items()}
-    for tag, node in nodes.items():
+    for count, (tag, node) in enumerate(nodes.items()):
+        if count % _FOLDER_SIZE == 0:
+            title = f"Tags {count // _FOLDER_SIZE + 1}"
+            folder = await server.nodes.objects.add_folder(ua.NodeId.from_string(f"ns=1;s={title}"), f"1:{title}")
         if node.NamespaceIndex == 0 and node.Identifier == ua.ObjectIds.Server_ServerStatus_CurrentTime:
             continue
         name = ua.QualifiedName(str(node.Identifier), node.NamespaceIndex)
         try:
-            variable = await server.nodes.objects.add_variable(node, name, values[tag].Value)
+            variable = await folder.add_variable(node, name, values[tag].Value)
         except ua.UaStatusCodeError:
             raise InputError(f"the plant cannot serve the tag {tag}: another node has that id") from None
         if tag in writable:

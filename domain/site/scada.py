@@ -1,14 +1,15 @@
 """The `[scada]` section."""
 
+import re
 from pathlib import Path
 from typing import Literal, Self
-from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator, model_validator
 
 from domain.site.section import Duration, Section
 
 _OPC_UA_PORT = 4840
+_ADDRESS = re.compile(r"opc\.tcp://(?P<host>[\w.-]+|\[[\w:.%]+\])(?::(?P<port>\d+))?(?P<path>/.*)?", re.IGNORECASE)
 
 
 class ScadaSection(Section):
@@ -58,10 +59,10 @@ class ScadaSection(Section):
     def _is_opc_tcp(cls, endpoint: str) -> str:
         if "@" in endpoint:
             raise ValueError("keep the login out of the address: use `username`, and `password_env` or `password_file`")
-        url = urlsplit(endpoint.strip())
-        if url.scheme != "opc.tcp" or not url.hostname or url.port == 0:
+        match = _ADDRESS.fullmatch(endpoint.strip())
+        if not match or not 0 < int(port := match["port"] or _OPC_UA_PORT) < 2**16:
             raise ValueError(f'"{endpoint}" is not an OPC UA address, such as "opc.tcp://10.0.0.5:4840"')
-        return (url if url.port else url._replace(netloc=f"{url.netloc.rstrip(':')}:{_OPC_UA_PORT}")).geturl()
+        return f"opc.tcp://{match['host']}:{port}{match['path'] or ''}"
 
     @model_validator(mode="after")
     def _security_is_whole(self) -> Self:
