@@ -8,6 +8,8 @@ _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 )  # fmt: skip
+# Where it differs from Latin-1. Bytes that it leaves undefined stay distinct, so that no two ids become one.
+_WINDOWS_WESTERN = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0xA0)}
 
 
 def decode_text(data: bytes) -> str:
@@ -19,7 +21,9 @@ def decode_text(data: bytes) -> str:
     try:
         text = data.decode(encoding, "replace") if encoding else data.decode()
     except UnicodeDecodeError:
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+        text = data.decode(errors="replace")
+        if 2 * text.count("\ufffd") > len(text) - len(text.encode("ascii", "ignore")):  # more than a stray byte
+            text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1").translate(_WINDOWS_WESTERN)
     return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -19,9 +19,9 @@ def is_number(cell: str) -> bool:
 
 
 def read_numbers(sheet: Sheet, column: int) -> Floats:
-    """NaN where a cell has no digit in it: a blank, "N/A", "-" or a historian's "Bad"."""
+    """NaN for a blank, "N/A", "-", a historian's "Bad", or "#DIV/0!"."""
     cells = sheet.column(column)
-    texts = {cell: _bare(cell) for cell in cells if not isinstance(cell, Number) and re.search(r"\d", cell)}
+    texts = {cell: _bare(cell) for cell in cells if not isinstance(cell, Number) and re.match(r"(?!#).*\d", cell)}
     marks = {cell: _decimal_mark(text) for cell, text in texts.items()}
     shown = set(marks.values()) - {None, ""}
     # Hundreds beside "1.234" hint that its mark sets off thousands.

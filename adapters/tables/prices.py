@@ -1,6 +1,7 @@
 """Price files: a daily table, a dated table, or an export from ENTSO-E, Energinet or OMIE."""
 
 import re
+import shlex
 from dataclasses import replace
 from datetime import datetime, time, timedelta
 from pathlib import Path
@@ -23,7 +24,7 @@ from domain.user_file import read_user_file
 
 _PRICE = re.compile(r"pri[cxsj]|pre[cç]|preis|tarif|cost|rate|[km]wh", re.IGNORECASE)
 _AREA = re.compile(r"(price|bidding)?[ _]?(area|zone)", re.IGNORECASE)
-_ENERGINET = re.compile(r"(Spot|DayAhead)Price(EUR|DKK)", re.IGNORECASE)
+_ENERGINET = re.compile(r"(Spot|Day.?Ahead).?Price.?(EUR|DKK)", re.IGNORECASE)
 _MONEY = re.compile(r"EUR|DKK|SEK|NOK|GBP|USD|CHF|PLN|CZK|HUF|RON|BGN|[€£$]|\b(cents?|ct|c|p|øre|öre)(?=\s?/)")
 _DEAR_FOR_A_KWH = 20
 
@@ -64,7 +65,7 @@ def parse_prices(data: bytes, name: str, how: PriceFileSection, timezone: str | 
 
 
 def _say(key: str, value: str) -> str:
-    return f'give --tariff-{key} {value} or, in a site file, {key} = "{value}"'
+    return f'give --tariff-{key} {shlex.quote(value)} or, in a site file, {key} = "{value}"'
 
 
 def _one_area(table: TimedTable, wanted: str | None) -> tuple[TimedTable, str | None]:
@@ -86,7 +87,7 @@ def _one_area(table: TimedTable, wanted: str | None) -> tuple[TimedTable, str | 
     rows = [k for k, area in enumerate(areas) if not wanted or area == wanted]
     area = wanted or next(iter(present), None)
     if "sequence" in (headers := [text.lower() for text in table.header]):
-        later = {k for k in rows if re.search(r"[2-9]", data.rows[k][headers.index("sequence")])}
+        later = {k for k in rows if re.search(r"\b[2-9]$", data.rows[k][headers.index("sequence")])}
         if 0 < len(later) < len(rows):
             rows, area = [k for k in rows if k not in later], f"{area}, sequence 1"
     return replace(table, data=data.only(rows)), area
@@ -99,7 +100,7 @@ def _price_column(table: TimedTable) -> int:
     for preferred in (
         _PRICE,
         re.compile("^price$|day.?ahead", re.IGNORECASE),
-        re.compile("Price(?=EUR$)", re.IGNORECASE),
+        re.compile("Price.?EUR$", re.IGNORECASE),
     ):
         columns = [column for column in columns if preferred.search(table.header[column])] or columns
     if len(columns) > 1:

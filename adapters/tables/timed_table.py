@@ -13,7 +13,8 @@ from domain.text import did_you_mean, listed
 _SAMPLE = 100  # rows
 _TIME_WORDS = re.compile(r"time|date|hour|epoch|unix", re.IGNORECASE)
 _END_WORDS = re.compile(r"(?<![a-z])(to|end|until)(?![a-z])", re.IGNORECASE)
-_UNIT = re.compile(r"[\[(].*[\])]|\S+/\S+|m|bar|kW|gpm|hh:mm.*|", re.IGNORECASE)
+_UNIT = re.compile(r"[\[(].*[\])]|\S+/\S+|m|bar|kW|gpm|hh:mm.*|yyyy.*|units?|-|", re.IGNORECASE)
+_LABELS = re.compile(r"total|sum|av|mean|\bmin|max|count|rows|records|:$", re.IGNORECASE)
 _EXCEL_DAY_ZERO = datetime(1899, 12, 30)
 # A header that names winter or summer time alone, such as "CET", nearly always means the clocks that show both.
 _ZONES = {
@@ -38,7 +39,9 @@ class TimedTable:
         """The zone that the header of the times names."""
         if fixed := re.search(r"(?:UTC|GMT)\s?([+-])0?([1-9]\d?)(?::00)?(?![:\d])", self.time_header):
             return f"Etc/GMT{'-' if fixed[1] == '+' else '+'}{min(int(fixed[2]), 12)}"  # these count westwards
-        text = re.sub(r"utc\b", "UTC", self.time_header)
+        text = re.sub(
+            r"(?i)(utc|(?<![a-z])(gmt|[ce]es?t))(?![a-z])", lambda name: f" {name[0].upper()}", self.time_header
+        )
         return next((zone for name, zone in _ZONES.items() if re.search(rf"(?<![A-Z]){name}(?![A-Z])", text)), None)
 
     def stamps(self, date_format: str | None, how_to_say: str) -> Stamps:
@@ -93,6 +96,8 @@ def timed_table(sheet: Sheet) -> TimedTable:
     first = next((k for k in range(len(timed) - 1) if timed[k] and timed[k + 1]), timed.index(True))
     while first and any(timed[:first]) and any(map(is_number, sample[before := _last_before(timed, first)])):
         first = before
+    if first > 1 and _is_data(sample[first - 1], columns[0]) and _TIME_WORDS.search(sample[first - 2][columns[0]]):
+        first -= 1  # a first row with a mistyped time must not pass for the header
     header, title = _header(sheet, first)
     rows = _data_rows(sheet, first, columns[0])
     named = max((column for column, name in enumerate(header) if name), default=len(header))
@@ -125,9 +130,18 @@ def _data_rows(sheet: Sheet, first: int, column: int) -> list[int]:
         for row in range(first, len(sheet.rows))
         if not sheet.rows[row][0].startswith(("#", "//")) and sheet.rows[row] not in sheet.rows[:first]
     ]
-    while not is_stamp(last := sheet.rows[rows[-1]][column]) and not re.match(r"\d+[-/.:]", last):
+    while not is_stamp(sheet.rows[rows[-1]][column]) and not _is_data(sheet.rows[rows[-1]], column):
         rows.pop()
     return rows
+
+
+def _is_data(row: list[str], column: int) -> bool:
+    """Whether a row that has no readable time was meant to have one."""
+    return (
+        any(map(is_number, row[column + 1 :]))
+        and not _LABELS.search(row[column])
+        and not _TIME_WORDS.search(row[column])
+    )
 
 
 def _time_columns(table: TimedTable, columns: list[int]) -> tuple[int, ...]:

@@ -136,7 +136,7 @@ def _completeness(site: Site, text: str) -> Iterator[Finding]:
         message = "with no `heartbeat`, the PLC cannot tell when to take over: add one before leaving shadow mode"
         yield Finding(("scada",), message, "warning" if site.control.mode == "shadow" else "problem")
     if site.scada and not site.actuators:
-        yield Finding(("actuators",), "there is nothing to command: add [[actuators]]")
+        yield Finding(("actuators",), "there is nothing to command: add [[actuators]]", "warning")
     if count := text.count(f"# {CONFIRM}"):
         yield Finding(
             (), f"{count} suggested tags are still marked {CONFIRM}: check each, and remove the mark", "warning"

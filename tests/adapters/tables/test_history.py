@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+from adapters.tables.history import read_history
+from domain.clock import iso
+from domain.errors import InputError
+from tests.command_line import write
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Date;Time;Flow\n20.01.2025;00:00;1 200,5\n20.01.2025;01:00;2\nTotal;;1202,5",
+        "Site,North\nExported,2025-05-01\n\nTime (UTC),Flow\n-,L/s\n2025-01-19 23:00,1200.5\n2025-01-20 00:00,2",
+        "unix time,Flow\n1737327600,1200.5\n1737331200,2",
+        "Date,Flow\n45677,1200.5\n45677.041666667,2",
+        "Flow,Time\n2,2025-01-20T00:00Z\n1200.5,2025-01-19T18:00-05:00",
+        "time,Flow\n2025-01-20,1200.5\ntime,Flow\n# the logger restarted\n2025-01-20 01:00,2",
+    ],
+)
+def test_layouts(tmp_path, text):
+    history = read_history(write(tmp_path / "h.csv", text), ["flow"], "Europe/Rome")
+    assert [iso(time, "Europe/Rome")[:16] for time in history.times] == ["2025-01-20T00:00", "2025-01-20T01:00"]
+    assert history.values["flow"].tolist() == [1200.5, 2]
+
+
+def test_a_logger_that_ignores_daylight_saving_is_pointed_out(tmp_path):
+    path = write(tmp_path / "h.csv", "time,Flow\n" + "".join(f"2025-03-30 {hour}:00,1\n" for hour in range(5)))
+    assert "from line 4, are left out" in read_history(path, None, "Europe/Rome").notes[0]
+
+
+def test_an_unknown_column_lists_the_known(tmp_path):
+    with pytest.raises(InputError, match='did you mean "North"'):
+        read_history(write(tmp_path / "h.csv", "time,North,South\n2025-01-20,1,2"), ["Nort h"], "UTC")
+
+
+def test_two_years_of_a_real_district(shared):
+    history = read_history(shared / "data" / "demand" / "bwdf-inflow.csv", ["DMA 3"], "Europe/Rome")
+    assert (set(np.diff(history.times)), history.values["DMA 3"][0], history.notes) == ({3600}, 3.7, ())
