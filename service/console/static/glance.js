@@ -1,0 +1,127 @@
+// The strip that every view has: who is in control, and whether to believe the screen.
+
+import { h } from "./dom.js";
+import { capital, clock, counted, figure, percent, seconds, span, UNKNOWN, when } from "./format.js";
+import { changeMode, MODES, orderButton, takeOver } from "./orders.js";
+import { button, flag } from "./parts.js";
+import { signIn } from "./sign-in.js";
+import { live } from "./store.js";
+
+const RUNGS = { plan: "New plan", "last-plan": "Last plan", "level-rules": "Level rules", plc: "PLC" };
+
+export function tiles() {
+  const { status } = live;
+  return [control(status), dataAge(status), alarms(status), cost(status), saving(status)];
+}
+
+/** What must not be missed. The words hold still, so that a screen reader says them once. */
+export function banners() {
+  const { link, status, site } = live;
+  if (link === "lost") {
+    const frozen = status && site ? `Everything below is frozen at ${clock(live.now, true)}. ` : "";
+    return banner("alarm", "No connection to Watermaster", `${frozen}Trying again.`);
+  }
+  if (!status || !site || link !== "up") return [];
+  const { reachable, lease_blocked: blocked } = status.database;
+  const [failed] = live.failures;
+  return [
+    status.stale &&
+      banner("warning", "Stale data", "The plant does not answer. Values below are the last that were read."),
+    blocked &&
+      banner(
+        "warning",
+        "The leading instance is silent",
+        "An admin must confirm that it has stopped.",
+        live.me?.role === "admin" && button("Take over…", takeOver),
+      ),
+    !reachable && banner("warning", "The database is away", "Control goes on, and the history will catch up."),
+    reachable &&
+      failed &&
+      banner("warning", "Part of this view is not up to date", `${capital(failed[0])}: ${failed[1]}.`),
+    live.me?.refused &&
+      banner("warning", "Signed out", "The token is unknown, expired or revoked.", button("Sign in", signIn)),
+  ];
+}
+
+function banner(severity, title, words, tool) {
+  return h(`p.banner.${severity}`, flag(severity, title), h("span", words), tool);
+}
+
+function tile(name, severity, value, ...details) {
+  return h(
+    "div.tile",
+    { class: severity, role: "group", "aria-label": name },
+    h("h2", name),
+    h("p.value", severity ? flag(severity, value) : value),
+    details,
+  );
+}
+
+function control(status) {
+  const { mode, rung, in_control: inControl, leader } = status;
+  // Under the PLC is where shadow mode belongs, and advisory mode until a plan is approved.
+  const meant = leader && (mode === "automatic" || (mode === "advisory" && status.approval));
+  const fallen = meant && status.cycles > 0 && !["plan", mode === "advisory" && "last-plan"].includes(rung);
+  const severity = fallen ? (rung === "plc" ? "alarm" : "warning") : null;
+  const who = live.link !== "up" ? "Unknown" : !leader ? "Standby" : inControl ? "Watermaster" : "The PLC";
+  const step = ([key, name]) => h("li", { "aria-current": key === rung && "step" }, name);
+  return tile(
+    "In control",
+    severity,
+    who,
+    h(
+      "div.mode",
+      h("span", "Mode"),
+      orderButton(MODES[mode][0], changeMode, { "aria-label": `Mode: ${mode}. Change` }),
+    ),
+    h("ol.ladder", { "aria-label": "Fallback ladder" }, Object.entries(RUNGS).map(step)),
+    h("p.reason", { title: status.reason }, capital(status.reason)),
+  );
+}
+
+function dataAge({ data_age_seconds: age, stale, cycles }) {
+  const lost = live.link !== "up";
+  const shown = age === null ? "No data" : span(Math.max(age + (lost ? (Date.now() - live.heardAt) / 1000 : 0), 1));
+  const estimated = live.state?.estimated_at;
+  return tile(
+    "Data age",
+    lost ? "alarm" : stale ? "warning" : null,
+    shown,
+    h(
+      "p",
+      cycles ? `Cycle ${figure(cycles, 0)}${estimated ? ` at ${clock(seconds(estimated))}` : ""}` : "No cycle yet",
+    ),
+    h("p", lost ? "No connection" : stale ? "The plant does not answer" : "The plant answers"),
+  );
+}
+
+function alarms({ open_alarms: open, unacknowledged_alarms: unseen }) {
+  if (!open) return tile("Alarms", null, "None");
+  const words = unseen ? `${unseen} to acknowledge` : "All acknowledged";
+  return tile("Alarms", "alarm", counted(open, "alarm"), h("p", h("a", { href: "#alarms" }, words)));
+}
+
+function cost({ today }) {
+  if (!today) return tile("Cost today", null, UNKNOWN);
+  return tile(
+    "Cost today",
+    null,
+    figure(today.cost),
+    h("p", `${figure(today.energy_kwh, 0)} kWh${live.site.has_network ? ", and stored water" : ""}`),
+    today.baseline_cost !== null && h("p", `Today's rules: ${figure(today.baseline_cost)}`),
+  );
+}
+
+function saving({ today, total }) {
+  const name = "Saving, estimated";
+  if (!live.site.has_network) return tile(name, null, UNKNOWN, h("p", "This needs a network model"));
+  if (!Number.isFinite(total?.baseline_cost)) return tile(name, null, UNKNOWN);
+  // A day's figure swings with the tanks, so the longer one leads.
+  return tile(
+    name,
+    null,
+    percent(total.saving_percent),
+    h("p", `${figure(total.baseline_cost - total.cost)} since ${when(seconds(total.since), live.now)}`),
+    h("p", today?.since === total.since ? "against today's rules" : `Today: ${percent(today?.saving_percent)}`),
+  );
+}

@@ -1,0 +1,132 @@
+// Each pump and valve, with what holds it, and the limits and prices that plans are made under.
+
+import { fill, h } from "../dom.js";
+import { actuatorName, capital, seconds, settingWords, UNKNOWN, when } from "../format.js";
+import { LIMITS, limitValue } from "../limit-fields.js";
+import { changeLimits, maintain, orderButton, override, release, uploadPrices } from "../orders.js";
+import { facts, flag, note, panel, searchBox, table } from "../parts.js";
+import { live } from "../store.js";
+import { holdFlag } from "../timeline/lanes.js";
+import { logPanel } from "./log.js";
+
+const SEARCH_FROM = 8;
+const HOLD_NAMES = {
+  override: "Override",
+  maintenance: "Maintenance",
+  limit: "Held by the site file",
+  fault: "Out of the plan",
+};
+const NEVER = Date.UTC(2099, 0) / 1000;
+
+export function equipmentView(redraw) {
+  const element = h("div.split");
+  let filter = "";
+  const writes = logPanel({
+    title: "Writes to the plant",
+    path: "writes",
+    after: ["cycle", "switch"],
+    headings: ["Time", "Equipment", "Setting", "Why", "Outcome"],
+    row: ({ time, link, setting, reason, outcome, detail }) => [
+      h("time", when(seconds(time), live.now, true)),
+      actuatorName(actuatorOf(link)),
+      settingWords(actuatorOf(link), setting),
+      capital(reason),
+      outcome === "applied"
+        ? "Applied"
+        : flag("warning", [capital(outcome ?? "no answer yet"), detail].filter(Boolean).join(": ")),
+    ],
+    whenEmpty: "Nothing has been written.",
+  });
+
+  function draw() {
+    const { actuators } = live.site;
+    const rows = actuators.filter((each) => actuatorName(each).toLowerCase().includes(filter)).map(actuatorRow);
+    const search = actuators.length >= SEARCH_FROM && searchBox("Filter by name", (text) => redraw((filter = text)));
+    const list = panel(
+      "Pumps and valves",
+      search,
+      table(["Name", "State", "Commanded", "Next", "#"], rows, "There is none."),
+    );
+    fill(
+      element,
+      h("div.stack", list, writes.render()),
+      h("aside", holds(), live.limits && limits(), live.prices && prices()),
+    );
+  }
+
+  return { element, needs: ["plan", "limits", "prices"], own: writes.own, draw };
+}
+
+/** An old record can name a link that the site no longer has. */
+function actuatorOf(link) {
+  return live.site.actuators.find((each) => each.link === link) ?? { link, kind: "on-off", pump: true };
+}
+
+function actuatorRow(actuator) {
+  const name = actuatorName(actuator);
+  const { setting, commanded } = live.state.actuators.find((each) => each.link === actuator.link) ?? {};
+  const next = live.plan?.actions.find((action) => action.link === actuator.link && seconds(action.time) > live.now);
+  const [doing, asked] = [setting, live.status.in_control ? commanded : null].map((each) =>
+    settingWords(actuator, each),
+  );
+  const differs = asked !== UNKNOWN && asked !== doing && typeof commanded === "string";
+  return [
+    h("b", name),
+    h("span.state", h("i.lamp", { class: setting && setting !== "closed" && "on" }), doing, holdFlag(actuator.link)),
+    differs ? flag("warning", asked) : asked,
+    next ? `${settingWords(actuator, next.setting)} from ${when(seconds(next.time), live.now)}` : UNKNOWN,
+    h(
+      "span.buttons",
+      orderButton("Override…", () => override(actuator), { "aria-label": `Override ${name}` }),
+      orderButton("Maintenance…", () => maintain(actuator), { "aria-label": `Maintenance of ${name}` }),
+    ),
+  ];
+}
+
+function holds() {
+  const item = (hold) => {
+    const actuator = actuatorOf(hold.link);
+    const [start, end] = [seconds(hold.start), seconds(hold.end)];
+    const hours = `${start > live.now ? ` from ${when(start, live.now)}` : ""}${end < NEVER ? ` until ${when(end, live.now)}` : ""}`;
+    return h(
+      "li",
+      h(
+        "span",
+        flag(hold.kind === "fault" ? "warning" : "manual", `${HOLD_NAMES[hold.kind]}: ${actuatorName(actuator)}`),
+        h("small", settingWords(actuator, hold.setting), hours),
+      ),
+      hold.id &&
+        orderButton("End…", () => release(hold, actuator), {
+          "aria-label": `End ${hold.kind} of ${actuatorName(actuator)}`,
+        }),
+    );
+  };
+  const { holds } = live.state;
+  return panel(
+    "Overrides and maintenance",
+    null,
+    holds.length ? h("ul.holds", holds.map(item)) : note("There are none."),
+  );
+}
+
+function limits() {
+  const line = (limit) => [
+    limit.label,
+    limitValue(live.limits, limit) === null ? "None" : `${limitValue(live.limits, limit)} ${limit.unit}`,
+  ];
+  return panel(
+    "Limits",
+    orderButton("Change…", changeLimits, { "aria-label": "Change the limits" }),
+    facts(LIMITS.map(line)),
+  );
+}
+
+function prices() {
+  const { description, stand_in: standIn } = live.prices;
+  return panel(
+    "Prices",
+    orderButton("Upload…", uploadPrices, { "aria-label": "Upload prices" }),
+    h("p", capital(description)),
+    standIn && h("p", flag("warning", capital(standIn))),
+  );
+}
