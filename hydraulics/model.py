@@ -1,7 +1,6 @@
 """EPANET, stepped from outside in SI units. Replays, snapshots and the simulated plant all drive this."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -17,9 +16,9 @@ from hydraulics.drive import Drive
 from hydraulics.file_controls import FileControls
 from hydraulics.network import LinkKind, Network, NodeKind
 from hydraulics.project import HydraulicsError, Project
+from hydraulics.tank_limits import TankLimits
 
 _FOR_EVER = 1_900_000_000
-_AT_LIMIT = 1e-6  # m
 _DRIVE_TRIES = 25
 _EXTRA_TRIALS = 10  # EPANET's `Unbalanced Continue 10`: some files halt without it
 _LEAST_OPEN_LOSS = 1.0  # a TCV with no loss coefficient could not be throttled at all
@@ -58,6 +57,7 @@ class Model:
         self.network = network
         self.project = Project(network.text)
         self.controls = FileControls(self.project, network)
+        self.tanks = TankLimits(self.project, network, self.controls)
         self.second = 0  # since `begin`
         self._p = p = self.project.handle
         self._actuators = {actuator.link: actuator for actuator in actuators}
@@ -66,8 +66,6 @@ class Model:
         self._factors = np.ones(0)
         self._origin = 0
         self._step = 0
-        self._depths = np.zeros(len(network.tanks))
-        self._tank_heads = self.project.node_reader(en.HEAD, network.tank_nodes)
         self._pump_power = self.project.link_reader(en.ENERGY, network.pump_links)
         self._pump_speeds = self.project.link_reader(en.SETTING, network.pump_links)
         self.accuracy = en.getoption(p, en.ACCURACY)
@@ -81,27 +79,6 @@ class Model:
     def tighten(self, accuracy: float) -> None:
         self.accuracy = min(self.accuracy, accuracy)
         en.setoption(self._p, en.ACCURACY, self.accuracy)
-
-    def deepen(self, tanks: Iterable[str]) -> None:
-        """Lower these tanks' floors far enough that a trial schedule cannot empty them. Levels then go negative."""
-        p, length = self._p, self.network.units.length
-        for name in tanks:
-            number, tank = next((k, tank) for k, tank in enumerate(self.network.tanks) if tank.id == name)
-            depth = self._depths[number] = 20 + 3 * tank.max_level
-            levels = np.concatenate([[-depth], tank.curve_levels[tank.curve_levels > -depth], [tank.max_level + 1]])
-            levels = np.unique(levels)
-            volumes = tank.volume(levels) - tank.volume(-depth)
-            curve = ""
-            if len(tank.curve_levels) > 2:
-                en.addcurve(p, curve := f"~tank{number}")
-                index = en.getcurveindex(p, curve)
-                for k, (level, volume) in enumerate(zip(levels + depth, volumes, strict=True)):
-                    en.setcurvevalue(p, index, k + 1, level / length, volume / length**3)
-            floor = self.network.elevations[tank.node] - depth
-            diameter = 2 * np.sqrt(tank.area(tank.max_level) / np.pi)
-            sizes = (floor, tank.initial_level + depth, 0.0, tank.max_level + depth, diameter)
-            en.settankdata(p, tank.node + 1, *(float(size / length) for size in sizes), 0.0, curve)
-            self.controls.raise_rule_levels(tank.node, depth / length)
 
     def begin(self, state: State) -> None:
         """Start afresh from `state`. The file's controls act on every link that `controls.take` has not named."""
@@ -120,13 +97,7 @@ class Model:
         if model_second != self._origin:
             self._origin = model_second
             self.controls.start_at(model_second)
-        for tank, level, depth in zip(self.network.tanks, tank_levels.tolist(), self._depths.tolist(), strict=True):
-            if level >= tank.max_level - _AT_LIMIT:
-                self._place_at_limit(tank.node + 1, en.MAXLEVEL)
-            elif level <= (-depth or tank.min_level) + _AT_LIMIT:
-                self._place_at_limit(tank.node + 1, en.MINLEVEL)
-            else:
-                en.setnodevalue(self._p, tank.node + 1, en.TANKLEVEL, (level + depth) / self.network.units.length)
+        self.tanks.place(tank_levels)
 
     def scale_demand(self, factors: Floats | None) -> None:
         """From now on, multiply demand by a factor for each of `Network.zones`. None restores the file's."""
@@ -185,6 +156,7 @@ class Model:
             en.settimeparam(self._p, en.HYDSTEP, seconds)
         moved = en.nextH(self._p)
         self.second += moved
+        self.tanks.round_up()
         return moved
 
     @property
@@ -202,7 +174,7 @@ class Model:
         return {link: drive.speed for link, drive in self._drives.items()}
 
     def tank_levels(self) -> Floats:
-        return self._tank_heads() * self.network.units.length - self.network.elevations[self.network.tank_nodes]
+        return self.tanks.levels()
 
     def settings(self, links: Iterable[str]) -> dict[str, Setting]:
         """What these links are set to now, whether by a command or by the file's controls."""
@@ -228,14 +200,6 @@ class Model:
             pump_speeds=self._pump_speeds(),
             balanced=self.balanced,
         )
-
-    def _place_at_limit(self, node: int, limit: int) -> None:
-        """EPANET counts a tank full or empty only at that exact head, so the limit is rounded just as the level is."""
-        level = en.getnodevalue(self._p, node, limit)
-        inward = level + (_AT_LIMIT if limit == en.MINLEVEL else -_AT_LIMIT)
-        for what, value in ((en.TANKLEVEL, inward), (limit, level), (en.TANKLEVEL, level)):
-            with suppress(Exception):  # rounding may put it a hair past a volume curve, or the tank has no range
-                en.setnodevalue(self._p, node, what, value)
 
     def _set(self, link: str, setting: Setting) -> None:
         index = self.network.link_index[link]

@@ -20,8 +20,8 @@ VERIFY_STEP = 60  # s; a plan that holds at a coarser step can fail at this one
 class Simulator:
     """Keeps EPANET open between calls, so make one and reuse it. Not for use from two threads at once.
 
-    `actuators` says what a number means for each link. Tanks named in `bottomless` never run empty in it.
-    `accuracy` is for snapshots; replays keep the file's.
+    `actuators` says what a number means for each link. Tanks named in `bottomless` never run empty in it, and
+    those in `spilling` overflow when full. `accuracy` is for snapshots; replays keep the file's.
     """
 
     def __init__(
@@ -30,10 +30,12 @@ class Simulator:
         actuators: Iterable[Actuator] = (),
         bottomless: Iterable[str] = (),
         accuracy: float = 1e-3,
+        spilling: Iterable[str] = (),
     ) -> None:
         self.network = network
         self.actuators = tuple(actuators)
         self._bottomless = tuple(bottomless)
+        self._spilling = tuple(spilling)
         self._accuracy = accuracy
         self._commanded: dict[str, Setting] = {}
 
@@ -72,6 +74,8 @@ class Simulator:
                 model.scale_demand(factors[model.second])
             while model.second < stop:
                 model.solve()
+                if step > VERIFY_STEP and not model.balanced:
+                    model.solve()  # a long step would magnify wild flows
                 recorder.record()
                 model.advance(stop - model.second)
                 steps += 1
@@ -123,16 +127,19 @@ class Simulator:
         by_zone = [demand.get(zone, same).at(start + offsets) for zone in self.network.zones.names]
         return dict(zip(offsets.tolist(), np.reshape(by_zone, (-1, len(offsets))).T, strict=True))
 
-    @cached_property
-    def _running(self) -> Model:
+    def _open(self) -> Model:
         model = Model(self.network, self.actuators)
-        model.deepen(self._bottomless)
+        model.tanks.deepen(self._bottomless)
+        model.tanks.let_spill(self._spilling)
         return model
 
     @cached_property
+    def _running(self) -> Model:
+        return self._open()
+
+    @cached_property
     def _still(self) -> Model:
-        model = Model(self.network, self.actuators)
-        model.deepen(self._bottomless)
+        model = self._open()
         model.tighten(self._accuracy)
         model.begin(State(0.0))
         return model

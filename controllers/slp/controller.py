@@ -5,22 +5,21 @@ import signal
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from multiprocessing.connection import Connection, wait
 
 import numpy as np
 
 from controllers.protocol import Progress
 from controllers.slp.ranking import standing
-from controllers.slp.search import METHOD, Search
-from controllers.slp.task import Task
+from controllers.slp.search import Search
+from controllers.slp.task import METHOD, Task
+from controllers.slp.workbench import Workbench
 from controllers.verification import verify
 from domain.clock import DAY
 from domain.plan import Plan
 from domain.problem import Problem
 from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
-from hydraulics.sensitivity import Jacobian
 from hydraulics.simulator import Simulator
 
 _SECONDS_BY_NODES = ((200, 14.0), (1500, 34.0), (np.inf, 100.0))
@@ -35,7 +34,7 @@ class SlpController:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        self._prepared_for: object = None
+        self._bench: Workbench | None = None
 
     def plan(self, problem: Problem, progress: Progress | None = None) -> Plan:
         effort, began = problem.effort, time.monotonic()
@@ -64,35 +63,14 @@ class SlpController:
         return plans[-1]
 
     def search(self, problem: Problem, chain: int, deadline: float, found: Callable[[Plan], None]) -> None:
-        may_empty = problem.limits.allowance.empty_seconds
-        if self._prepared_for != (key := (problem.actuators, frozenset(may_empty))):
-            bottomless = [tank.id for tank in self.network.tanks if tank.id not in may_empty]
-            self._simulator = Simulator(self.network, problem.actuators, bottomless)
-            self._true_simulator = Simulator(self.network, problem.actuators)
-            self._jacobian = Jacobian(self.network, problem.actuators)
-            self._groups: list[list[int]] | None = None
-            self._prepared_for = key
-
-        def proved(plan: Plan) -> None:
-            # The search's tanks have no floor. Where one would have run dry, only the true model can say what follows.
-            floors = {tank.id: tank.min_level for tank in self.network.tanks}
-            if any(fault.kind == "low-level" and fault.value <= floors[fault.where] for fault in plan.violations):
-                levels = {tank: float(levels[0]) for tank, levels in plan.trace.tank_levels.items()}
-                start = replace(problem, state=replace(problem.state, tank_levels=levels))
-                with suppress(HydraulicsError):
-                    found(verify(self._true_simulator, start, plan.setpoints, METHOD))
-            else:
-                found(plan)
-
-        task = Task(problem, self._simulator, self._jacobian)
-        search = Search(task, (problem.effort.seed, chain), deadline, proved)
-        search.groups = self._groups
+        if not (self._bench and self._bench.suits(problem)):
+            self._bench = Workbench(self.network, problem)
+        search = Search(Task(problem, self._bench), (problem.effort.seed, chain), deadline, found)
         rounds = problem.effort.rounds
         if rounds is None and problem.closed_loop:
             rounds = _LIVE_ROUNDS if problem.previous else _FIRST_LIVE_ROUNDS
         with suppress(HydraulicsError):
             search.run(10**6 if rounds is None else rounds, rounds or 8 * len(problem.actuators) ** 2)
-        self._groups = search.groups
 
     def _usual_seconds(self, problem: Problem) -> float:
         seconds = next(seconds for nodes, seconds in _SECONDS_BY_NODES if len(self.network.node_ids) <= nodes)

@@ -8,16 +8,17 @@ from controllers.slp.gauges import GRACE
 from controllers.slp.linear_program import SolverError
 from controllers.slp.probes import Probes
 from controllers.slp.response import Response
-from controllers.slp.step import Step, best_step
+from controllers.slp.step import Step, Switch, best_step
 from controllers.slp.task import Penalties, Trial
-from domain.arrays import Floats, Ints
+from domain.arrays import Bools, Floats, Ints
 from domain.clock import HOUR
 from hydraulics.project import HydraulicsError
 
 _SMALLEST_RADIUS = 0.002  # hours
 _SPAN_PER_HOUR = 0.2  # how far a setting may move, in its span, where a switch may move an hour
-_STIFFENING = 5.0
-_STIFFEST = 700.0
+_STIFFENING = 3.0
+_STEERED = 20.0
+_STIFFEST = 200.0
 _LOG: list = []
 
 
@@ -32,23 +33,31 @@ class Descent:
         self.trial, self.radius, self.penalties = trial, radius, penalties
         self._probes, self._station_of = probes, station_of
         self._factors: dict[tuple[str, int, int], tuple[float, float]] = {}  # and the way that it last went
+        self._orders: set[tuple[Switch, Switch]] = set()
 
     def steps(self, tries: int, tolerance: float, stop: Callable[[], bool]) -> Iterator[Trial]:
         """Yield each better trial, until no step promises `tolerance` of the day's cost or mends a fault."""
         task, response = self.trial.task, None
+        steered = False
         for _ in range(tries):
             if stop():
                 return
             try:
                 response = response or Response(self._probes, self.trial, self._station_of)
-                step = best_step(response, self.penalties, self._limits(response), self._station_of)
+                step = best_step(response, self.penalties, self._limits(response), self._orders, self._station_of)
             except (HydraulicsError, SolverError):
                 return
             faulty = any(part.any() for part in self.trial.broken())
             if step.gain < tolerance * task.scale * (0.1 if faulty else 1) or self.radius < _SMALLEST_RADIUS:
-                if not faulty or not self._stiffen():
+                if not faulty or not self._stiffen(*self.trial.broken(), _STIFFEST):
                     return
+                self.radius = max(self.radius, 0.1)
                 continue
+            # A step that has room to mend a fault, and chooses to pay for it, shows that the penalty is too low.
+            if self.radius > 0.05 and not steered and self._stiffen(*step.unmended, _STEERED):
+                steered = True
+                continue
+            steered = False
             try:
                 tried = task.run(step.schedule, self.trial.step)
             except HydraulicsError:
@@ -84,29 +93,36 @@ class Descent:
             factor = factor / 2 if way * last_way < 0 else min(factor * 1.4, 1.0)
             factors[key[0], key[1], second] = max(factor, 0.01), way or last_way
         self._factors = factors
+        places = {switch: (switch[0], switch[1] + by) for switch, by in step.offsets.items()}
+        for (k, second), _ in list(places.items()):  # staggering may have nudged it
+            seconds = step.schedule.tracks[k].seconds
+            places[k, second] = k, int(seconds[np.abs(seconds - places[k, second][1]).argmin()])
+        self._orders = {(places[a], places[b]) for a, b in self._orders if a in places and b in places}
 
     def _blame(self, step: Step, tried: Trial) -> bool:
-        """Rein in the switches that moved into a new breach of a gauge, and say whether there were any."""
+        """Find the moves that made each new breach of a gauge, hold them back, and say whether there were any."""
         trial = self.trial
         known = trial.slot_deficits[trial.task.slot(tried.seconds[:-1])]
-        breaches = np.flatnonzero((tried.deficits > known + 6 * GRACE).any(axis=1))
-        firsts, lasts = tried.seconds[breaches], tried.seconds[breaches + 1]
+        breached = (tried.deficits > known + 6 * GRACE).any(axis=1)
+        spells = tried.seconds[np.flatnonzero(np.diff(breached, prepend=False, append=False))].reshape(-1, 2)
         blamed = False
-        for (k, second), by in step.offsets.items():
-            entered = (lasts > min(second, second + by)) & (firsts < max(second, second + by))
-            if by and entered.any():
-                clear = firsts[entered].min() - second if by > 0 else second - lasts[entered].max()
-                allowed = np.clip(clear, abs(by) / 20, abs(by) / 2) / HOUR
-                self._factors["switch", k, second] = allowed / self.radius, 0.0
-                blamed = True
+        for first, last in spells.tolist():
+            opening = [switch for switch, by in step.offsets.items() if -4 <= switch[1] + by - first <= 0]
+            closing = [switch for switch, by in step.offsets.items() if -4 <= switch[1] + by - last <= 0]
+            # Two switches that changed places left a combination between them that was never tried.
+            swapped = {(b, a) for a in opening for b in closing if b[1] <= a[1] and a[0] != b[0]} - self._orders
+            self._orders |= swapped
+            blamed |= bool(swapped)
+            for switch in [] if swapped else opening + closing:
+                if (by := step.offsets[switch]) and (by < 0) == (switch in opening):
+                    self._factors["switch", *switch] = abs(by) / 3 / HOUR / self.radius, 0.0
+                    blamed = True
         return blamed
 
-    def _stiffen(self) -> bool:
-        """Raise the penalties on what is still broken. False once that can no longer help."""
-        stores, groups = self.trial.broken()
+    def _stiffen(self, stores: Bools, groups: Bools, most: float) -> bool:
+        """Raise these penalties, up to `most` times the usual. False if none could rise."""
         usual = self.trial.task.penalties
-        stores &= self.penalties.stores < _STIFFEST * usual.stores
-        groups &= self.penalties.groups < _STIFFEST * usual.groups
+        stores = stores & (self.penalties.stores < most * usual.stores)
+        groups = groups & (self.penalties.groups < most * usual.groups)
         self.penalties = self.penalties.times(_STIFFENING**stores, _STIFFENING**groups)
-        self.radius = max(self.radius, 0.1)
         return bool(stores.any() or groups.any())

@@ -5,12 +5,14 @@ from itertools import groupby
 
 import numpy as np
 
+from controllers.slp.gauges import GRACE
 from controllers.slp.probes import Probes, Reading
 from controllers.slp.schedule import SHUT, Schedule, Track, encode
-from controllers.slp.task import Task, Trial
+from controllers.slp.task import AT_TOP, Task, Trial
 from domain.arrays import Floats, Ints
 
 _SHORTEST = 45  # s; a run or a rest that shrinks below this is dropped
+_NEAR_EDGE = 15  # s
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,31 +95,48 @@ def _shifts_at(probes: Probes, trial: Trial, second: int, groups: list[tuple[int
     step, levels = int(trial.step_at(second)), trial.levels_at(second)
     alone = np.count_nonzero(before != after) == 1 and _quiet(trial, step)
     shifts = []
-    for direction, now, other, when in ((1, after, before, second), (-1, before, after, second - 1)):
-        slot = task.slot(when)
-        reach = int(task.edges[slot + 1] - second if direction > 0 else second - task.edges[slot])
+    for direction, now, other in ((1, after, before), (-1, before, after)):
+        # A switch that is all but at an edge looks past it.
+        slot = task.slot(second + direction * _NEAR_EDGE - (direction < 0))
+        first, last = task.edges[slot : slot + 2].tolist()
+        when = min(max(second - (direction < 0), first), last - 1)
+        reach = last - second if direction > 0 else second - first
+        recorded = alone and first < second < last
+        brimming = trial.brimming(min(max(second + direction * trial.step, 0), task.horizon - 1)) & trial.brimming(when)
         mine, theirs = (step, step - 1) if direction > 0 else (step - 1, step)
-        base = _recorded(trial, mine) if alone else probes.read(trial, when, now, levels)
+        base = _recorded(trial, mine) if recorded else probes.read_brimming(trial, when, now, levels, brimming)
         for group in groups:
             values = now.copy()
             values[list(group)] = other[list(group)]
-            reading = _recorded(trial, theirs) if alone else probes.read(trial, when, values, levels)
+            reading = _recorded(trial, theirs) if recorded else probes.read_brimming(trial, when, values, levels, brimming)
             running = np.count_nonzero(values[task.is_pump] != SHUT) - np.count_nonzero(now[task.is_pump] != SHUT)
             cost = task.prices[slot] @ (reading.power - base.power) + reading.water_cost - base.water_cost
-            deficits = task.gauges.deficits(reading.margins) - task.gauges.deficits(base.margins)
             cost += task.idling_cost * running
-            shifts.append(Shift(group, second, direction, reach, reading.rates - base.rates, float(cost), deficits))
+            deficits = task.gauges.deficits(reading.margins) - task.gauges.deficits(base.margins)
+            # What a move does within the grace is left to the rows, which know how it depends on the levels.
+            deficits[np.abs(deficits) < GRACE] = 0
+            mends = _fault_lasts(trial, mine, direction, deficits) if deficits.min() < 0 else np.inf
+            rates = reading.rates - base.rates
+            shifts.append(Shift(group, second, direction, int(min(reach, mends)), rates, float(cost), deficits))
     return shifts
+
+
+def _fault_lasts(trial: Trial, step: int, direction: int, mended: Floats) -> float:
+    """For how many seconds from this step on, or back, there is still a fault for a move to mend."""
+    group = mended.argmin()
+    deficits, durations = (values[step::direction] for values in (trial.deficits[:, group], trial.replay.durations))
+    lasting = np.cumprod(deficits > deficits[0] + mended[group] / 2)
+    return max(float(durations @ lasting), 1.0)
 
 
 def _quiet(trial: Trial, step: int) -> bool:
     """Whether the steps on either side differ by the switch alone, so that the replay already shows its effect."""
     task, replay = trial.task, trial.replay
-    at_top = replay.tank_levels[step - 1 : step + 1] >= task.stores.full - 0.001
+    at_top = replay.tank_levels[step - 1 : step + 1] >= task.stores.full - AT_TOP
     return (
         replay.demand[step] == replay.demand[step - 1]
-        and trial.seconds[step] not in task.edges
         and (at_top[0] == at_top[1]).all()
+        and not replay.unbalanced[step - 1 : step + 1].any()
         and all(point.time != replay.times[step] for point in replay.file_setpoints)
         and len(task.network.node_ids) > 200  # on a small network a snapshot is cheap, and exact
     )

@@ -8,7 +8,7 @@ from controllers.slp.gauges import WORST
 from controllers.slp.schedule import decode
 from controllers.slp.task import Task, Trial
 from domain.actuator import Setting
-from domain.arrays import Floats
+from domain.arrays import Bools, Floats
 from hydraulics.model import Snapshot
 
 _SHY_OF_FULL = 0.01  # m
@@ -43,10 +43,30 @@ class Probes:
     def __init__(self, task: Task) -> None:
         self.task = task
         self._known: dict[tuple[int, bytes], Slopes] = {}
+        self._has_two_pipes = np.bincount(task.network.link_ends.ravel())[task.network.tank_nodes] > 1
         self._spans = np.array([task.actuators[k].high - task.actuators[k].low for k in task.adjustable])
 
     def read(self, trial: Trial, second: int, values: Floats, levels: Floats) -> Reading:
         return self._reading(self._snapshot(trial, second, values, levels)[0])
+
+    def read_brimming(self, trial: Trial, second: int, values: Floats, levels: Floats, brimming: Bools) -> Reading:
+        """With full tanks, whose inlets EPANET opens and shuts by turns so that they stay full: the mean of that."""
+        if not brimming.any():
+            return self.read(trial, second, values, levels)
+        full = self.task.stores.full
+        shut = self.read(trial, second, values, np.where(brimming, full, levels))
+        rates, power, water_cost, margins = shut.rates, shut.power, shut.water_cost, shut.margins
+        for tank in np.flatnonzero(brimming & (shut.rates[: len(full)] < -1e-9)):
+            if not self._has_two_pipes[tank]:
+                continue
+            dipped = np.where(brimming, full, levels) - _SHY_OF_FULL * (np.arange(len(full)) == tank)
+            taking = self.read(trial, second, values, dipped)
+            if taking.rates[tank] > shut.rates[tank] + 1e-9:
+                share = min(shut.rates[tank] / (shut.rates[tank] - taking.rates[tank]), 1.0)
+                rates, power = rates + share * (taking.rates - shut.rates), power + share * (taking.power - shut.power)
+                water_cost += share * (taking.water_cost - shut.water_cost)
+                margins = np.minimum(margins, taking.margins)
+        return Reading(rates, power, water_cost, margins)
 
     def inner_levels(self, trial: Trial, second: int) -> Floats:
         """The trial's levels, moved off each tank's top and floor, where EPANET would shut its pipes."""
@@ -70,7 +90,7 @@ class Probes:
     def fresh_slopes(self, trial: Trial, second: int, values: Floats) -> Slopes:
         task, stores, levels = self.task, self.task.stores, self.inner_levels(trial, second)
         snapshot, settings = self._snapshot(trial, second, values, levels)
-        found = task.jacobian.at(snapshot, settings, [task.links[k] for k in task.adjustable])
+        found = task.bench.jacobian.at(snapshot, settings, [task.links[k] for k in task.adjustable])
         per_store = stores.level_slopes(levels)
 
         def columns(by_level: Floats) -> Floats:
@@ -104,7 +124,7 @@ class Probes:
         settings = {**task.problem.state.settings, **trial.file_settings(second)}
         settings.update(zip(task.links, map(decode, values.tolist()), strict=True))
         model_second = task.problem.state.model_second + int(second)
-        return task.simulator.snapshot(model_second, levels, settings, task.factors(second)), settings
+        return task.bench.bottomless.snapshot(model_second, levels, settings, task.factors(second)), settings
 
     def _reading(self, snapshot: Snapshot) -> Reading:
         task, network = self.task, self.task.network

@@ -100,11 +100,11 @@ class Relaxation:
         outline, changes = self.outline, self._changes
         carry, drive = transitions(outline.rates, outline.durations)
         slots, count = self._spills.shape
-        spilling = np.broadcast_to(outline.fills.displaced.T, carry.shape)
+        spilling = outline.fills.displaced.transpose(0, 2, 1)
         blocks = [(changes[1:], np.broadcast_to(np.eye(count), carry.shape)), (changes[:-1], -carry), (self._spills, spilling)]
         for columns, modes in zip(self._shares, outline.modes, strict=True):
             blocks.append((columns, -drive @ modes.rates.transpose(0, 2, 1)))
-        refused = (outline.fills.refused @ outline.fills.displaced).ravel()
+        refused = np.einsum("ki,kis->ks", outline.fills.refused, outline.fills.displaced).ravel()
         self.lp.add_sparse_rows(self._matrix(blocks, slots * count), refused, refused)
 
     def _add_levels(self) -> None:

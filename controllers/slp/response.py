@@ -97,7 +97,7 @@ class Response:
             for tank in np.flatnonzero(brimming[block]):
                 if not block or not brimming[block - 1, tank]:
                     self.brim_rows.append((change[tank].copy(), -brimming[block, tank] - _BRIMMING))
-                jumps.append((tank, fills.displaced[tank], fills.costs[tank]))
+                jumps.append((tank, fills.displaced[block, tank], fills.costs[block, tank]))
             for tank, displaced, saved in jumps:
                 self.costs -= saved * change[tank]
                 change = change - np.outer(displaced, change[tank])

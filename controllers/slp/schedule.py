@@ -71,6 +71,23 @@ class Schedule:
         ]
 
 
+def staggered(tracks: Sequence[Track], station_of: Ints, horizon: int, most: int = 3) -> tuple[Track, ...]:
+    """Let no more than `most` stations start in one second. EPANET may not converge on more, and mains would surge."""
+    starting: dict[int, set[int]] = {}
+    for station, track in zip(station_of.tolist(), tracks, strict=True):
+        for second in track.seconds[1:][track.values[:-1] == SHUT].tolist():
+            starting.setdefault(second, set()).add(station)
+    delays = {
+        (second, station): place // most
+        for second, stations in starting.items()
+        for place, station in enumerate(sorted(stations))
+    }
+    return tuple(
+        Track.of([second + delays.get((second, station), 0) for second in track.seconds.tolist()], track.values, horizon)
+        for station, track in zip(station_of.tolist(), tracks, strict=True)
+    )
+
+
 def track_of(points: Iterable[Setpoint], first: Setting, start: float, horizon: int) -> Track:
     """One link's setpoints from `start` on. It is at `first` until the earliest."""
     ordered = sorted(points, key=lambda point: point.time)

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,16 +14,14 @@ from controllers.slp.probes import Probes
 from controllers.slp.ranking import standing
 from controllers.slp.relaxation import Relaxation
 from controllers.slp.rounding import authority, round_stations
-from controllers.slp.schedule import Schedule
+from controllers.slp.schedule import Schedule, staggered
 from controllers.slp.stations import find_groups, make_stations
 from controllers.slp.task import Task, Trial
-from controllers.verification import judge
 from domain.arrays import Floats
 from domain.plan import Plan
 from hydraulics.project import HydraulicsError
 from hydraulics.simulator import VERIFY_STEP
 
-METHOD = "slp"
 _DUTY_FAULTS = ("starts", "run-time", "rest-time", "travel", "hold")
 
 
@@ -40,15 +37,14 @@ class Search:
         self._outline: Outline | None = None
         self._best_finished = np.inf
         self.best: Plan | None = None
-        self.groups: list[list[int]] | None = None
 
     def run(self, rounds: int, patience: int) -> None:
         task = self.task
         current = self._first_trial()
-        self.groups = self.groups or find_groups(self._probes, current)
-        self._stations = make_stations(task, self.groups)
-        self._station_of = np.arange(len(task.links)) + len(self.groups)
-        for number, group in enumerate(self.groups):
+        groups = task.bench.groups = task.bench.groups or find_groups(self._probes, current)
+        self._stations = make_stations(task, groups)
+        self._station_of = np.arange(len(task.links)) + len(groups)
+        for number, group in enumerate(groups):
             self._station_of[group] = number
         if task.problem.previous or not self._stations:
             current = self._descend(current, 0.25)
@@ -103,14 +99,13 @@ class Search:
             raise failure
         steps = task.horizon / VERIFY_STEP + len(trial.seconds)
         self._finish_seconds = 3 * (time.monotonic() - began) * steps / len(trial.seconds)
-        energy = trial.replay.durations @ trial.replay.pump_power @ np.abs(task.prices).mean(axis=0)
-        spent = float(energy + np.abs(trial.water_costs) @ trial.replay.durations)
-        task.rescale(max(spent, 0.02 * task.scale))
+        task.rescale(trial)
         return trial
 
     def _today(self) -> Schedule:
         task, problem = self.task, self.task.problem
-        today = task.simulator.replay(problem.state, (), task.horizon, problem.forecast.mean, step=self._step)
+        today = task.bench.true.replay(problem.state, (), task.horizon, problem.forecast.mean, step=self._step)
+        task.bench.learn_from(today)
         return first_guess.from_today(task, today)
 
     def _new_pattern(self, trial: Trial, number: int) -> Schedule:
@@ -133,7 +128,8 @@ class Search:
         heights = task.network.elevations[task.network.tank_nodes]
         reach = [authority(outline, n)[: len(heights)] * task.stores.areas[: len(heights)] for n in range(len(extra))]
         order = np.argsort([-heights @ (r / (r.sum() + 1e-12)) + random.normal(0, 3) for r in reach], kind="stable")
-        return round_stations(relaxation, order.tolist(), 3000, leeway)
+        rounded = round_stations(relaxation, order.tolist(), 3000, leeway)
+        return Schedule(staggered(rounded.tracks, self._station_of, task.horizon), rounded.start_levels)
 
     def _nudges(self, costs: Floats, shares: Floats, loyalty: float, noise: float) -> Floats:
         """Changes to the modes' costs: towards what runs now, and at random, to reach patterns not yet tried."""
@@ -170,27 +166,20 @@ class Search:
             return
         one_run = time.monotonic() - began
         self._finish_seconds = 3.5 * one_run
-        plan = self._plan(trial)
+        plan = trial.plan
         self.offer(plan)
         if _d._LOG: print("  finish", trial.cost, [v.message for v in plan.violations])
         if not plan.violations:
             return
         descent = Descent(self._probes, self._station_of, trial, 0.1, task.penalties.times(5, 5))
         for better in descent.steps(10, 1e-4, lambda: time.monotonic() + 1.3 * one_run > self._deadline):
-            self.offer(plan := self._plan(better))
+            self.offer(plan := better.plan)
             if not plan.violations:
                 return
         if _LOG: print("  unfinished", [v.message for v in plan.violations])
 
-    def _plan(self, trial: Trial) -> Plan:
-        task = self.task
-        problem = replace(task.problem, state=task.state(trial.schedule))
-        return judge(task.network, problem, trial.schedule.setpoints(task.actuators, problem.start), trial.replay, METHOD)
-
     def _keeps_duty(self, trial: Trial) -> bool:
-        if trial.keeps_duty is None:
-            trial.keeps_duty = not any(fault.kind in _DUTY_FAULTS for fault in self._plan(trial).violations)
-        return trial.keeps_duty
+        return not any(fault.kind in _DUTY_FAULTS for fault in trial.plan.violations)
 
     def _score(self, trial: Trial) -> float:
         """Faults that the finish will mend cost about what mending does. Greater ones cost far more."""

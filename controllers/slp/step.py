@@ -9,29 +9,38 @@ from controllers.slp.gauges import GRACE
 from controllers.slp.linear_program import LinearProgram
 from controllers.slp.moves import moved, switch_seconds
 from controllers.slp.response import Response
-from controllers.slp.schedule import SHUT, Schedule
+from controllers.slp.schedule import SHUT, Schedule, staggered
 from controllers.slp.task import Penalties
-from domain.arrays import Floats, Ints
+from domain.arrays import Bools, Floats, Ints
 from domain.clock import DAY, HOUR
 
 _PASSES = 8
 _SLACK = 1e-4  # m; a row is added once it is broken by more than this
 _SHY_OF_FULL = 0.003  # m
 _FRICTION = 2e-6  # of the day's cost for each unit moved, so that nothing moves for no gain
-_BRIEFEST_FAULT = 600  # s; however brief, a new fault costs as if it lasted this long
+_BRIEFEST_FAULT = 300  # s
+_ORDER_GAP = 6  # s; more than rounding and staggering can undo
+
+
+Switch = tuple[int, int]  # its actuator and its second
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
     schedule: Schedule
-    offsets: dict[tuple[int, int], float]  # s, by actuator and present second
+    offsets: dict[Switch, int]  # s
     changes: Floats  # of the pieces, in their spans
     gain: float  # in merit, as predicted
+    unmended: tuple[Bools, Bools]  # the stores and the groups of gauges whose faults it leaves about as they are
 
 
-def best_step(response: Response, penalties: Penalties, limits: Floats, station_of: Ints) -> Step:
-    """`limits` is how far each variable may move."""
-    return _StepProgram(response, penalties, limits, station_of).solve()
+def best_step(
+    response: Response, penalties: Penalties, limits: Floats, orders: set[tuple[Switch, Switch]], station_of: Ints
+) -> Step:
+    """`limits` is how far each variable may move. In each of `orders`, the first switch must stay the earlier."""
+    program = _StepProgram(response, penalties, limits, station_of)
+    program.keep_orders(orders)
+    return program.solve()
 
 
 class _StepProgram:
@@ -74,16 +83,28 @@ class _StepProgram:
         levels = self.trial.schedule.start_levels
         if len(response.start_columns):
             levels = self.task.stores.to_levels(response.stores[0, : len(levels)] + step[response.start_columns])
-        tracks = moved(self.task, self.trial.schedule, offsets, values)
-        return Step(Schedule(tuple(tracks), levels), offsets, changes, gain)
+        tracks = staggered(moved(self.task, self.trial.schedule, offsets, values), self.station_of, self.task.horizon)
+        return Step(Schedule(tracks, levels), offsets, changes, gain, self._unmended(solution))
+
+    def keep_orders(self, orders: set[tuple[Switch, Switch]]) -> None:
+        for earlier, later in sorted(orders):
+            if earlier in self.moves_of or later in self.moves_of:
+                row = self.moves_of.get(later, 0) - self.moves_of.get(earlier, 0)
+                self.lp.add_rows(self.columns, np.array([row]), min(_ORDER_GAP - (later[1] - earlier[1]), 0) / HOUR)
+
+    def _unmended(self, solution: Floats) -> tuple[Bools, Bools]:
+        stores, groups = np.zeros((2, self.task.stores.count)), np.zeros((2, len(self.penalties.groups)))
+        for (kind, _, number), (column, _, present) in self.slacks.items():
+            if column < len(solution) and not (kind == "end" and self.task.stores.end_prices[number]):
+                (groups if kind == "gauge" else stores)[:, number] += present, solution[column]
+        return tuple((after > 0.8 * before) & (after > GRACE / 5) for before, after in (stores, groups))  # type: ignore[return-value]
 
     def _costs(self) -> Floats:
         costs = self.response.costs.copy()
         for number, shift in enumerate(self.response.shifts):
-            # What a move does within the grace is left to the rows, which know how it depends on the levels.
-            deficits = np.where(np.abs(shift.deficits) > GRACE / 2, shift.deficits, 0)
-            weights = np.where(deficits > 0, 1 + HOUR / _BRIEFEST_FAULT, 2)
-            costs[number] += self.penalties.groups @ (deficits * weights) + _FRICTION * self.task.scale
+            # A slot's worst deficit is charged in full, however brief: it comes at once, and goes only at the last.
+            weights = 1 + HOUR / np.where(shift.deficits > 0, _BRIEFEST_FAULT, max(shift.reach, 60))
+            costs[number] += self.penalties.groups @ (shift.deficits * weights) + _FRICTION * self.task.scale
         return costs
 
     def _bounds(self, limits: Floats) -> tuple[Floats, Floats]:

@@ -9,17 +9,21 @@ from controllers.billing import pump_prices, source_prices
 from controllers.slp.gauges import GRACE, Gauges
 from controllers.slp.schedule import SHUT, Schedule
 from controllers.slp.stores import Stores
+from controllers.slp.workbench import Workbench
+from controllers.verification import judge
 from controllers.violations import LEVEL_TOLERANCE
 from domain.actuator import Setting, is_running
-from domain.arrays import Floats, Ints
+from domain.arrays import Bools, Floats, Ints
 from domain.clock import DAY, HOUR
+from domain.plan import Plan
 from domain.problem import Problem
 from domain.state import State
 from hydraulics.network import LinkKind
 from hydraulics.replay import Replay
-from hydraulics.sensitivity import Jacobian
-from hydraulics.simulator import Simulator
+from hydraulics.simulator import VERIFY_STEP
 
+METHOD = "slp"
+AT_TOP = 0.001  # m; a tank this near its top is full
 # Token costs, as shares of the day's, so that nothing runs or switches for no gain at all.
 _IDLING = 1e-4
 _SWITCHING = 2e-5
@@ -38,9 +42,9 @@ class Penalties:
 
 
 class Task:
-    def __init__(self, problem: Problem, simulator: Simulator, jacobian: Jacobian) -> None:
-        self.problem, self.simulator, self.jacobian = problem, simulator, jacobian
-        self.network = network = simulator.network
+    def __init__(self, problem: Problem, bench: Workbench) -> None:
+        self.problem, self.bench = problem, bench
+        self.network = network = bench.network
         self.actuators, self.horizon = problem.actuators, problem.horizon
         self.links = [actuator.link for actuator in problem.actuators]
         self.is_pump = np.array([network.kind_of(link) == LinkKind.PUMP for link in self.links], bool)
@@ -54,10 +58,15 @@ class Task:
         self.stores = Stores(network, problem, self.prices * HOUR)
         self.gauges = Gauges(network, problem)
         self.floors = self.stores.floors(self.edges[:-1])  # by slot
-        self.rescale(float(self.stores.worth @ self.stores.ranges) or 1.0)
+        self._set_scale(float(self.stores.worth @ self.stores.ranges) or 1.0)
 
-    def rescale(self, day_cost: float) -> None:
-        """Size the token costs and the penalties to what this network spends."""
+    def rescale(self, trial: "Trial") -> None:
+        """Size the token costs and the penalties to what this network spends, at its mean prices."""
+        durations = trial.replay.durations
+        energy = durations @ trial.replay.pump_power @ np.abs(self.prices).mean(axis=0)
+        self._set_scale(max(float(energy + np.abs(trial.water_costs) @ durations), 0.02 * self.scale))
+
+    def _set_scale(self, day_cost: float) -> None:
         self.scale = day_cost
         self.idling_cost = _IDLING * day_cost / DAY / max(self.is_pump.sum(), 1)
         share = _SWITCHING_LIVE if self.problem.closed_loop else _SWITCHING
@@ -72,7 +81,7 @@ class Task:
 
     def run(self, schedule: Schedule, step: int) -> "Trial":
         setpoints = schedule.setpoints(self.actuators, self.problem.start)
-        replay = self.simulator.replay(
+        replay = (self.bench.true if step == VERIFY_STEP else self.bench.bottomless).replay(
             self.state(schedule),
             setpoints,
             self.horizon,
@@ -82,6 +91,8 @@ class Task:
             keep_pressures=True,
             max_steps=self.horizon // step + len(setpoints) + self.horizon // 10,
         )
+        if step == VERIFY_STEP:
+            self.bench.learn_from(replay)
         return Trial(self, schedule, replay, step)
 
     def slot(self, seconds: Ints | int) -> Ints:
@@ -129,7 +140,6 @@ class Trial:
 
     def __init__(self, task: Task, schedule: Schedule, replay: Replay, step: int) -> None:
         self.task, self.schedule, self.step = task, schedule, step
-        self.keeps_duty: bool | None = None  # the search's note of whether the starts, runs and rests are in order
         stores = task.stores
         self.margins = task.gauges.of_replay(replay)
         self.replay = replay = replace(replay, pressures=None)
@@ -163,6 +173,13 @@ class Trial:
             + task.switching_cost * self._switch_count
         )
 
+    @cached_property
+    def plan(self) -> Plan:
+        """It is verified only where the trial ran at the verifying step."""
+        task = self.task
+        problem = replace(task.problem, state=task.state(self.schedule))
+        return judge(task.network, problem, self.schedule.setpoints(task.actuators, problem.start), self.replay, METHOD)
+
     def merit(self, penalties: Penalties) -> float:
         lasting = self.replay.durations @ self.deficits / HOUR
         return self.cost + float(
@@ -183,6 +200,12 @@ class Trial:
 
     def levels_at(self, seconds: Ints | int) -> Floats:
         return self._between_steps(self.replay.tank_levels, seconds)
+
+    def brimming(self, second: int) -> Bools:
+        """Which tanks are full about now. One with a separate outlet keeps dipping for a step and filling again."""
+        first, now, last = self.step_at(np.array([second - self.step, second, second + self.step]))
+        at_top = self.replay.tank_levels[first : last + 1] >= self.task.stores.full - AT_TOP
+        return at_top[: now - first + 1].any(axis=0) & at_top[now - first :].any(axis=0)
 
     def file_settings(self, second: int) -> dict[str, Setting]:
         """What the file's controls have the links that are not actuators at."""
