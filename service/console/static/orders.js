@@ -3,7 +3,7 @@
 import { request } from "./api.js";
 import { confirm } from "./dialog.js";
 import { h } from "./dom.js";
-import { actuatorName, fieldTime, figure, HOUR, seconds, settingWords, span, UNITS, when } from "./format.js";
+import { actuatorName, fieldTime, figure, HOUR, isoTime, seconds, settingWords, span, UNITS, when } from "./format.js";
 import { changedLimits, limitFields } from "./limit-fields.js";
 import { button, field, flag } from "./parts.js";
 import { live, mayOperate } from "./store.js";
@@ -13,6 +13,7 @@ export const MODES = {
   advisory: ["Advisory", "Watermaster carries out only the plans that an operator approves."],
   automatic: ["Automatic", "Watermaster carries out each plan without asking."],
 };
+const OVERRIDE_HOURS = [0.5, 1, 2, 4, 8, 24];
 const ACTIONS_SHOWN = 5;
 
 /** A button that works only for an operator on a live connection. */
@@ -74,6 +75,7 @@ export function override(actuator) {
   const present = live.state.actuators.find((each) => each.link === link)?.setting;
   const choice = (value, words) =>
     h("label.choice", h("input", { type: "radio", name: "setting", value, required: true }), words);
+  const lasting = (hours) => h("option", { value: hours, selected: hours === 2 }, span(hours * HOUR));
   const { unit, scale } = UNITS[kind] ?? {};
   const [min, max] = [low, high].map((bound) => Number((bound * scale).toPrecision(6)));
   const oninput = ({ target }) => (target.form.elements.setting.value = "number");
@@ -95,13 +97,18 @@ export function override(actuator) {
           "number",
           h("span.control", "Hold at", number, h("span.unit", `${unit}, from ${figure(min, 1)} to ${figure(max, 1)}`)),
         ),
-      timeField("Until", "until", live.now + 2 * HOUR),
+      field(
+        "For",
+        h("select", { name: "hours" }, OVERRIDE_HOURS.map(lasting), h("option", { value: "" }, "Until a set time")),
+      ),
+      h("div.set-time", timeField("Until", "until", live.now + 2 * HOUR)),
     ],
     verb: "Override",
     act: (form) => {
       const typed = form.get("number") === "" ? null : Math.min(Math.max(form.get("number") / scale, low), high);
       const setting = form.get("setting") === "number" ? typed : form.get("setting");
-      return send("POST", "overrides", { link, setting, until: form.get("until") }, `${name} is overridden.`);
+      const until = form.get("hours") ? isoTime(live.now + form.get("hours") * HOUR) : form.get("until");
+      return send("POST", "overrides", { link, setting, until }, `${name} is overridden.`);
     },
   });
 }

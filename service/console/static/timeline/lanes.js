@@ -1,6 +1,7 @@
 // The site's lanes: what was measured up to now, and from then on what each plan expects.
 
 import { actuatorName, amount, DAY, named, seconds, settingWords, span, UNITS, UNKNOWN } from "../format.js";
+import { holdFlag } from "../holds.js";
 import { flag } from "../parts.js";
 import { STEP } from "../past.js";
 import { between, mapped, NO_SERIES, settingNumber, spells, valueAt, withGaps } from "../series.js";
@@ -8,12 +9,6 @@ import { live } from "../store.js";
 
 const LEVEL_TOLERANCE = 0.02; // m
 const RUNNING_FLOW = 1e-6; // m3/s
-const HOLDS = {
-  override: ["manual", "Override"],
-  maintenance: ["manual", "Maint."],
-  limit: ["manual", "Held"],
-  fault: ["warning", "Fault"],
-};
 
 /**
  * `plans` are {plan, style}, and `tariffs` are {prices, style}. With `now` null there is no past, and the plans are
@@ -40,12 +35,6 @@ export function siteGroups(scene, filter = "") {
     { title: "Valves", lanes: lanesOf(actuators.filter((each) => !each.pump)) },
     { title: "Customers", lanes: live.site.has_network ? [demandLane(scene)] : [] },
   ];
-}
-
-/** The hold that rules a link now, as a flag. */
-export function holdFlag(link) {
-  const hold = live.state.holds.findLast((each) => each.link === link && seconds(each.start) <= live.now);
-  return hold && flag(...HOLDS[hold.kind]);
 }
 
 function tankLane(scene, { id, empty, full, low, high }, height) {
@@ -104,7 +93,7 @@ function actuatorLane(scene, actuator, siblings) {
   const lane = {
     key: `link/${link}`,
     name: actuatorName(actuator),
-    flag: () => scene.now !== null && holdFlag(link),
+    flag: () => scene.now !== null && holdFlag(link, `${present()}, held`),
     read: (time) => {
       if (time === null && scene.now === null)
         return kind === "on-off" ? planned.map(runningTime).join(" → ") : UNITS[kind].unit;
@@ -125,7 +114,7 @@ function actuatorLane(scene, actuator, siblings) {
     ...lane,
     height: siblings > 8 ? 22 : 30,
     bars: [
-      { style: "held", top: 0, bottom: 10, spells: holds.map((hold) => [seconds(hold.start), seconds(hold.end)]) },
+      { style: "held", top: 8.8, bottom: 10, spells: holds.map((hold) => [seconds(hold.start), seconds(hold.end)]) },
       { style: "measured", spells: spells(past) },
       ...planned.map((series, k) => ({ style: series.style, spells: spells(series), ...rows[k] })),
     ],

@@ -14,9 +14,9 @@ export function alarmsView() {
     path: "events",
     after: ["event"],
     headings: ["Time", "Kind", "What happened"],
-    row: ({ time, severity, clears, message }) => [
+    row: ({ time, severity, message }) => [
       h("time", when(seconds(time), live.now, true)),
-      clears ? "Cleared" : severity === "info" ? "Note" : flag(severity, capital(severity)),
+      severity === "info" ? "Note" : flag(severity, capital(severity)),
       h("span.wide", capital(message)),
     ],
     whenEmpty: "Nothing has happened yet.",

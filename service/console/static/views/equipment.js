@@ -2,20 +2,14 @@
 
 import { fill, h } from "../dom.js";
 import { actuatorName, capital, seconds, settingWords, UNKNOWN, when } from "../format.js";
+import { HOLD_NAMES, holdFlag, holdSeverity } from "../holds.js";
 import { LIMITS, limitValue } from "../limit-fields.js";
 import { changeLimits, maintain, orderButton, override, release, uploadPrices } from "../orders.js";
 import { facts, flag, note, panel, searchBox, table } from "../parts.js";
 import { live } from "../store.js";
-import { holdFlag } from "../timeline/lanes.js";
 import { logPanel } from "./log.js";
 
 const SEARCH_FROM = 8;
-const HOLD_NAMES = {
-  override: "Override",
-  maintenance: "Maintenance",
-  limit: "Held by the site file",
-  fault: "Out of the plan",
-};
 const NEVER = Date.UTC(2099, 0) / 1000;
 
 export function equipmentView(redraw) {
@@ -73,7 +67,7 @@ function actuatorRow(actuator) {
   return [
     h("b", name),
     h("span.state", h("i.lamp", { class: setting && setting !== "closed" && "on" }), doing, holdFlag(actuator.link)),
-    differs ? flag("warning", asked) : asked,
+    differs ? flag("warning", asked) : live.status.in_control ? asked : "By the PLC",
     next ? `${settingWords(actuator, next.setting)} from ${when(seconds(next.time), live.now)}` : UNKNOWN,
     h(
       "span.buttons",
@@ -92,7 +86,7 @@ function holds() {
       "li",
       h(
         "span",
-        flag(hold.kind === "fault" ? "warning" : "manual", `${HOLD_NAMES[hold.kind]}: ${actuatorName(actuator)}`),
+        flag(holdSeverity(hold), `${HOLD_NAMES[hold.kind]}: ${actuatorName(actuator)}`),
         h("small", settingWords(actuator, hold.setting), hours),
       ),
       hold.id &&
@@ -105,6 +99,9 @@ function holds() {
   return panel(
     "Overrides and maintenance",
     null,
+    holds.length > 0 &&
+      !live.status.in_control &&
+      h("p", flag("warning", "The PLC is in control, and does not know of these.")),
     holds.length ? h("ul.holds", holds.map(item)) : note("There are none."),
   );
 }

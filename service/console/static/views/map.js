@@ -2,13 +2,13 @@
 
 import { fill, h } from "../dom.js";
 import { amount, capital, clock, counted, named, percent, seconds, settingWords } from "../format.js";
+import { holdFlag } from "../holds.js";
 import { Layout } from "../map/layout.js";
 import { paint, SHADES } from "../map/paint.js";
 import { Viewport } from "../map/viewport.js";
 import { maintain, orderButton, override } from "../orders.js";
 import { button, facts, flag, note, panel, searchBox, table } from "../parts.js";
 import { live } from "../store.js";
-import { holdFlag } from "../timeline/lanes.js";
 
 const LISTED = 8;
 const PRESSURE_TOLERANCE = 0.1; // m

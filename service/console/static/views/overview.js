@@ -36,6 +36,7 @@ export function overviewView(redraw) {
         ["measured", "Measured"],
         ["planned", "Planned"],
         proposal && ["proposed", "Proposed"],
+        state.holds.length > 0 && ["held", "Held"],
         ["limit", "Limit"],
         site.has_network && ["band", "80% band"],
       ]),
@@ -62,7 +63,7 @@ export function overviewView(redraw) {
   return {
     element: h(
       "div.split.overview",
-      h("section.panel", { "aria-label": "Past and plan" }, tools, timeline.element),
+      h("section.panel", { "aria-label": "Past and plan" }, tools, h("div.scroller", timeline.element)),
       side,
     ),
     needs: ["plan", "proposal", "prices", "demand", "past"],
