@@ -66,6 +66,11 @@ class Pump:
         rated = float(np.interp(flow / speed, self.efficiency_flows, self.efficiencies))
         return min(max(1 - (1 - rated) * speed**-0.1, 0.01), 1.0)
 
+    @property
+    def steep(self) -> bool:
+        """Whether its curve is so flat at no flow, and so steep past its duty, that EPANET struggles to start it."""
+        return self._power_law is not None and self._power_law[2] > 2.5
+
     @cached_property
     def _power_law(self) -> tuple[float, float, float] | None:
         """EPANET fits h = a - b q^c to a curve of one point, or of three that starts at no flow."""

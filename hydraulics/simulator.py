@@ -15,6 +15,7 @@ from hydraulics.project import HydraulicsError
 from hydraulics.replay import Recorder, Replay
 
 VERIFY_STEP = 60  # s; a plan that holds at a coarser step can fail at this one
+_SNAPSHOT_TRIES = 3  # a large change can take more iterations than the file allows one solve
 
 
 class Simulator:
@@ -74,8 +75,6 @@ class Simulator:
                 model.scale_demand(factors[model.second])
             while model.second < stop:
                 model.solve()
-                if step > VERIFY_STEP and not model.balanced:
-                    model.solve()  # a long step would magnify wild flows
                 recorder.record()
                 model.advance(stop - model.second)
                 steps += 1
@@ -115,7 +114,10 @@ class Simulator:
             if self._commanded.get(link) != setting and network.kind_of(link) != LinkKind.CHECK_VALVE:
                 self._commanded[link] = setting
                 model.command(link, setting)
-        model.solve()
+        for _ in range(_SNAPSHOT_TRIES):
+            model.solve()
+            if model.balanced:
+                break
         return model.snapshot()
 
     def _factor_changes(self, demand: Mapping[str, Steps], start: float, seconds: int) -> dict[int, Floats]:

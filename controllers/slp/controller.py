@@ -65,12 +65,15 @@ class SlpController:
     def search(self, problem: Problem, chain: int, deadline: float, found: Callable[[Plan], None]) -> None:
         if not (self._bench and self._bench.suits(problem)):
             self._bench = Workbench(self.network, problem)
-        search = Search(Task(problem, self._bench), (problem.effort.seed, chain), deadline, found)
         rounds = problem.effort.rounds
-        if rounds is None and problem.closed_loop:
-            rounds = _LIVE_ROUNDS if problem.previous else _FIRST_LIVE_ROUNDS
+        if rounds is None:
+            rounds = 10**6 if not problem.closed_loop else _LIVE_ROUNDS if problem.previous else _FIRST_LIVE_ROUNDS
+        # Each plan of a closed loop takes up the search where the last left off, so each needs new random numbers.
+        seed = [problem.effort.seed, chain, problem.state.model_second]
+        plain_rounds = 0 if problem.previous or chain else 1
         with suppress(HydraulicsError):
-            search.run(10**6 if rounds is None else rounds, rounds or 8 * len(problem.actuators) ** 2)
+            search = Search(Task(problem, self._bench), seed, deadline, found)
+            search.run(rounds, problem.effort.rounds or 8 * len(problem.actuators) ** 2, plain_rounds)
 
     def _usual_seconds(self, problem: Problem) -> float:
         seconds = next(seconds for nodes, seconds in _SECONDS_BY_NODES if len(self.network.node_ids) <= nodes)

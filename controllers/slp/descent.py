@@ -72,7 +72,7 @@ class Descent:
                 self.trial, response = tried, None
                 yield tried
             else:
-                self.radius *= 0.8 if blamed else 0.35
+                self.radius *= 0.8 if blamed else 0.35 * max(step.size, 0.1)
 
     def _limits(self, response: Response) -> Floats:
         def factor(*key: object) -> float:
@@ -94,9 +94,6 @@ class Descent:
             factors[key[0], key[1], second] = max(factor, 0.01), way or last_way
         self._factors = factors
         places = {switch: (switch[0], switch[1] + by) for switch, by in step.offsets.items()}
-        for (k, second), _ in list(places.items()):  # staggering may have nudged it
-            seconds = step.schedule.tracks[k].seconds
-            places[k, second] = k, int(seconds[np.abs(seconds - places[k, second][1]).argmin()])
         self._orders = {(places[a], places[b]) for a, b in self._orders if a in places and b in places}
 
     def _blame(self, step: Step, tried: Trial) -> bool:
@@ -107,8 +104,8 @@ class Descent:
         spells = tried.seconds[np.flatnonzero(np.diff(breached, prepend=False, append=False))].reshape(-1, 2)
         blamed = False
         for first, last in spells.tolist():
-            opening = [switch for switch, by in step.offsets.items() if -4 <= switch[1] + by - first <= 0]
-            closing = [switch for switch, by in step.offsets.items() if -4 <= switch[1] + by - last <= 0]
+            opening = [switch for switch, by in step.offsets.items() if switch[1] + by == first]
+            closing = [switch for switch, by in step.offsets.items() if switch[1] + by == last]
             # Two switches that changed places left a combination between them that was never tried.
             swapped = {(b, a) for a in opening for b in closing if b[1] <= a[1] and a[0] != b[0]} - self._orders
             self._orders |= swapped

@@ -1,24 +1,42 @@
 """Where a search starts: the plan in force, carried forward, or else today's operation."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from controllers.slp.schedule import FULL, SHUT, Schedule, Track, encode, track_of
 from controllers.slp.stations import options
-from controllers.slp.task import Task
+from controllers.slp.task import Task, Trial
 from domain.actuator import OPEN, Setpoint
 from domain.clock import DAY
 from domain.plan import Plan
 from hydraulics.network import LinkKind
-from hydraulics.replay import Replay
+from hydraulics.project import HydraulicsError
 
 
-def from_today(task: Task, today: Replay) -> Schedule:
+def first_trial(task: Task, step: int) -> Trial:
+    """The first of these that EPANET can solve and that pumps at all: the last plan, today's way, every pump on."""
+    problem, guesses = task.problem, []
+    if previous := problem.previous:
+        guesses.append(lambda: _from_plan(task, previous))
+    guesses.append(lambda: _from_today(task, step))
+    for guess in guesses:
+        with suppress(HydraulicsError):
+            trial = task.run(guess(), step)
+            if trial.replay.pump_running.any() or not task.is_pump.any():
+                return trial
+    running = [Setpoint(problem.start, link, OPEN) for link, is_pump in zip(task.links, task.is_pump, strict=True) if is_pump]
+    return task.run(_schedule(task, running), step)
+
+
+def _from_today(task: Task, step: int) -> Schedule:
+    today = task.bench.true.replay(task.problem.state, (), task.horizon, task.problem.forecast.mean, step=step)
+    task.bench.learn_from(today)
     return _schedule(task, list(today.file_setpoints))
 
 
-def from_plan(task: Task, plan: Plan) -> Schedule:
+def _from_plan(task: Task, plan: Plan) -> Schedule:
     """The rest of `plan`, and past its end, what it did a day earlier."""
     points = [point for point in plan.setpoints if point.time < plan.end]
     if (cycle := min(DAY, plan.end - plan.start)) > 0:
@@ -27,10 +45,6 @@ def from_plan(task: Task, plan: Plan) -> Schedule:
         for turn in range(1, int((task.problem.start + task.horizon - plan.end) // cycle) + 2):
             points += [replace(point, time=point.time + turn * cycle) for point in again]
     return _schedule(task, points)
-
-
-def all_running(task: Task) -> Schedule:
-    return _schedule(task, [Setpoint(task.problem.start, link, OPEN) for link in np.array(task.links)[task.is_pump]])
 
 
 def _schedule(task: Task, points: list[Setpoint]) -> Schedule:

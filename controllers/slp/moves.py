@@ -12,7 +12,7 @@ from controllers.slp.task import AT_TOP, Task, Trial
 from domain.arrays import Floats, Ints
 
 _SHORTEST = 45  # s; a run or a rest that shrinks below this is dropped
-_NEAR_EDGE = 15  # s
+NEAR_EDGE = 40  # s
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ def _shifts_at(probes: Probes, trial: Trial, second: int, groups: list[tuple[int
     shifts = []
     for direction, now, other in ((1, after, before), (-1, before, after)):
         # A switch that is all but at an edge looks past it.
-        slot = task.slot(second + direction * _NEAR_EDGE - (direction < 0))
+        slot = task.slot(second + direction * NEAR_EDGE - (direction < 0))
         first, last = task.edges[slot : slot + 2].tolist()
         when = min(max(second - (direction < 0), first), last - 1)
         reach = last - second if direction > 0 else second - first

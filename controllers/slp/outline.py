@@ -42,11 +42,12 @@ class Outline:
         self.durations = np.diff(task.edges).astype(float)
         self.stores = trial.stores_at(task.edges)
         self.fills = find_fills(trial, task.edges)
+        self.fills.refused[:, [station.tank for station in stations if station.tank is not None]] = 0
         self._hour_of = np.searchsorted(task.hours[1:-1], task.edges[:-1], "right")
         self._middles = ((task.hours[:-1] + task.hours[1:]) // 2).tolist()
         self._settings = trial.schedule.at(np.array(self._middles))
         for station in stations:
-            usual = station.shares(trial.schedule, task.hours).argmax(axis=1)
+            usual = station.shares(trial, task.hours).argmax(axis=1)
             self._settings[:, station.actuators] = station.modes[usual]
         by_hour = [probes.fresh_slopes(trial, *pair) for pair in zip(self._middles, self._settings, strict=True)]
         slopes = [by_hour[hour] for hour in self._hour_of]
@@ -76,11 +77,14 @@ class Outline:
             second, row = self._middles[hour], []
             levels = probes.inner_levels(trial, second)
             for station in self.stations:
-                values, readings = self._settings[hour].copy(), []
-                for mode in station.modes:
-                    values[station.actuators] = mode
-                    readings.append(probes.read(trial, second, values, levels))
-                parts = zip(*((one.rates, one.power, one.water_cost, one.margins) for one in readings), strict=True)
+                values, readings = self._settings[hour].copy(), {}
+                topped = np.where(np.arange(len(levels)) == station.tank, trial.task.stores.full, levels)
+                # In Gray's order, one pump changes at a time, and EPANET needs the fewest iterations.
+                gray = [k ^ k >> 1 for k in range(2 * len(station.modes))]
+                for mode in (k for k in gray if k < len(station.modes)):
+                    values[station.actuators] = station.modes[mode]
+                    readings[mode] = probes.read(trial, second, values, topped if station.shut[mode] else levels)
+                parts = zip(*((one.rates, one.power, one.water_cost, one.margins) for _, one in sorted(readings.items())), strict=True)
                 row.append(_Table(*map(np.array, parts)))
             tables += [row] * stride
         return tables[:hours]
@@ -115,7 +119,7 @@ class Outline:
 
     def _modes(self, number: int, tables: list[_Table]) -> Modes:
         task, station = self.trial.task, self.stations[number]
-        shares = station.shares(self.trial.schedule, task.edges)
+        shares = station.shares(self.trial, task.edges)
         by_slot = [tables[hour] for hour in self._hour_of]
         rates = np.array([table.rates for table in by_slot])
         running = (station.modes[:, task.is_pump[station.actuators]] != SHUT).sum(axis=1)

@@ -9,10 +9,11 @@ from controllers.slp.linear_program import LinearProgram
 from controllers.slp.outline import Outline
 from controllers.slp.probes import transitions
 from controllers.slp.task import Penalties
-from domain.arrays import Floats, Ints
+from domain.arrays import Bools, Floats, Ints
 from domain.clock import HOUR
 
 _NEGLIGIBLE = 1e-4
+_SELDOM = 0.05  # of a slot
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,21 @@ class Relaxation:
         self._add_dynamics()
         self._add_levels()
         self._add_gauges()
+
+    def keep_full(self, number: int, window: Bools) -> None:
+        """Let a station's tank be shut only in these slots, and hold it at its top in those where that then pays."""
+        station, columns = self.outline.stations[number], self._shares[number]
+        self.lp.set_bounds(self._spills[:, station.tank], 0, 0)
+        self.lp.set_bounds(columns[~window][:, station.shut], 0, 0)
+        shut = self.lp.solve()[columns][:, station.shut].sum(axis=1) > _SELDOM
+        self.lp.set_bounds(columns[~shut][:, station.shut], 0, 0)
+        # It may fill in the first of such slots, or start to drain in the last.
+        between = np.flatnonzero(shut[1:] & shut[:-1]) + 1
+        edges = np.union1d(between, np.flatnonzero(shut & ~np.roll(shut, 1)) + 1)
+        slacks = self.lp.add_variables(np.full(len(edges), self.penalties.stores[station.tank]))
+        rows = np.column_stack([self._changes[edges, station.tank], slacks])
+        room = self.task.stores.ceilings[station.tank] - self.outline.stores[edges, station.tank]
+        self.lp.add_rows(rows, np.ones(rows.shape), room)
 
     def fix(self, station: int, shares: Floats) -> None:
         self.lp.set_bounds(self._shares[station], shares, shares)

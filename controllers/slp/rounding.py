@@ -83,7 +83,7 @@ class _Rounding:
         remembers = (relaxed.spilled[slots] <= 1e-6)[:, felt]
         self.pushes = pushes(number)[:, :, felt] * remembers[:, None]
         self.carry = (carry[:, felt][:, :, felt] * remembers[:, :, None]).transpose(0, 2, 1)
-        self.regrets = relaxed.regrets[number][slots] * lengths[:, None]
+        self.regrets = relaxed.regrets[number][slots].clip(0 if self.station.tank is not None else None) * lengths[:, None]
         through = ((ticks[1:] - task.edges[slots]) / outline.durations[slots])[:, None]
         path = relaxed.stores[slots] * (1 - through) + relaxed.stores[slots + 1] * through
         self.tolerance = leeway * np.minimum(own * _TICK / 2, stores.ranges / 4)[felt] + (1 - say) * stores.ranges[felt] / 8
@@ -146,6 +146,10 @@ class _Rounding:
     def _cost(self, tick: int, strays: Floats, modes: Ints) -> Floats:
         above, below = self.above_floor[tick] + strays, self.below_ceiling[tick] - strays
         cost = self.regrets[tick][modes] + np.maximum(-np.minimum(above, below) - self.tolerance, 0) @ self.level_penalties[tick]
+        if self.station.tank in self.felt:  # only a full tank is shut
+            tank = np.searchsorted(self.felt, self.station.tank)
+            room = below[:, tank] + self.pushes[tick][modes, tank] - self.tolerance[tank]
+            cost += self.station.shut[modes] * np.maximum(room, 0) * self.level_penalties[tick][tank]
         if (prices := self.level_prices[tick]).any():
             cost += np.maximum(np.where(prices > 0, above, below) - self.tolerance, 0) @ np.abs(prices)
         slopes, margins = self.margin_slopes[tick], self.margins[tick]

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import count
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from domain.actuator import CLOSED, OPEN, Actuator, Setpoint, Setting
-from domain.arrays import Floats, Ints
+from domain.arrays import Bools, Floats, Ints
 
 # A setting as one number: these two, or the setting itself.
 SHUT = -np.inf
@@ -71,21 +72,19 @@ class Schedule:
         ]
 
 
-def staggered(tracks: Sequence[Track], station_of: Ints, horizon: int, most: int = 3) -> tuple[Track, ...]:
-    """Let no more than `most` stations start in one second. EPANET may not converge on more, and mains would surge."""
-    starting: dict[int, set[int]] = {}
-    for station, track in zip(station_of.tolist(), tracks, strict=True):
-        for second in track.seconds[1:][track.values[:-1] == SHUT].tolist():
-            starting.setdefault(second, set()).add(station)
-    delays = {
-        (second, station): place // most
-        for second, stations in starting.items()
-        for place, station in enumerate(sorted(stations))
-    }
-    return tuple(
-        Track.of([second + delays.get((second, station), 0) for second in track.seconds.tolist()], track.values, horizon)
-        for station, track in zip(station_of.tolist(), tracks, strict=True)
-    )
+def staggered(tracks: Sequence[Track], alone: Bools, horizon: int) -> tuple[Track, ...]:
+    """Delay the starts of the actuators in `alone` until each has a second in which nothing else starts."""
+    starts = [track.seconds[1:][track.values[:-1] == SHUT].tolist() for track in tracks]
+    taken = {second for k in np.flatnonzero(~alone) for second in starts[k]}
+    result = list(tracks)
+    for k in np.flatnonzero(alone):
+        delayed = {}
+        for second in starts[k]:
+            delayed[second] = next(later for later in count(second) if later not in taken)
+            taken.add(delayed[second])
+        seconds = [delayed.get(second, second) for second in tracks[k].seconds.tolist()]
+        result[k] = Track.of(seconds, tracks[k].values, horizon)
+    return tuple(result)
 
 
 def track_of(points: Iterable[Setpoint], first: Setting, start: float, horizon: int) -> Track:

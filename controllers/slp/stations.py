@@ -7,9 +7,9 @@ from math import prod
 import numpy as np
 
 from controllers.slp.probes import Probes
-from controllers.slp.schedule import FULL, SHUT, Schedule, encode
-from controllers.slp.task import Task, Trial
-from domain.arrays import Floats, Ints
+from controllers.slp.schedule import FULL, SHUT, encode
+from controllers.slp.task import AT_TOP, Task, Trial
+from domain.arrays import Bools, Floats, Ints
 from hydraulics.zones import components, open_pipes
 
 _MOST_MODES = 32
@@ -22,10 +22,18 @@ _LOOSE_MODES = 16  # a station grows past this only for actuators that are thric
 class Station:
     actuators: list[int]
     modes: Floats  # (modes, actuators): each combination of their options
+    tank: int | None = None  # where set, the second half of the modes repeats the first with this tank full and shut
 
-    def shares(self, schedule: Schedule, edges: Ints) -> Floats:
-        """The share of each interval that `schedule` spends in each mode. A setting between options is split."""
-        cuts = np.unique(np.concatenate([edges, *(schedule.tracks[k].seconds for k in self.actuators)]))
+    @property
+    def shut(self) -> Bools:
+        return (np.arange(len(self.modes)) >= len(self.modes) // 2) & (self.tank is not None)
+
+    def filling(self, tank: int) -> "Station":
+        return Station(self.actuators, np.tile(self.modes, (2, 1)), tank)
+
+    def shares(self, trial: Trial, edges: Ints) -> Floats:
+        """The share of each interval that `trial` spends in each mode. A setting between options is split."""
+        schedule, cuts = trial.schedule, np.union1d(edges, trial.seconds)
         weights = np.ones((len(cuts) - 1, len(self.modes)))
         for column, k in zip(self.modes.T, self.actuators, strict=True):
             values, numbers = schedule.tracks[k].at(cuts[:-1]), np.unique(column[np.isfinite(column)])
@@ -34,6 +42,9 @@ class Station:
                 if np.isfinite(option):
                     weight = np.where(np.isfinite(values), np.interp(values, numbers, numbers == option), 0)
                 weights[:, column == option] *= weight[:, None]
+        if self.tank is not None:
+            full = trial.replay.tank_levels[trial.step_at(cuts[:-1]), self.tank] >= trial.task.stores.full[self.tank] - AT_TOP
+            weights *= full[:, None] == self.shut
         spent = np.add.reduceat(weights * np.diff(cuts)[:, None], np.searchsorted(cuts, edges[:-1]))
         return spent / np.diff(edges)[:, None]
 

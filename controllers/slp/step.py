@@ -7,7 +7,7 @@ import numpy as np
 
 from controllers.slp.gauges import GRACE
 from controllers.slp.linear_program import LinearProgram
-from controllers.slp.moves import moved, switch_seconds
+from controllers.slp.moves import NEAR_EDGE, moved, switch_seconds
 from controllers.slp.response import Response
 from controllers.slp.schedule import SHUT, Schedule, staggered
 from controllers.slp.task import Penalties
@@ -30,6 +30,7 @@ class Step:
     schedule: Schedule
     offsets: dict[Switch, int]  # s
     changes: Floats  # of the pieces, in their spans
+    size: float  # the share of its limit that the furthest move takes
     gain: float  # in merit, as predicted
     unmended: tuple[Bools, Bools]  # the stores and the groups of gauges whose faults it leaves about as they are
 
@@ -47,7 +48,7 @@ class _StepProgram:
     """Starts with no level or gauge rows, and adds those that the last solution broke."""
 
     def __init__(self, response: Response, penalties: Penalties, limits: Floats, station_of: Ints) -> None:
-        self.response, self.penalties, self.station_of = response, penalties, station_of
+        self.response, self.penalties, self.limits, self.station_of = response, penalties, limits, station_of
         self.trial, self.task = response.trial, response.trial.task
         self.lp = LinearProgram(self.task.scale / 100)
         self.present_faults = 0.0  # what the slacks cost if nothing moves
@@ -80,11 +81,15 @@ class _StepProgram:
             for piece, change in zip(response.pieces, (changes * response.spans).tolist(), strict=True)
             for actuator in [self.task.actuators[piece.actuator]]
         }
+        size = float(np.max(np.abs(step) / self.limits, initial=0))
         levels = self.trial.schedule.start_levels
         if len(response.start_columns):
             levels = self.task.stores.to_levels(response.stores[0, : len(levels)] + step[response.start_columns])
-        tracks = staggered(moved(self.task, self.trial.schedule, offsets, values), self.station_of, self.task.horizon)
-        return Step(Schedule(tracks, levels), offsets, changes, gain, self._unmended(solution))
+        tracks = staggered(moved(self.task, self.trial.schedule, offsets, values), self.task.starts_alone, self.task.horizon)
+        for (k, second), by in offsets.items():
+            delays = tracks[k].seconds - (second + by)
+            offsets[k, second] += int(min(delays[(delays >= 0) & (delays < NEAR_EDGE)], default=0))
+        return Step(Schedule(tracks, levels), offsets, changes, size, gain, self._unmended(solution))
 
     def keep_orders(self, orders: set[tuple[Switch, Switch]]) -> None:
         for earlier, later in sorted(orders):

@@ -1,5 +1,6 @@
 """One problem made ready for the search: its time slots, and the cost and faults of any schedule."""
 
+import time
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -48,6 +49,8 @@ class Task:
         self.actuators, self.horizon = problem.actuators, problem.horizon
         self.links = [actuator.link for actuator in problem.actuators]
         self.is_pump = np.array([network.kind_of(link) == LinkKind.PUMP for link in self.links], bool)
+        steep = {pump.id for pump in network.pumps if pump.steep}
+        self.starts_alone = np.array([link in steep for link in self.links], bool)
         self.adjustable = [k for k, one in enumerate(self.actuators) if one.kind != "on-off" and one.high > one.low]
         self.repeats = not problem.closed_loop and problem.horizon <= DAY
 
@@ -80,7 +83,7 @@ class Task:
         return replace(self.problem.state, tank_levels={tank.id: level for tank, level in levels})
 
     def run(self, schedule: Schedule, step: int) -> "Trial":
-        setpoints = schedule.setpoints(self.actuators, self.problem.start)
+        began, setpoints = time.monotonic(), schedule.setpoints(self.actuators, self.problem.start)
         replay = (self.bench.true if step == VERIFY_STEP else self.bench.bottomless).replay(
             self.state(schedule),
             setpoints,
@@ -93,14 +96,14 @@ class Task:
         )
         if step == VERIFY_STEP:
             self.bench.learn_from(replay)
-        return Trial(self, schedule, replay, step)
+        return Trial(self, schedule, replay, step, time.monotonic() - began)
 
     def slot(self, seconds: Ints | int) -> Ints:
         return np.searchsorted(self.edges[1:-1], seconds, "right")
 
     def factors(self, second: int) -> Floats | None:
-        mean, time = self.problem.forecast.mean, self.problem.start + second
-        return np.array([mean[zone].at(time) if zone in mean else 1 for zone in self.network.zones.names]) if mean else None
+        mean, when = self.problem.forecast.mean, self.problem.start + second
+        return np.array([mean[zone].at(when) if zone in mean else 1 for zone in self.network.zones.names]) if mean else None
 
     def water_cost(self, source_flows: Floats, leakage: Floats | float) -> Floats:
         """Per second. Sources run along the first axis."""
@@ -138,8 +141,8 @@ class Task:
 class Trial:
     """A schedule, replayed. Faults are in metres: the worst in each slot, for each store or group of gauges."""
 
-    def __init__(self, task: Task, schedule: Schedule, replay: Replay, step: int) -> None:
-        self.task, self.schedule, self.step = task, schedule, step
+    def __init__(self, task: Task, schedule: Schedule, replay: Replay, step: int, run_seconds: float) -> None:
+        self.task, self.schedule, self.step, self.run_seconds = task, schedule, step, run_seconds
         stores = task.stores
         self.margins = task.gauges.of_replay(replay)
         self.replay = replay = replace(replay, pressures=None)
@@ -209,8 +212,8 @@ class Trial:
 
     def file_settings(self, second: int) -> dict[str, Setting]:
         """What the file's controls have the links that are not actuators at."""
-        time = self.replay.start + second
-        return {point.link: point.setting for point in self.replay.file_setpoints if point.time <= time}
+        when = self.replay.start + second
+        return {point.link: point.setting for point in self.replay.file_setpoints if point.time <= when}
 
     @cached_property
     def _end_faults(self) -> Floats:
