@@ -25,6 +25,7 @@ from service.study_options import StudyOptions
 
 _QUICK_TO_REPLAY = 2000  # nodes
 _TO_WRITE = 0.3  # s
+_REOPENING = 0.25  # of the time that it took to open the network and replay it
 
 
 def plan_to_folder(
@@ -39,13 +40,17 @@ def plan_to_folder(
     prepare_folder(folder, study.files)
     for note in study.notes:
         say(note)
+    # plan.inp needs a replay for drives' speeds, and the report is the better for one.
+    network, actuators = study.network, study.problem.actuators
+    replays = len(network.node_ids) <= _QUICK_TO_REPLAY or any(needs_local_loop(network, each) for each in actuators)
     solving = time.monotonic()
-    if options.time_limit is not None:  # writing the files opens and may replay the network again
-        effort = replace(effort, seconds=max(began + options.time_limit - solving - opening - _TO_WRITE, 0.1))
+    if options.time_limit is not None:
+        to_finish = _TO_WRITE + opening * (1 if replays else _REOPENING)
+        effort = replace(effort, seconds=max(began + options.time_limit - solving - to_finish, 0.1))
     problem = replace(study.problem, effort=effort)
     try:
         plan = _search(study, problem)
-        outcome = study.outcome(plan, time.monotonic() - solving, _replay(study.network, problem, plan))
+        outcome = study.outcome(plan, time.monotonic() - solving, _replay(network, problem, plan) if replays else None)
     except HydraulicsError as error:
         raise InputError(f"{study.network.name} cannot be planned: {error}") from None
     write_outcome(outcome, folder)
@@ -73,12 +78,7 @@ def _search(study: Study, problem: Problem) -> Plan:
             return replace(best, notes=(*best.notes, "The search was stopped early: this is the best plan so far."))
 
 
-def _replay(network: Network, problem: Problem, plan: Plan) -> Replay | None:
-    """Step by step: plan.inp needs it for drives' speeds, and the report is the better for it."""
-    if len(network.node_ids) > _QUICK_TO_REPLAY and not any(
-        needs_local_loop(network, each) for each in problem.actuators
-    ):
-        return None
+def _replay(network: Network, problem: Problem, plan: Plan) -> Replay:
     if problem.end.rule == "periodic":
         levels = {tank: float(levels[0]) for tank, levels in plan.trace.tank_levels.items()}
         problem = replace(problem, state=replace(problem.state, tank_levels=levels))

@@ -11,6 +11,7 @@ from domain.arrays import Floats
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
 _ORNAMENT = re.compile(r"[\s'\u2019€$£¥]|\b(EUR|DKK|SEK|NOK|GBP|USD|CHF|PLN|CZK|kr)\b")
+_HAS_DIGIT = re.compile(r"(?!#).*\d", re.DOTALL)
 _OTHER = {".": ",", ",": "."}
 
 
@@ -21,11 +22,12 @@ def is_number(cell: str) -> bool:
 def read_numbers(sheet: Sheet, column: int) -> Floats:
     """NaN for a blank, "N/A", "-", a historian's "Bad", or "#DIV/0!"."""
     cells = sheet.column(column)
-    texts = {cell: _bare(cell) for cell in cells if not isinstance(cell, Number) and re.match(r"(?!#).*\d", cell)}
+    typed = dict.fromkeys(cell for cell in cells if type(cell) is not Number)
+    texts = {cell: _bare(cell) for cell in typed if _HAS_DIGIT.match(cell)}
     marks = {cell: _decimal_mark(text) for cell, text in texts.items()}
     shown = set(marks.values()) - {None, ""}
     # Hundreds beside "1.234" hint that its mark sets off thousands.
-    hundreds = any(re.fullmatch(r"-?\d{3}", text) for text in texts.values())
+    hundreds = any(len(digits := text.lstrip("-")) == 3 and digits.isdecimal() for text in texts.values())
     values = {}
     for cell, text in texts.items():
         if (mark := marks[cell]) is None:

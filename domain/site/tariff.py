@@ -100,6 +100,8 @@ class EnergySection(PriceFileSection):
     def _one_source(self) -> Self:
         if self.file and (self.rates or self.price is not None):
             raise ValueError("give either `file`, or `price` and `rates`")
+        if not self.file and (idle := [key for key in PriceFileSection.model_fields if getattr(self, key)]):
+            raise ValueError(f"`{idle[0]}` says how to read a price file, and none is named")
         return self
 
 
