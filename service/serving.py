@@ -4,7 +4,7 @@ import asyncio
 import gc
 import logging
 import signal
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,7 +21,7 @@ from service.api.server import ApiServer
 from service.control.assembly import assemble
 from service.control.loop import ControlLoop
 from service.control.real_time import RealTime
-from service.control.worker import Worker
+from service.control.worker import Process, Worker
 from service.installation import Installation, open_installation
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ class Service:
     address: str
 
 
-def serve(site_file: Path, host: str | None, port: int | None, database: str | None) -> None:
+def serve(site_file: Path, host: str | None, port: int | None, database: str | None, spares: list[Process]) -> None:
     """Run until interrupted or terminated."""
     installation = open_installation(site_file)
     site = installation.site
@@ -51,13 +51,13 @@ def serve(site_file: Path, host: str | None, port: int | None, database: str | N
         site = site.model_copy(update={"api": site.api.model_copy(update={"host": host})})
     store = Store.open(site.database, site_file, database)
     try:
-        run_until_stopped(_serve(replace(installation, site=site), store, port))
+        run_until_stopped(_serve(replace(installation, site=site), store, port, spares))
     finally:
         store.close()
 
 
-async def _serve(installation: Installation, store: Store, port: int | None) -> None:
-    async with open_service(installation, store, port) as service:
+async def _serve(installation: Installation, store: Store, port: int | None, spares: list[Process]) -> None:
+    async with open_service(installation, store, port, spares=spares) as service:
         site = installation.site
         for note in installation.price_notes:
             log.info(note)
@@ -69,20 +69,26 @@ async def _serve(installation: Installation, store: Store, port: int | None) -> 
 
 @asynccontextmanager
 async def open_service(
-    installation: Installation, store: Store, port: int | None, today: Replay | None = None
+    installation: Installation,
+    store: Store,
+    port: int | None,
+    today: Replay | None = None,
+    spares: Sequence[Process] = (),
 ) -> AsyncIterator[Service]:
     """Everything is up but control itself. On leaving, nothing is left running."""
-    site, workers = installation.site, list[Worker[Any]]()
+    site, workers, waiting = installation.site, list[Worker[Any]](), iter(spares)
     assert site.scada
 
     def hire(build: Callable[[], Any]) -> Worker[Any]:
-        workers.append(Worker(build))
+        workers.append(Worker(build, next(waiting, None)))
         return workers[-1]
 
     scada = ScadaClient(site, installation.actuators, installation.network, store.record_event)
     loop = assemble(installation, scada, store, hire, today)
     async with AsyncExitStack() as stack:
         stack.push_async_callback(loop.desk.close)
+        for unused in waiting:
+            await Worker(object, unused).close()
         for worker in workers:  # they warm up while the rest starts
             stack.push_async_callback(worker.close)
             await worker.start()

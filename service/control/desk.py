@@ -52,7 +52,7 @@ class Desk:
         network: Network | None,
         actuators: Sequence[Actuator],
         tariff: Tariff,
-        keep: Callable[[dict[str, Any]], None] = lambda orders: None,
+        keep: Callable[[dict[str, Any]], object] = lambda orders: None,
     ) -> None:
         self.site, self.network = site, network
         self.actuators = {actuator.link: actuator for actuator in actuators}

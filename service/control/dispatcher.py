@@ -5,7 +5,7 @@ from math import inf
 
 from adapters.opcua.errors import ScadaError
 from domain.actuator import CLOSED, Setpoint, Setting, is_running
-from domain.events import Event
+from domain.events import Event, Severity
 from service.control.desk import Desk
 from service.control.guard import Guard, Verdict
 from service.control.ladder import Step
@@ -201,7 +201,7 @@ class Dispatcher:
     def _announce(self, step: Step, alarm: bool) -> None:
         live = self._desk.live
         if step.rung != live.rung or alarm != self._alarmed:
-            severity = "alarm" if alarm else "warning" if step.rung == "last-plan" else "info"
+            severity: Severity = "alarm" if alarm else "warning" if step.rung == "last-plan" else "info"
             message, details = f"{_HEADLINES[step.rung]}: {step.reason}", {"from": live.rung, "to": step.rung}
             self._alarms.report([Event(self._desk.now, "ladder", message, severity, clears=not alarm, details=details)])
         self._alarmed = alarm

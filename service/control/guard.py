@@ -97,7 +97,7 @@ class Guard:
                 vital.add(pump)
                 if not is_running(settings[pump]):
                     actuator = self._actuators[pump]
-                    needed = {pump: OPEN if actuator.kind == "on-off" else actuator.high}
+                    needed: dict[str, Setting] = {pump: OPEN if actuator.kind == "on-off" else actuator.high}
                     for link, setting in {**needed, **layout.companions.get(pump, {})}.items():
                         if link not in held:
                             settings[link], verdict.objections[link] = setting, f"tank {tank} is low"

@@ -19,7 +19,8 @@ from service.control.worker import WorkFailed, Workplace
 
 _DANGER = 100.0  # the harm of going without water. A metre under a level limit is 1.
 _NO_MATTER = 0.05
-_SOON = 2  # periods; a lesser flaw that is further off, the next plans can still mend
+_SOON = 2  # periods
+_DUTY = ("starts", "run-time", "rest-time", "travel", "hold")
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Ladder:
                 if self._harm(rest.plan) <= min(self._harm(last.plan) + _NO_MATTER, _DANGER - 1):
                     return step
                 steps.append(step)
-        if isinstance(new, Plan) and self._harm(new) < _DANGER and flawed_from > problem.start + _SOON * problem.period:
+        if isinstance(new, Plan) and self._pressing_harm(new, problem) <= _NO_MATTER:
             return steps[0]
         analyst = self._analyst if self._layout.pumps else None
         if analyst and (rules := await _tried(analyst.call(PATIENCE, Analyst.level_rules, problem))):
@@ -71,7 +72,9 @@ class Ladder:
         setpoints = overlaid(plan.setpoints, problem.limits.holds, problem.start)
         setpoints = [point for point in setpoints if point.time < plan.end]
         rest = await _tried(self._analyst.call(PATIENCE, Analyst.verify, shorter, setpoints, plan.method))
-        return rest and Issued(last.id, replace(self._sifted(rest, limits), notes=plan.notes, details=plan.details))
+        if rest is None:
+            return None
+        return Issued(last.id, replace(self._sifted(rest, limits), notes=plan.notes, details=plan.details))
 
     def still_holds(self, rest: Plan, original: Plan) -> bool:
         return self._harm(rest) <= self._harm(original) + _NO_MATTER
@@ -81,7 +84,7 @@ class Ladder:
         best, least = Step("plc", why), math.inf
         for step in steps:
             assert step.issued
-            harm = self._harm(step.issued.plan)
+            harm = self._pressing_harm(step.issued.plan, problem)
             if harm < (0.5 if best.rung == "plan" else 1.0) * least - _NO_MATTER:
                 best, least = step, harm
         # The PLC knows nothing of holds, so a stop that an operator has ordered keeps the service in control.
@@ -111,6 +114,12 @@ class Ladder:
         if fault.kind == "low-level" and fault.where in self._layout.tanks:
             return fault.value <= self._layout.tanks[fault.where][0] + 2 * EMPTY_LEVEL
         return fault.kind in ("cut-off", "supply")
+
+    def _pressing_harm(self, plan: Plan, problem: Problem) -> float:
+        """Later plans can still mend a lesser flaw that is far off, and the guard sees to the pumps' duty."""
+        soon = problem.start + _SOON * problem.period
+        pressing = (f for f in plan.violations if self._is_danger(f) or (f.time <= soon and f.kind not in _DUTY))
+        return self._harm(replace(plan, violations=tuple(pressing)))
 
     def _harm(self, plan: Plan) -> float:
         def harm(fault: Violation) -> float:

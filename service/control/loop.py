@@ -66,7 +66,7 @@ class ControlLoop:
             forecast = await self.observer.forecast(estimate)
             limits = await self.planner.limits(estimate.state.time)
             self._size_margins(estimate)
-            previous, samples = self._last and self._last.plan, self.watch.samples or self.desk.live.readings
+            previous, samples = self._last.plan if self._last else None, self.watch.samples or self.desk.live.readings
             problem = await self.planner.pose(estimate.state, forecast, limits, underway, previous, samples, budget)
             await self._follow_approval(problem, limits, estimate)
             plan = await self.planner.solve(problem, budget.deadline, strict)

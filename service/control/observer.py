@@ -83,8 +83,8 @@ class Observer:
             pressures=estimate.pressures if self._analyst else None,
             forecast=forecast,
             demand=demand,
-            today=last and last.today,
-            total=last and last.total,
+            today=last.today if last else None,
+            total=last.total if last else None,
         )
         desk.publish("scan", picture=picture)
         return forecast

@@ -82,8 +82,10 @@ class RealTime:
             await loop.act()
         except ScadaError as error:
             desk.publish("scan", connected=False)
-            if desk.stale and desk.live.leader:
-                loop.dispatcher.stand_down(str(error), alarm=desk.orders.mode != "shadow")
+            if desk.stale and desk.live.rung != "plc":
+                loop.dispatcher.stand_down(str(error))
+            elif desk.stale and desk.live.leader:
+                desk.publish("scan", reason=str(error))
         else:
             if loop.due:
                 self._cycle_now.set()

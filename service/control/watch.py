@@ -79,7 +79,7 @@ class Watch:
             self._records.record_readings(readings)
             for link, setting in settings.items():
                 self.note(Setpoint(now, link, setting))
-            news = self.equipment.inspect(poll, settings, driven, desk.live.plan and desk.live.plan.plan)
+            news = self.equipment.inspect(poll, settings, driven, desk.live.plan.plan if desk.live.plan else None)
             self._records.remember("faults", [vars(hold) for hold in self.equipment.failed.values()])
             if desk.site.control.method in _LEARNERS and not 0 <= now - self._sampled < _SAMPLE_EVERY:
                 self._sampled = now
@@ -122,10 +122,13 @@ class Watch:
 
     def _gauged(self, readings: tuple[Reading, ...]) -> dict[str, float]:
         levels: dict[str, float] = {}
+        fits = self.estimate.sensors if self.estimate else {}
         for reading in readings:
             if reading.quantity == "level" and reading.fault in (None, UNCONFIRMED):
                 level = self.levels.get(reading.element) if reading.fault else reading.value
                 if level is not None:
+                    if (fit := fits.get(reading.tag)) and fit.suspect:  # it may have failed reading full
+                        level = min(level, fit.modelled)
                     levels[reading.element] = min(level, levels.get(reading.element, inf))
         return levels
 

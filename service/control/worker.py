@@ -4,12 +4,15 @@ import asyncio
 import os
 import pickle
 import queue
+import socket
 import struct
+import subprocess
 import sys
 import threading
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import import_module
 from typing import Any, Concatenate, Generic, ParamSpec, Protocol, TypeVar
 
 from domain.errors import InputError
@@ -52,41 +55,54 @@ class Inline(Generic[Host]):
             raise _failure(error) from error
 
 
-class Worker(Generic[Host]):
-    """Takes one call at a time. `build` must pickle; it runs in each new process."""
+class Process:
+    """A Python process that loads the model's libraries, and then waits to be told what to host."""
 
-    def __init__(self, build: Callable[[], Host]) -> None:
-        self._build = build
-        self._process: asyncio.subprocess.Process | None = None
+    def __init__(self) -> None:
+        self.socket, theirs = socket.socketpair()
+        program = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import _work; _work({theirs.fileno()})"
+        with theirs:
+            # A session of its own keeps Ctrl-C for the parent, which ends its workers in good order. Solvers print.
+            self.child = subprocess.Popen(
+                [sys.executable, "-c", program],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                pass_fds=[theirs.fileno()],
+                start_new_session=True,
+            )
+
+
+class Worker(Generic[Host]):
+    """Takes one call at a time. `build` must pickle; it runs in each new process. `spare` is one started earlier."""
+
+    def __init__(self, build: Callable[[], Host], spare: Process | None = None) -> None:
+        self._build, self._process = build, spare
+        self._streams: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
         self._turn = asyncio.Lock()
 
     @property
     def pid(self) -> int | None:
-        return self._process.pid if self._process else None
+        return self._process.child.pid if self._process else None
 
-    async def start(self) -> asyncio.subprocess.Process:
+    async def start(self) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
         """Have a process ready, or on its way. The first call does this too."""
-        if self._process is None or self._process.returncode is not None:
-            program = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import _work; _work()"
-            pipe = asyncio.subprocess.PIPE
-            # A session of its own keeps Ctrl-C for the parent, which ends its workers in good order.
-            self._process = await asyncio.create_subprocess_exec(
-                sys.executable, "-c", program, stdin=pipe, stdout=pipe, start_new_session=True
-            )
-            assert self._process.stdin
-            self._process.stdin.write(_frame(self._build))
-        return self._process
+        if self._process and self._process.child.poll() is not None:
+            await self.close()
+        if self._streams is None:
+            self._process = self._process or Process()
+            self._streams = await asyncio.open_connection(sock=self._process.socket)
+            self._streams[1].write(_frame(self._build))
+        return self._streams
 
     async def call(self, deadline: float, method: Callable[..., Answer], /, *args: Any, **kwargs: Any) -> Answer:
         async with self._turn:
-            process = await self.start()
-            assert process.stdin and process.stdout
+            answers, calls = await self.start()
             try:
                 async with asyncio.timeout(deadline):
-                    process.stdin.write(_frame((method, args, kwargs)))
-                    await process.stdin.drain()
-                    (length,) = _LENGTH.unpack(await process.stdout.readexactly(_LENGTH.size))
-                    answer = pickle.loads(await process.stdout.readexactly(length))
+                    calls.write(_frame((method, args, kwargs)))
+                    await calls.drain()
+                    (length,) = _LENGTH.unpack(await answers.readexactly(_LENGTH.size))
+                    answer = pickle.loads(await answers.readexactly(length))
             except (OSError, EOFError) as error:
                 await self.close()
                 await self.start()
@@ -101,11 +117,11 @@ class Worker(Generic[Host]):
         return answer
 
     async def close(self) -> None:
-        if process := self._process:
-            self._process = None
-            with suppress(ProcessLookupError):
-                process.kill()
-            await process.communicate()
+        process, streams, self._process, self._streams = self._process, self._streams, None, None
+        if process:
+            process.child.kill()
+            (streams[1] if streams else process.socket).close()
+            await asyncio.to_thread(process.child.wait)
 
 
 def _frame(message: object) -> bytes:
@@ -118,18 +134,18 @@ def _failure(error: Exception) -> WorkFailed:
     return WorkFailed(f"{type(error).__name__} in {place.name}: {error}")
 
 
-def _work() -> None:
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # solvers print
+def _work(descriptor: int) -> None:
+    parent = socket.socket(fileno=descriptor)
     calls: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 
     def listen() -> None:
-        with os.fdopen(os.dup(0), "rb") as pipe:
+        with suppress(OSError), parent.makefile("rb") as pipe:
             while len(head := pipe.read(_LENGTH.size)) == _LENGTH.size:
                 calls.put(pipe.read(*_LENGTH.unpack(head)))
         os._exit(0)  # the parent has gone, perhaps by `kill -9`
 
     threading.Thread(target=listen, daemon=True).start()
+    import_module("service.control.analyst")
     build, host = pickle.loads(calls.get()), None
     with suppress(Exception):  # the first call tries again, and reports it
         host = build()
@@ -140,5 +156,5 @@ def _work() -> None:
             answer = method(host, *args, **kwargs)
         except Exception as error:
             answer = InputError(str(error)) if isinstance(error, InputError) else _failure(error)
-        answers.write(_frame(answer))
-        answers.flush()
+        with suppress(OSError):
+            parent.sendall(_frame(answer))

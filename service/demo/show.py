@@ -82,7 +82,7 @@ class _Demo:
         site, study, store = self._installation.site, self._study, self._store
         assert site.scada
         server = PlantServer(site, self.plant)
-        async with server, open_service(self._installation, store, port, study and study.today) as service:
+        async with server, open_service(self._installation, store, port, study.today if study else None) as service:
             desk = service.loop.desk
             token = await asyncio.to_thread(store.tokens.create, "demo", "admin", "demo")
             print(f"Console: {signed_in_link(service.address, token)}")

@@ -35,7 +35,7 @@ _SCAN_EVERY = 60.0  # s
 
 
 def simulate(scenario: Scenario) -> Outcome:
-    """It starts no process and writes no file. Raises `InputError`."""
+    """Raises `InputError`."""
     return run_study(prepare(scenario), scenario)
 
 
@@ -54,7 +54,7 @@ def prepare(scenario: Scenario) -> Study:
 
 
 def run_study(study: Study, scenario: Scenario, show: Callable[[float], None] = lambda share: None) -> Outcome:
-    """`show` hears what share of the run is done."""
+    """It starts no process and writes no file. `show` hears what share of the run is done."""
     problem, records, site = study.problem, EventsOnly(), study.installation.site
     start, end = problem.start, problem.start + problem.horizon
     links = [*{**problem.limits.min_flow, **problem.limits.max_flow}]

@@ -1,0 +1,155 @@
+"""What happens when a sensor, the link, a write, the clock or the database fails, over a real socket."""
+
+import asyncio
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pytest
+
+from adapters.database import tables
+from domain.actuator import CLOSED, OPEN
+from tests.service.live.works import (
+    LEVEL,
+    RUN_1,
+    RUN_2,
+    assert_whole,
+    in_control,
+    running_instance,
+    running_works,
+    until,
+)
+
+soak = pytest.mark.soak
+
+
+@pytest.mark.parametrize("fault", ["full", pytest.param("frozen", marks=soak), pytest.param("nan", marks=soak)])
+async def test_a_level_sensor_fails_and_recovers(site, fault):
+    async with in_control(site(), speed=7200) as (works, service):
+        await until(lambda: works.plant.tank_levels()["T1"] < 3)
+        works.faults.sensors[LEVEL] = fault
+        await until(lambda: any(event.subject == LEVEL and event.severity != "info" for event in service.events))
+        await works.hours(14)  # longer than the tank lasts without a pump
+        del works.faults.sensors[LEVEL]
+        await until(lambda: any(event.subject == LEVEL and event.clears for event in service.events))
+        await until(lambda: not works.plc.in_charge)
+
+
+async def test_the_server_restarts_and_then_the_link_stalls(site):
+    async with in_control(site(), speed=900) as (works, service):
+        await works.server.go_down()
+        await until(lambda: works.plc.in_charge and service.desk.live.rung == "plc")
+        await works.server.come_up()
+        await until(lambda: not works.plc.in_charge)
+
+        works.faults.stall()
+        await until(lambda: works.plc.in_charge and service.desk.live.rung == "plc")
+        works.faults.resume()
+        await until(lambda: not works.plc.in_charge and service.desk.live.in_control)
+        steps = [event.details["to"] for event in service.said("ladder")]
+        assert steps[:5] == ["plan", "plc", "plan", "plc", "plan"]
+
+
+async def test_a_refused_start_leaves_the_other_pump_running_and_takes_its_own_out(site):
+    async with in_control(site(), speed=900) as (works, service):
+        holds = service.force("P1", CLOSED), service.force("P2", OPEN)
+        await until(lambda: works.runs("P2") and not works.runs("P1"))
+        works.faults.refused.add(RUN_1)
+        service.force("P1", OPEN)
+        service.desk.release(holds[1].id)
+        await until(lambda: service.said("write", "BadNotWritable"))
+        assert works.runs("P2")
+        await until(lambda: service.said("actuator-fault", "P1"))
+        await until(lambda: [hold.setting for hold in service.desk.live.problem.limits.holds] == [CLOSED])
+
+
+async def test_a_batch_is_half_applied_and_then_a_write_times_out(site):
+    async with in_control(site(control=', answer_within = "3 h"'), speed=300) as (works, service):
+        service.force("P1", CLOSED), service.force("P2", CLOSED)
+        await until(lambda: not works.runs("P1") and not works.runs("P2"))
+        works.faults.refused.add(RUN_2)
+        service.force("P1", OPEN), service.force("P2", OPEN)
+        await until(lambda: works.runs("P1") and service.said("write", "P2"))
+        assert service.desk.live.settings["P2"] == CLOSED
+        works.faults.refused.clear()
+        await until(lambda: works.runs("P2") and service.said("write", "P2 takes writes again"))
+
+        works.faults.write_delay = 4.5  # past both the timeout and the read-back
+        service.force("P2", CLOSED)
+        outcomes = lambda: {row["outcome"] for row in service.store.history.entries(tables.writes, 100)}  # noqa: E731
+        await until(lambda: "unknown" in outcomes())
+        works.faults.write_delay = 0
+        await until(lambda: not works.runs("P2") and service.desk.live.settings["P2"] == CLOSED)
+
+
+async def test_a_pump_on_local_is_left_alone(site):
+    async with in_control(site(), speed=900) as (works, service):
+        works.plc.switch_to_local(["P1"])
+        await until(lambda: service.said("actuator-out", "P1 is on local"))
+        written = len(works.writes)
+        service.force("P1", CLOSED if works.runs("P1") else OPEN)
+        await works.hours(0.3)
+        assert "P1" not in [link for _, link, _ in works.writes[written:]]
+        works.plc.switch_to_local([])
+        await until(lambda: service.said("actuator-out", "back in the plan"))
+
+
+async def test_the_clock_jumps_forward_and_back(site):
+    async with in_control(site(), speed=1800) as (works, service):
+        for offset, word in ((5 * 3600, "forward"), (-3 * 3600, "back")):
+            works.faults.clock_offset = offset
+            await until(lambda word=word: service.said("clock", word))
+            live = lambda: service.desk.live  # noqa: E731
+            await until(lambda: live().plan and abs(live().plan.plan.start - live().time) < 3600)
+            await works.hours(1.5)
+        assert not works.plc.in_charge
+
+
+@pytest.mark.parametrize(
+    "night", [datetime(2025, 3, 30, 0, 30), pytest.param(datetime(2025, 10, 26, 0, 30), marks=soak)]
+)
+async def test_the_clocks_change_for_daylight_saving(site, night):
+    start = night.replace(tzinfo=ZoneInfo("Europe/Zagreb")).timestamp()
+    async with in_control(site(timezone="Europe/Zagreb"), speed=3600, start=start) as (works, service):
+        await until(lambda: works.plant.time > start + 5 * 3600)
+        assert [event.details["to"] for event in service.said("ladder")] == ["plan"]
+        assert not service.said("clock")
+        times = [row["time"] for row in service.store.history.entries(tables.estimates, 100)]
+        assert np.abs(np.diff(times)).max() < 2 * 3600
+
+
+async def test_control_goes_on_through_a_database_outage(site, link):
+    async with in_control(site(lease=2), link.url, speed=900) as (works, service):
+        await asyncio.sleep(1.5)  # a leader must first have seen that it is alone
+        link.cut = True
+        await until(lambda: service.store.courier.trouble)
+        service.force("P2", OPEN)
+        await until(lambda: works.runs("P2"))
+        await asyncio.sleep(3)  # longer than the lease, and than the PLC's watchdog
+        assert not works.plc.in_charge
+        link.cut = False
+        await until(lambda: not service.store.courier.trouble)
+
+
+async def test_a_leader_that_loses_the_database_gives_way_and_the_two_never_both_write(site, postgres, link):
+    async with running_works(site(lease=3), speed=600) as works, running_instance(works, link.url) as first:
+        await until(lambda: first.desk.live.in_control)
+        first.force("P2", OPEN, hours=24)
+        async with running_instance(works, postgres) as second:
+            await until(lambda: second.desk.live.connected and works.runs("P2"))
+            await asyncio.sleep(1.5)  # for the leader to see its standby
+            assert not second.desk.live.leader
+            link.cut = True
+
+            def taken_over():
+                assert not (first.desk.live.in_control and second.desk.live.in_control)
+                return second.desk.live.in_control
+
+            await until(taken_over)
+            assert first.said("ladder", "cannot prove that it leads")
+            assert [order.hold.link for order in second.desk.orders.holds] == ["P2"]
+            assert second.loop.watch.duty.starts["P2"] == first.loop.watch.duty.starts["P2"]
+            link.cut = False
+            await until(lambda: not first.store.courier.trouble)
+            assert not first.desk.live.leader
+    assert_whole(works, database=postgres)

@@ -1,0 +1,165 @@
+"""`serve` and `demo` as the user runs them: as processes that can be stopped, starved and killed."""
+
+import asyncio
+import json
+import os
+import re
+import resource
+import signal
+import subprocess
+import sys
+
+import httpx
+import pytest
+
+from adapters.database.store import Store
+from domain.actuator import is_running
+from tests.command_line import watermaster
+from tests.service.live.processes import children_of, command, is_alive
+from tests.service.live.works import assert_whole, running_works, until
+
+
+class Api:
+    def __init__(self, works, port, database=None):
+        store = Store.open(works.installation.site.database, works.path, database)
+        token = store.tokens.create(f"test{port}", "admin", who="test")
+        store.close()
+        self.port, self._headers = port, {"Authorization": f"Bearer {token}"}
+
+    async def call(self, method, path, **keys):
+        async with httpx.AsyncClient(
+            base_url=f"http://127.0.0.1:{self.port}/api/v1", trust_env=False, verify=False
+        ) as client:
+            answer = await client.request(method, path, headers=self._headers, timeout=30, **keys)
+        assert answer.is_success, answer.text
+        return answer.json()
+
+    async def shows(self, path, condition):
+        async with asyncio.timeout(120):
+            while True:
+                try:
+                    if condition(answer := await self.call("GET", path)):
+                        return answer
+                except httpx.TransportError:
+                    pass
+                await asyncio.sleep(0.3)
+
+    async def tells(self, words):
+        await self.shows("/events", lambda page: any(words in event["message"] for event in page["items"]))
+
+    async def override(self, link, setting):
+        await self.call("POST", "/overrides", json={"link": link, "setting": setting, "until": "2025-06-20T00:00:00Z"})
+
+
+async def test_a_hung_solver_a_full_disk_and_kill_9(site, free_port):
+    path = site(mode="shadow", control=', solver_deadline = "8 s"')
+    async with running_works(path, speed=900) as works:
+        api = Api(works, free_port())
+        with command("serve", path, "--port", api.port, stderr=subprocess.DEVNULL) as service:
+            await api.shows("/status", lambda status: status["cycles"])
+            assert (works.writes, works.beats) == ([], 0)
+            await api.call("PUT", "/mode", json={"mode": "automatic"})
+            await until(lambda: not works.plc.in_charge)
+
+            solver, beats = min(children_of(service.pid)), works.beats
+            os.kill(solver, signal.SIGSTOP)
+            await api.tells("killed at its deadline")
+            assert not is_alive(solver) and works.beats > beats + 8
+            await api.tells("the solver is back")
+
+            unlimited = resource.prlimit(service.pid, resource.RLIMIT_FSIZE)
+            resource.prlimit(service.pid, resource.RLIMIT_FSIZE, (1, unlimited[1]))
+            await api.override("P2", "open")
+            await until(lambda: works.runs("P2"))
+            resource.prlimit(service.pid, resource.RLIMIT_FSIZE, unlimited)
+            await api.shows(
+                "/writes", lambda page: any(w["link"] == "P2" and w["reason"] == "hold" for w in page["items"])
+            )
+
+            workers = children_of(service.pid)
+            service.kill()
+            await until(lambda: works.plc.in_charge and not any(map(is_alive, workers)))
+        started = [time for time, link, setting in works.writes if link == "P2" and is_running(setting)]
+
+        with command("serve", path, "--port", api.port, stderr=subprocess.DEVNULL) as service:
+            await until(lambda: not works.plc.in_charge and works.runs("P2"))  # the mode and the override are back
+            workers = children_of(service.pid)
+            service.terminate()
+            assert await asyncio.to_thread(service.wait, 30) == 0
+            assert not any(map(is_alive, workers))
+    assert_whole(works, unanswered=2)
+    store = Store.open(works.installation.site.database, path)
+    assert any(abs(start - started[0]) < 900 for start in store.recall("duty")["starts"]["P2"])
+    store.close()
+
+
+@pytest.mark.soak
+async def test_a_standby_takes_over_from_a_leader_that_is_killed(site, postgres, free_port):
+    path = site(lease=3)
+    async with running_works(path, speed=300) as works:
+        first, second = Api(works, free_port(), postgres), Api(works, free_port(), postgres)
+        with command("serve", path, "--port", first.port, "--database", postgres) as leader:
+            await first.shows("/status", lambda status: status["in_control"])
+            with command("serve", path, "--port", second.port, "--database", postgres):
+                await second.shows("/status", lambda status: status["connected"] and not status["leader"])
+                await first.override("P2", "open")
+                await asyncio.sleep(2)
+                leader.kill()
+                await second.shows("/status", lambda status: status["in_control"])
+                await until(lambda: works.runs("P2"))
+    assert_whole(works, database=postgres, unanswered=2)
+
+
+def test_the_demo_saves_money_by_the_referee(shared, tmp_path):
+    with command(
+        "demo", "--hours", 12, "--speed", "max", "--port", 0, "--out", "out", cwd=tmp_path, stdout=subprocess.PIPE
+    ) as demo:
+        said = demo.stdout.read()
+        assert demo.wait() == 0
+    assert len(re.findall("levels .* price .* saving so far", said)) >= 12
+    limits = ["--hours", "12", "--end", "priced", "--min-pressure", "20", "--max-starts", "4"]
+    files = [
+        shared / "data/networks/Net3.inp",
+        tmp_path / "out/schedule.csv",
+        "--tariff",
+        shared / "data/prices/day-night.csv",
+    ]
+    verdict = json.loads(
+        subprocess.run([sys.executable, shared / "referee.py", *files, *limits], capture_output=True).stdout
+    )
+    assert verdict["faults"] == [] and verdict["saving_percent"] > 5
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert summary["cost"] == pytest.approx(verdict["schedule"]["cost"], rel=0.002)
+
+
+@pytest.mark.soak
+def test_ctrl_c_ends_the_demo_and_leaves_nothing_behind(tmp_path):
+    keys = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "env": os.environ | {"TMPDIR": str(tmp_path)}}
+    with command("demo", "--port", 0, cwd=tmp_path, **keys) as demo:
+        assert "/#token=" in demo.stdout.readline()
+        assert any("saving so far" in line for line in demo.stdout)
+        workers = children_of(demo.pid)
+        demo.send_signal(signal.SIGINT)
+        assert (demo.wait(30), demo.stderr.read()) == (0, "")
+    assert workers and not any(map(is_alive, workers))
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["--speed", "fast"], "--speed must be"),
+        (["--speed", "0"], "--speed must be"),
+        (["--out", "x"], "needs --hours"),
+    ],
+)
+def test_the_demo_refuses_bad_options(arguments, words):
+    result = watermaster("demo", *arguments)
+    assert result.status == 2 and words in result.said
+
+
+def test_serve_names_a_missing_network(site):
+    path = site()
+    (path.parent / "works.inp").unlink()
+    result = watermaster("serve", path)
+    assert result.status == 2 and "works.inp" in result.said
