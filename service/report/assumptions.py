@@ -29,7 +29,7 @@ def assumptions(outcome: Outcome) -> dict[str, str]:
     ]
     valves = [each for each in outcome.actuators if network.kind_of(each.link) != LinkKind.PUMP]
     lines = {
-        "Model": f"{network.name}: {sizes}",
+        "Network": f"{network.name}: {sizes}",
         "Method": f"{outcome.run.method}, which took {figure(outcome.solve_seconds, 1)} s",
         "Pumps controlled": ", ".join(each.link for each in outcome.actuators if each not in valves),
         "Valves controlled": ", ".join(each.link for each in valves),
@@ -42,7 +42,8 @@ def assumptions(outcome: Outcome) -> dict[str, str]:
 
 def _limits(outcome: Outcome) -> Iterator[str]:
     limits = outcome.limits
-    yield f"At least {limits.min_pressure:g} m of pressure at every customer"
+    least = f"At least {limits.min_pressure:g} m of" if limits.min_pressure else "No negative"
+    yield f"{least} pressure at the customers"
     if excused := len(limits.allowance.pressures):
         yield f"no less than today at the {excused:,} that today's operation leaves under that"
     if limits.max_pressure is not None:

@@ -11,8 +11,8 @@ from domain.actuator import is_running
 from domain.clock import DAY
 from hydraulics.network import LinkKind
 from service.outcome import Outcome
-from service.report.figures import duration, figure, moment
-from service.report.timeline import SETTING_UNITS
+from service.report.figures import duration, figure, moment, named
+from service.report.timeline import SETTING_UNITS, link_name
 
 _NEAR_LEVEL = 0.02  # of the tank's range
 _NEAR_PRESSURE = 0.5  # m
@@ -37,13 +37,13 @@ def _levels(outcome: Outcome) -> Iterator[Binding]:
         if (levels := trace.tank_levels.get(tank.id)) is None:
             continue
         low, high = outcome.limits.level_range(tank.id, tank.min_level, tank.max_level)
-        near = _NEAR_LEVEL * (tank.max_level - tank.min_level)
+        name, near = named("Tank", tank.id), _NEAR_LEVEL * (tank.max_level - tank.min_level)
         for word, limit, margins in (("Least", low, levels - low), ("Greatest", high, high - levels)):
             if margins[step := margins.argmin()] <= near:
                 reached = f"{figure(levels[step], 2)} m, {moment(trace.times[step], outcome.timezone)}"
-                yield Binding(f"Tank {tank.id}", f"{word} level, {figure(limit, 2)} m", reached)
+                yield Binding(name, f"{word} level, {figure(limit, 2)} m", reached)
         if levels[-1] - (target := outcome.end.levels.get(tank.id, -np.inf)) <= near:
-            yield Binding(f"Tank {tank.id}", f"Level at the end, {figure(target, 2)} m", f"{figure(levels[-1], 2)} m")
+            yield Binding(name, f"Level at the end, {figure(target, 2)} m", f"{figure(levels[-1], 2)} m")
 
 
 def _pressures(outcome: Outcome) -> Iterator[Binding]:
@@ -87,7 +87,7 @@ def _starts(outcome: Outcome) -> Iterator[Binding]:
         before = [states[-1 if repeated else 0], *states[:-1]]
         starts = (point.time for point, was, on in zip(points, before, states, strict=True) if on and not was)
         if (count := max(Counter((time - run.start) // DAY for time in starts).values(), default=0)) >= most:
-            yield Binding(f"Pump {actuator.link}", f"Starts a day, {most}", f"{count} in a day")
+            yield Binding(link_name(outcome, actuator.link), f"Starts a day, {most}", f"{count} in a day")
 
 
 def _ranges(outcome: Outcome) -> Iterator[Binding]:
@@ -100,6 +100,5 @@ def _ranges(outcome: Outcome) -> Iterator[Binding]:
         for word, bound in (("Least", actuator.low), ("Greatest", actuator.high)):
             seconds = spans @ (abs(settings - bound) <= _NEAR_SHARE * (actuator.high - actuator.low))
             if bound and seconds:
-                name = "Pump" if outcome.network.kind_of(actuator.link) == LinkKind.PUMP else "Valve"
                 limit = f"{word} {what}, {figure(scale * bound, 1)} {unit}"
-                yield Binding(f"{name} {actuator.link}", limit, f"for {duration(seconds)}")
+                yield Binding(link_name(outcome, actuator.link), limit, f"for {duration(seconds)}")

@@ -42,7 +42,7 @@ class Lane:
     caption: str
     paths: Sequence[tuple[Side, str]]
     ticks: Sequence[Tick] = ()
-    limits: Sequence[Tick] = ()
+    limits: Sequence[float] = ()  # in percent from the top
 
 
 @dataclass(frozen=True)
@@ -87,15 +87,15 @@ class TimeAxis:
         decimals = max(0, -floor(log10(step)))
         marks = np.arange(ceil((top - span) / step - 1e-9), floor((top - margin / 2) / step) + 1) * step
 
-        def tick(value: float, label: str) -> Tick:
-            return Tick(round(100 * (top - value) / span, 1), label)
+        def percent(value: float) -> float:
+            return round(100 * (top - value) / span, 1)
 
         return Lane(
             name,
             caption,
             [(curve.side, _path(self.x(curve.times), (top - curve.values) / span * SIDE)) for curve in curves],
-            [tick(mark, figure(mark, decimals)) for mark in marks],
-            [tick(limit, figure(limit, 1)) for limit in limits],
+            [Tick(percent(mark), figure(mark, decimals)) for mark in marks],
+            [percent(limit) for limit in limits],
         )
 
 

@@ -25,5 +25,10 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < HOUR else f"{round(seconds / HOUR, 1):g} h"
 
 
+def named(kind: str, name: str) -> str:
+    """Pump 10, but not Pump PUMP-10."""
+    return name if name.lower().startswith(kind.lower()) else f"{kind} {name}"
+
+
 def moment(time: float, timezone: str) -> str:
     return f"{datetime.fromtimestamp(round(time), ZoneInfo(timezone)):%a %H:%M}"

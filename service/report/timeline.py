@@ -1,18 +1,19 @@
 """The report's charts: the run and today's operation on one time axis."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter
 
 import numpy as np
 
-from domain.actuator import CLOSED, Actuator, Setpoint
-from domain.arrays import Floats
+from domain.actuator import CLOSED, OPEN, Actuator, Setpoint, Setting
+from domain.arrays import Bools, Floats
 from domain.plan import Plan, Trace
 from domain.series import Steps
 from hydraulics.network import LinkKind
 from service.outcome import Outcome
 from service.report.drawing import Curve, Lane, Side, TimeAxis
-from service.report.figures import duration
+from service.report.figures import duration, named
 
 # For each kind of numeric setting: what it is, the unit shown, and how many of that make one in SI.
 SETTING_UNITS = {
@@ -24,6 +25,8 @@ SETTING_UNITS = {
     "pressure-drop": ("pressure drop", "m", 1),
 }
 _RUNNING_FLOW = 1e-6  # m3/s
+
+Spells = list[tuple[float, float]]  # when each starts and ends
 
 
 @dataclass(frozen=True)
@@ -38,18 +41,20 @@ def chart_groups(outcome: Outcome, axis: TimeAxis) -> list[Group]:
     groups = [
         Group("Price and power", list(_price_and_power(outcome, axis)), "medium"),
         Group("Pump runs", list(_pump_runs(outcome, axis)), "bars"),
+        Group("Valves open", list(_valve_runs(outcome, axis)), "bars"),
         Group("Tank levels", tanks, "tall" if len(tanks) <= 8 else "medium"),
-        Group("Valve and pump settings", list(_settings(outcome, axis)), "medium"),
+        Group("Settings", list(_settings(outcome, axis)), "medium"),
         Group("Customers", list(_customers(outcome, axis)), "medium"),
     ]
     return [group for group in groups if group.lanes]
 
 
-def pump_spells(trace: Trace, pump: str) -> list[tuple[float, float]]:
-    """When each of the pump's runs starts and ends."""
-    running = trace.pump_flows.get(pump, np.zeros(0)) > _RUNNING_FLOW
-    switches = trace.times[np.flatnonzero(np.diff(running, prepend=False, append=False))].tolist()
-    return list(zip(switches[::2], switches[1::2], strict=True))
+def pump_spells(trace: Trace, pump: str) -> Spells:
+    return _spells(trace.times, trace.pump_flows.get(pump, np.zeros(0)) > _RUNNING_FLOW)
+
+
+def link_name(outcome: Outcome, link: str) -> str:
+    return named("Pump" if outcome.network.kind_of(link) == LinkKind.PUMP else "Valve", link)
 
 
 def _sides(outcome: Outcome) -> list[tuple[Side, Plan]]:
@@ -80,12 +85,29 @@ def _stepped(steps: Steps, axis: TimeAxis) -> Curve:
 
 
 def _pump_runs(outcome: Outcome, axis: TimeAxis) -> Iterator[Lane]:
-    rows = {"run": (130, 590 if outcome.today else 870), "today": (660, 870)}
     for pump in outcome.network.pumps:
         spells = {side: pump_spells(plan.trace, pump.id) for side, plan in _sides(outcome)}
-        seconds = sum(end - start for start, end in spells["run"])
-        paths = [(side, axis.bars(runs, *rows[side])) for side, runs in spells.items()]
-        yield Lane(pump.id, duration(seconds) if seconds else "off", paths)
+        yield _bars(link_name(outcome, pump.id), spells, axis)
+
+
+def _valve_runs(outcome: Outcome, axis: TimeAxis) -> Iterator[Lane]:
+    for actuator in outcome.actuators:
+        if actuator.kind == "on-off" and outcome.network.kind_of(actuator.link) != LinkKind.PUMP:
+            curves = _setting_curves(outcome, actuator, axis)
+            spells = {curve.side: _spells(curve.times, curve.values > 0) for curve in curves}
+            yield _bars(link_name(outcome, actuator.link), spells, axis)
+
+
+def _bars(name: str, spells: Mapping[Side, Spells], axis: TimeAxis) -> Lane:
+    rows = {"run": (130, 590 if "today" in spells else 870), "today": (660, 870)}
+    seconds = sum(end - start for start, end in spells["run"])
+    paths = [(side, axis.bars(runs, *rows[side])) for side, runs in spells.items()]
+    return Lane(name, duration(seconds) if seconds else "0 h", paths)
+
+
+def _spells(times: Floats, on: Bools) -> Spells:
+    switches = times[np.flatnonzero(np.diff(on, prepend=False, append=False))].tolist()
+    return list(zip(switches[::2], switches[1::2], strict=True))
 
 
 def _tanks(outcome: Outcome, axis: TimeAxis) -> Iterator[Lane]:
@@ -93,38 +115,40 @@ def _tanks(outcome: Outcome, axis: TimeAxis) -> Iterator[Lane]:
         limits = outcome.limits.level_range(tank.id, tank.min_level, tank.max_level)
         sides = (each for each in _sides(outcome) if tank.id in each[1].trace.tank_levels)
         curves = [Curve(side, plan.trace.times, plan.trace.tank_levels[tank.id]) for side, plan in sides]
-        yield axis.lane(f"Tank {tank.id}", "m", curves, limits)
+        yield axis.lane(named("Tank", tank.id), "m", curves, limits)
 
 
 def _settings(outcome: Outcome, axis: TimeAxis) -> Iterator[Lane]:
-    for actuator in outcome.actuators:
-        pump = outcome.network.kind_of(actuator.link) == LinkKind.PUMP
-        if pump and actuator.kind == "on-off":
-            continue
-        curves = [_setting_curve("run", actuator, outcome.run.setpoints, axis)]
-        if outcome.today and outcome.today_replay and not pump:
-            first = Setpoint(axis.start, actuator.link, outcome.network.initial_settings.get(actuator.link, "open"))
-            curves.insert(0, _setting_curve("today", actuator, [first, *outcome.today_replay.file_setpoints], axis))
-        what, unit, _ = SETTING_UNITS.get(actuator.kind, ("1 is open", "0 is closed", 1))
-        name = f"{'Pump' if pump else 'Valve'} {actuator.link}"
-        yield axis.lane(name, f"{what}, {unit}", curves, zero=actuator.kind in ("on-off", "flow"))
+    for actuator in (each for each in outcome.actuators if each.kind in SETTING_UNITS):
+        what, unit, scale = SETTING_UNITS[actuator.kind]
+        curves = [replace(each, values=scale * each.values) for each in _setting_curves(outcome, actuator, axis)]
+        yield axis.lane(link_name(outcome, actuator.link), f"{what}, {unit}", curves, zero=actuator.kind == "flow")
 
 
-def _setting_curve(side: Side, actuator: Actuator, setpoints: Iterable[Setpoint], axis: TimeAxis) -> Curve:
-    points = [point for point in setpoints if point.link == actuator.link]
-    scale = SETTING_UNITS[actuator.kind][2] if actuator.kind in SETTING_UNITS else 1
+def _setting_curves(outcome: Outcome, actuator: Actuator, axis: TimeAxis) -> list[Curve]:
+    """In SI. A link that no setpoint names does what the file has it do."""
+    link, network = actuator.link, outcome.network
+    first = Setpoint(axis.start, link, network.initial_settings.get(link, OPEN))
+    replays = {"run": outcome.replay, "today": outcome.today_replay}
+    curves = []
+    for side, plan in _sides(outcome):
+        if side == "today" and network.kind_of(link) == LinkKind.PUMP:
+            continue  # the file gives it no flow or head to compare with, and its runs are shown
+        own = replay.file_setpoints if (replay := replays[side]) else ()
+        points = sorted((each for each in (first, *own, *plan.setpoints) if each.link == link), key=attrgetter("time"))
+        times = np.array([*(point.time for point in points), axis.end])
+        curves.append(Curve(side, times, np.array([_number(actuator, point.setting) for point in points])))
+    return curves
 
-    def number(point: Setpoint) -> float:
-        if actuator.kind == "on-off":
-            return point.setting != CLOSED
-        if not isinstance(point.setting, str):
-            return point.setting
-        if actuator.kind in ("speed", "opening"):
-            return point.setting != CLOSED
-        return 0.0 if actuator.kind == "flow" and point.setting == CLOSED else np.nan
 
-    times = np.array([*(point.time for point in points), axis.end])
-    return Curve(side, times, scale * np.array([number(point) for point in points], float))
+def _number(actuator: Actuator, setting: Setting) -> float:
+    if actuator.kind == "on-off":
+        return float(setting != CLOSED)
+    if not isinstance(setting, str):
+        return setting
+    if actuator.kind in ("speed", "opening") or (actuator.kind == "flow" and setting == CLOSED):
+        return float(setting != CLOSED)
+    return np.nan  # open or closed has no place on a scale of metres
 
 
 def _customers(outcome: Outcome, axis: TimeAxis) -> Iterator[Lane]:
