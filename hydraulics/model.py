@@ -80,6 +80,12 @@ class Model:
         self.accuracy = min(self.accuracy, accuracy)
         en.setoption(self._p, en.ACCURACY, self.accuracy)
 
+    def prime(self, pumps: Iterable[str]) -> None:
+        """Have `begin` start these pumps at their design flow, from which EPANET converges far sooner than from none."""
+        for pump in pumps:
+            en.setlinkvalue(self._p, self.network.link_index[pump] + 1, en.INITSTATUS, 1)
+            en.setlinkvalue(self._p, self.network.link_index[pump] + 1, en.INITSETTING, 1)
+
     def begin(self, state: State) -> None:
         """Start afresh from `state`. The file's controls act on every link that `controls.take` has not named."""
         self.place(state.model_second, self.network.tank_levels(state.tank_levels))

@@ -1,11 +1,12 @@
 """Replays and snapshots of one network."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
-from domain.actuator import OPEN, Actuator, Setpoint, Setting
+from domain.actuator import CLOSED, OPEN, Actuator, Setpoint, Setting, is_running
 from domain.arrays import Floats
 from domain.series import Steps
 from domain.state import State
@@ -15,7 +16,7 @@ from hydraulics.project import HydraulicsError
 from hydraulics.replay import Recorder, Replay
 
 VERIFY_STEP = 60  # s; a plan that holds at a coarser step can fail at this one
-_SNAPSHOT_TRIES = 3  # a large change can take more iterations than the file allows one solve
+
 
 
 class Simulator:
@@ -38,6 +39,7 @@ class Simulator:
         self._bottomless = tuple(bottomless)
         self._spilling = tuple(spilling)
         self._accuracy = accuracy
+        self._steep = [pump.id for pump in network.pumps if pump.steep]
         self._commanded: dict[str, Setting] = {}
 
     def replay(
@@ -48,13 +50,15 @@ class Simulator:
         demand: Mapping[str, Steps] | None = None,
         *,
         step: int = VERIFY_STEP,
+        stops: Iterable[int] = (),
         links: Sequence[str] = (),
         keep_pressures: bool = False,
         max_steps: int | None = None,
     ) -> Replay:
         """Run from `state`. Links that `setpoints` name lose the file's controls; with none, this is today's operation.
 
-        `demand` holds factors by zone, and `links` those whose flow to record. Raises `HydraulicsError` where
+        `demand` holds factors by zone, `stops` further seconds to solve at, and `links` those whose flow to record.
+        Raises `HydraulicsError` where
         EPANET fails, or where full tanks chop the run into more than `max_steps`.
         """
         model = self._running
@@ -62,7 +66,7 @@ class Simulator:
         for point in sorted(setpoints, key=lambda point: point.time):
             commands.setdefault(max(round(point.time - state.time), 0), []).append(point)
         factors = self._factor_changes(demand or {}, state.time, seconds)
-        stops = {*commands, *factors, *range(0, seconds, step)}
+        stops = {*stops, *commands, *factors, *range(0, seconds, step)}
         model.controls.take(point.link for point in setpoints)
         model.scale_demand(None)
         model.begin(state)
@@ -90,12 +94,14 @@ class Simulator:
         Links left out of `settings` are as the file starts them, but for the simple controls that these levels
         and this time trigger.
         """
-        try:
-            return self._snapshot(model_second, tank_levels, settings, factors)
-        except HydraulicsError:  # perhaps only because the last snapshot was a bad place to start from
-            self._still.begin(State(0.0))
-            self._commanded = {}
-            return self._snapshot(model_second, tank_levels, settings, factors)
+        starting = any(is_running(settings.get(pump, CLOSED)) > is_running(self._commanded.get(pump, CLOSED)) for pump in self._steep)
+        if not starting:
+            with suppress(HydraulicsError):  # perhaps only because the last snapshot is a bad place to start from
+                if (snapshot := self._snapshot(model_second, tank_levels, settings, factors)).balanced:
+                    return snapshot
+        self._still.begin(State(0.0))
+        self._commanded = {}
+        return self._snapshot(model_second, tank_levels, settings, factors)
 
     def _snapshot(
         self, model_second: int, tank_levels: Floats, settings: Mapping[str, Setting], factors: Floats | None
@@ -104,7 +110,7 @@ class Simulator:
         model.controls.take(settings)
         model.place(model_second, tank_levels)
         model.scale_demand(factors)
-        if free := [link for link in (*network.switched_links, *self._commanded) if link not in settings]:
+        if free := [link for link in (*network.switched_links, *self._steep, *self._commanded) if link not in settings]:
             own = {**network.initial_settings, **model.controls.timed_settings(model_second)}
             for link in free:
                 self._commanded.pop(link, None)
@@ -114,10 +120,7 @@ class Simulator:
             if self._commanded.get(link) != setting and network.kind_of(link) != LinkKind.CHECK_VALVE:
                 self._commanded[link] = setting
                 model.command(link, setting)
-        for _ in range(_SNAPSHOT_TRIES):
-            model.solve()
-            if model.balanced:
-                break
+        model.solve()
         return model.snapshot()
 
     def _factor_changes(self, demand: Mapping[str, Steps], start: float, seconds: int) -> dict[int, Floats]:
@@ -143,5 +146,6 @@ class Simulator:
     def _still(self) -> Model:
         model = self._open()
         model.tighten(self._accuracy)
+        model.prime(self._steep)
         model.begin(State(0.0))
         return model

@@ -10,7 +10,7 @@ from multiprocessing.connection import Connection, wait
 import numpy as np
 
 from controllers.protocol import Progress
-from controllers.slp.ranking import standing
+from controllers.ranking import standing
 from controllers.slp.search import Search
 from controllers.slp.task import METHOD, Task
 from controllers.slp.workbench import Workbench
@@ -22,7 +22,7 @@ from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
 from hydraulics.simulator import Simulator
 
-_SECONDS_BY_NODES = ((200, 14.0), (1500, 34.0), (np.inf, 100.0))
+_SECONDS_BY_NODES = ((200, 14.0), (1500, 34.0), (5000, 100.0), (np.inf, 150.0))
 _FIRST_LIVE_ROUNDS = 4
 _LIVE_ROUNDS = 1
 _WORTH_A_WORKER = 4.0  # s; one takes about a second to start
@@ -41,6 +41,8 @@ class SlpController:
         seconds = effort.seconds
         if seconds is None:
             seconds = np.inf if effort.rounds is not None else self._usual_seconds(problem)
+        if not problem.actuators:
+            return verify(Simulator(self.network), problem, (), METHOD)
         plans: list[Plan] = []
 
         def found(plan: Plan) -> None:
@@ -49,13 +51,9 @@ class SlpController:
                 if progress:
                     progress(plan)
 
-        parallel = not problem.closed_loop and seconds >= _WORTH_A_WORKER and problem.actuators
+        parallel = not problem.closed_loop and seconds >= _WORTH_A_WORKER
         with _Workers(self.network, problem, began + seconds, effort.workers - 1 if parallel else 0) as workers:
-            if not problem.actuators or not (problem.closed_loop or problem.limits.holds):
-                with suppress(HydraulicsError):
-                    found(verify(Simulator(self.network), problem, (), METHOD))
-            if problem.actuators:
-                self.search(problem, 0, began + seconds, found)
+            self.search(problem, 0, began + seconds, found)
             for plan in workers.plans():
                 found(plan)
         if not plans:

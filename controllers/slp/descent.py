@@ -8,7 +8,7 @@ from controllers.slp.gauges import GRACE
 from controllers.slp.linear_program import SolverError
 from controllers.slp.probes import Probes
 from controllers.slp.response import Response
-from controllers.slp.step import Step, Switch, best_step
+from controllers.slp.step import Step, best_step
 from controllers.slp.task import Penalties, Trial
 from domain.arrays import Bools, Floats, Ints
 from domain.clock import HOUR
@@ -18,6 +18,7 @@ _SMALLEST_RADIUS = 0.002  # hours
 _SPAN_PER_HOUR = 0.2  # how far a setting may move, in its span, where a switch may move an hour
 _STIFFENING = 3.0
 _STEERED = 20.0
+_HOPELESS = 0.02  # a step that can mend no more than this share of the faults needs another pattern
 _STIFFEST = 200.0
 _LOG: list = []
 
@@ -33,15 +34,15 @@ class Descent:
         self.trial, self.radius, self.penalties = trial, radius, penalties
         self._probes, self._station_of = probes, station_of
         self._factors: dict[tuple[str, int, int], tuple[float, float]] = {}  # and the way that it last went
-        self._orders: set[tuple[Switch, Switch]] = set()
+        self._orders = set(trial.schedule.orders)
 
     def steps(self, tries: int, tolerance: float, stop: Callable[[], bool]) -> Iterator[Trial]:
         """Yield each better trial, until no step promises `tolerance` of the day's cost or mends a fault."""
         task, response = self.trial.task, None
         steered = False
-        for _ in range(tries):
-            if stop():
-                return
+        left = float(tries)
+        while left > 0 and not stop():
+            left -= 0.3 if response else 1  # another try from the same point costs far less
             try:
                 response = response or Response(self._probes, self.trial, self._station_of)
                 step = best_step(response, self.penalties, self._limits(response), self._orders, self._station_of)
@@ -58,6 +59,8 @@ class Descent:
                 steered = True
                 continue
             steered = False
+            if self.radius > 0.05 and step.gain < _HOPELESS * (self.trial.merit(self.penalties) - self.trial.cost):
+                return
             try:
                 tried = task.run(step.schedule, self.trial.step)
             except HydraulicsError:
@@ -93,8 +96,7 @@ class Descent:
             factor = factor / 2 if way * last_way < 0 else min(factor * 1.4, 1.0)
             factors[key[0], key[1], second] = max(factor, 0.01), way or last_way
         self._factors = factors
-        places = {switch: (switch[0], switch[1] + by) for switch, by in step.offsets.items()}
-        self._orders = {(places[a], places[b]) for a, b in self._orders if a in places and b in places}
+        self._orders = set(step.schedule.orders)
 
     def _blame(self, step: Step, tried: Trial) -> bool:
         """Find the moves that made each new breach of a gauge, hold them back, and say whether there were any."""

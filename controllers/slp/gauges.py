@@ -3,7 +3,7 @@
 import numpy as np
 
 from controllers.violations import FLOW_TOLERANCE, PRESSURE_TOLERANCE, pressure_limits
-from domain.arrays import Floats
+from domain.arrays import Bools, Floats
 from domain.problem import Problem
 from hydraulics.model import LinkState, Snapshot
 from hydraulics.network import Network
@@ -45,6 +45,8 @@ class Gauges:
         self.count = len(nodes) + len(flows) + 1
         firsts = np.flatnonzero(np.diff(groups[order], prepend=-9))
         self.group_starts = np.concatenate([firsts, np.arange(len(nodes), self.count)])
+        self._tank_zones = network.zones.of_node[network.tank_nodes]
+        self._group_zones = groups[order][firsts] // 2
         self.group_ends = np.append(self.group_starts[1:], self.count)
 
     def of_replay(self, replay: Replay) -> np.ndarray:
@@ -66,6 +68,13 @@ class Gauges:
     def deficits(self, margins: np.ndarray) -> Floats:
         """How far each group's worst gauge is under its limit."""
         return np.maximum(-np.minimum.reduceat(margins, self.group_starts, axis=-1), 0).astype(float)
+
+    def stores_of(self, groups: Bools, count: int) -> Bools:
+        """The tanks in these groups' zones. Where one has none, the cause may lie with any of the `count` stores."""
+        zones = self._group_zones[groups[: len(self._group_zones)]]
+        if groups[len(self._group_zones) :].any() or not np.isin(zones, self._tank_zones).all():
+            return np.ones(count, bool)
+        return np.pad(np.isin(self._tank_zones, zones), (0, count - len(self._tank_zones)))
 
     def _margins(self, pressures: np.ndarray, flows: Floats, power: Floats) -> np.ndarray:
         margins = np.empty((*pressures.shape[:-1], self.count), np.float32)

@@ -26,6 +26,7 @@ class Shift:
     rates: Floats
     cost: float
     deficits: Floats
+    clears: bool  # whether going the whole reach would rid its slot of the fault that it mends
 
     def clashes(self, other: "Shift") -> bool:
         """Whether the two, of one station and second, would not add up if both were made."""
@@ -109,24 +110,31 @@ def _shifts_at(probes: Probes, trial: Trial, second: int, groups: list[tuple[int
             values = now.copy()
             values[list(group)] = other[list(group)]
             reading = _recorded(trial, theirs) if recorded else probes.read_brimming(trial, when, values, levels, brimming)
+            if not (base.sound and reading.sound):
+                continue
             running = np.count_nonzero(values[task.is_pump] != SHUT) - np.count_nonzero(now[task.is_pump] != SHUT)
             cost = task.prices[slot] @ (reading.power - base.power) + reading.water_cost - base.water_cost
             cost += task.idling_cost * running
             deficits = task.gauges.deficits(reading.margins) - task.gauges.deficits(base.margins)
             # What a move does within the grace is left to the rows, which know how it depends on the levels.
             deficits[np.abs(deficits) < GRACE] = 0
-            mends = _fault_lasts(trial, mine, direction, deficits) if deficits.min() < 0 else np.inf
+            lasts, clears = _fault_extent(trial, mine, direction, deficits)
             rates = reading.rates - base.rates
-            shifts.append(Shift(group, second, direction, int(min(reach, mends)), rates, float(cost), deficits))
+            shifts.append(Shift(group, second, direction, min(reach, lasts), rates, float(cost), deficits, clears))
     return shifts
 
 
-def _fault_lasts(trial: Trial, step: int, direction: int, mended: Floats) -> float:
-    """For how many seconds from this step on, or back, there is still a fault for a move to mend."""
-    group = mended.argmin()
-    deficits, durations = (values[step::direction] for values in (trial.deficits[:, group], trial.replay.durations))
-    lasting = np.cumprod(deficits > deficits[0] + mended[group] / 2)
-    return max(float(durations @ lasting), 1.0)
+def _fault_extent(trial: Trial, step: int, direction: int, changes: Floats) -> tuple[int, bool]:
+    """For how many seconds from this step on, or back, a move has a fault to mend; and if it is the slot's only one."""
+    group = changes.argmin()
+    if changes[group] >= 0:
+        return trial.task.horizon, False
+    faulty = trial.deficits[:, group] > trial.deficits[step, group] + changes[group] / 2
+    steps = np.arange(len(faulty))[step::direction]
+    steps = steps[np.cumprod(faulty[steps], dtype=bool)]
+    faulty[steps] = False
+    in_slot = trial.task.slot(trial.seconds[:-1]) == trial.task.slot(trial.seconds[step])
+    return max(int(trial.replay.durations[steps].sum()), 1), not faulty[in_slot].any()
 
 
 def _quiet(trial: Trial, step: int) -> bool:

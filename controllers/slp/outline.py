@@ -1,10 +1,12 @@
 """The network as a linear model in time slots, with each station's modes read from snapshots around a trial."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from controllers.slp.fills import find_fills
+from controllers.slp.gauges import WORST
 from controllers.slp.probes import Probes, Slopes
 from controllers.slp.schedule import SHUT, encode
 from controllers.slp.stations import Station
@@ -13,6 +15,7 @@ from domain.arrays import Bools, Floats, Ints
 
 _NODE_SOLVES = 4e6  # nodes times snapshots that one outline may cost; past it, neighbouring hours share snapshots
 _WATCHED = 30  # gauges in a slot
+_BROKEN = 1.0  # m
 _FELT = 0.05  # m; a station that moves a gauge by less has no say in it
 
 
@@ -36,7 +39,8 @@ class _Table:
 
 
 class Outline:
-    def __init__(self, probes: Probes, trial: Trial, stations: list[Station]) -> None:
+    def __init__(self, probes: Probes, trial: Trial, stations: list[Station], like: "Outline | None" = None) -> None:
+        """`like` is an outline of the same stations, whose snapshots of their modes will do for this one."""
         self.trial, self.stations = trial, stations
         task, count = trial.task, trial.task.stores.count
         self.durations = np.diff(task.edges).astype(float)
@@ -45,17 +49,14 @@ class Outline:
         self.fills.refused[:, [station.tank for station in stations if station.tank is not None]] = 0
         self._hour_of = np.searchsorted(task.hours[1:-1], task.edges[:-1], "right")
         self._middles = ((task.hours[:-1] + task.hours[1:]) // 2).tolist()
-        self._settings = trial.schedule.at(np.array(self._middles))
-        for station in stations:
-            usual = station.shares(trial, task.hours).argmax(axis=1)
-            self._settings[:, station.actuators] = station.modes[usual]
+        self._settings = self._telling_settings()
         by_hour = [probes.fresh_slopes(trial, *pair) for pair in zip(self._middles, self._settings, strict=True)]
         slopes = [by_hour[hour] for hour in self._hour_of]
         self.rates = np.array([one.rates[:, :count] for one in slopes])
         self.level_costs = np.array(
             [(prices @ one.power + one.water_cost)[:count] for prices, one in zip(task.prices, slopes, strict=True)]
         )
-        tables = self._read_tables(probes)
+        tables = self._tables = like._tables if like else self._read_tables(probes)
         watched = [self._watch(one, hour, tables[hour]) for hour, one in enumerate(by_hour)]
         self.watched = np.array([watched[hour][0] for hour in self._hour_of])  # (slots, watched gauges)
         self.margin_slopes = np.array([one.margins[at, :count] for one, at in zip(slopes, self.watched, strict=True)])
@@ -65,6 +66,20 @@ class Outline:
         self.margins = np.array([watched[hour][1] for hour in self._hour_of])
         self.margins += np.einsum("kgs,ks->kg", self.margin_slopes[:, :, : task.stores.tanks], away)
         self.modes = [self._modes(n, [row[n] for row in tables]) for n in range(len(stations))]
+
+    def _telling_settings(self) -> Floats:
+        """For each hour, the modes that ran the longest; or, where the trial broke a gauge, those that did so."""
+        trial, hours = self.trial, self.trial.task.hours
+        worst, steps = trial.deficits.sum(axis=1), trial.step_at(hours)
+        at_worst = np.array([first + worst[first : max(last, first + 1)].argmax() for first, last in pairwise(steps)])
+        moments = np.clip(trial.seconds[at_worst], hours[:-1], hours[1:] - 1)
+        settings = trial.schedule.at(np.array(self._middles))
+        for station in self.stations:
+            usual = station.shares(trial, hours).argmax(axis=1)
+            guilty = station.shares(trial, np.unique([*moments, *moments + 1, hours[-1]]))
+            guilty = guilty[np.searchsorted(np.unique([*moments, *moments + 1]), moments)].argmax(axis=1)
+            settings[:, station.actuators] = station.modes[np.where(worst[at_worst] > _BROKEN, guilty, usual)]
+        return settings
 
     def _read_tables(self, probes: Probes) -> list[list[_Table]]:
         """For each hour and station, a snapshot of each mode."""
@@ -84,6 +99,10 @@ class Outline:
                 for mode in (k for k in gray if k < len(station.modes)):
                     values[station.actuators] = station.modes[mode]
                     readings[mode] = probes.read(trial, second, values, topped if station.shut[mode] else levels)
+                # A mode that EPANET cannot solve stands as another that it can, but with every gauge broken.
+                sound = next((one for one in readings.values() if one.sound), readings[0])
+                barred = replace(sound, margins=np.full_like(sound.margins, WORST))
+                readings = {mode: one if one.sound else barred for mode, one in readings.items()}
                 parts = zip(*((one.rates, one.power, one.water_cost, one.margins) for _, one in sorted(readings.items())), strict=True)
                 row.append(_Table(*map(np.array, parts)))
             tables += [row] * stride

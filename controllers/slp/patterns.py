@@ -21,7 +21,8 @@ class Patterns:
 
     def __init__(self, probes: Probes, stations: list[Station], random: np.random.Generator) -> None:
         self._probes, self._stations, self._random, self._task = probes, stations, random, probes.task
-        self._outlines: dict[tuple[int, int] | None, Outline] = {}
+        self._outlines: dict[tuple[tuple[int, ...], int | None], Outline] = {}
+        self._authority: Floats | None = None  # (stations, stores)
         self._filled: int | None = None
         self._scores: dict[int | None, float] = {}  # how each choice of tank, or of none, has fared
 
@@ -30,47 +31,77 @@ class Patterns:
         if task.problem.prices.peak:
             task.gauges.power_cap = max(trial.peak * random.uniform(0.55, 1.15), task.problem.prices.peak_paid_kw)
             self._outlines = {}
-        outline = plain = self._outline(trial, None)
-        self._filled, window = self._choose_filling(plain) if vary else (None, None)
-        if self._filled is not None:
-            filler = int(np.argmax([authority(plain, n)[self._filled] for n in range(len(self._stations))]))
-            outline = self._outline(trial, (filler, self._filled))
+        if self._authority is None:
+            whole = self._outline(trial, tuple(range(len(self._stations))), None)
+            self._authority = np.array([authority(whole, n) for n in range(len(self._stations))])
+        chosen = self._choose_stations(trial) if vary else tuple(range(len(self._stations)))
+        self._filled, window = self._choose_filling(trial, chosen) if vary else (None, None)
+        outline = self._outline(trial, chosen, self._filled)
         loyalty = random.choice([0, 0, 0.01, 0.03, 0.1]) if vary else 0
         noise = random.choice([0.003, 0.01, 0.03, 0.1]) if vary else 0
         leeway = random.uniform(0.1, 1.2) if vary else 0.6
         stiffness = random.choice([1, 2, 5]) if vary else 3
-        self.label = f"loy {loyalty} noise {noise} lee {leeway:.2f} stiff {stiffness} fill {self._filled}"
+        stores, groups = trial.broken()
+        self.label = f"loy {loyalty} noise {noise} lee {leeway:.2f} stiff {stiffness} fill {self._filled} {chosen}"
+        self._last = outline, window, chosen, task.penalties.times(stiffness * (1 + 3 * stores), stiffness * (1 + 3 * groups))
+        return self._round(outline, loyalty, noise, leeway)
+
+    def mend(self, trial: Trial) -> Schedule:
+        """The last proposal again, now that `trial` has shown where the outline misjudged it."""
+        outline = Outline(self._probes, trial, self._last[0].stations, like=self._last[0])
+        return self._round(outline, loyalty=0.1, noise=0, leeway=0.3)
+
+    def _round(self, outline: Outline, loyalty: float, noise: float, leeway: float) -> Schedule:
+        task, (_, window, chosen, penalties) = self._task, self._last
         nudges = [self._nudges(modes.costs, modes.shares, loyalty, noise) for modes in outline.modes]
-        relaxation = Relaxation(outline, task.penalties.times(stiffness, stiffness), nudges)
+        relaxation = Relaxation(outline, penalties, nudges)
         if window is not None:
-            relaxation.keep_full(filler, window)
-        rounded = round_stations(relaxation, self._order(outline), _BEAM, leeway)
+            relaxation.keep_full(window)
+        rounded = round_stations(relaxation, self._order(chosen), _BEAM, leeway)
         return Schedule(staggered(rounded.tracks, task.starts_alone, task.horizon), rounded.start_levels)
 
     def fared(self, score: float) -> None:
         """Say what the last proposal came to."""
         self._scores[self._filled] = min(score, (score + self._scores.get(self._filled, score)) / 2)
 
-    def _outline(self, trial: Trial, filling: tuple[int, int] | None) -> Outline:
+    def _outline(self, trial: Trial, chosen: tuple[int, ...], filled: int | None) -> Outline:
         if any(outline.trial is not trial for outline in self._outlines.values()):
             self._outlines = {}
-        if filling not in self._outlines:
-            stations = list(self._stations)
-            if filling:
-                stations[filling[0]] = stations[filling[0]].filling(filling[1])
-            self._outlines[filling] = Outline(self._probes, trial, stations)
-        return self._outlines[filling]
+        if (chosen, filled) not in self._outlines:
+            stations = [self._stations[n] for n in chosen]
+            if filled is not None:
+                filler = self._flows()[list(chosen), filled].argmax()
+                stations[filler] = stations[filler].filling(filled)
+            self._outlines[chosen, filled] = Outline(self._probes, trial, stations)
+        return self._outlines[chosen, filled]
 
-    def _choose_filling(self, outline: Outline) -> tuple[int | None, Bools | None]:
-        task, random, stores = self._task, self._random, self._task.stores
-        depths = ((stores.ceilings - outline.stores[1:]) / stores.ranges).clip(0, 1)
+    def _flows(self) -> Floats:
+        """The m3/s by which each station can move each store."""
+        assert self._authority is not None
+        return self._authority * self._task.stores.areas
+
+    def _choose_stations(self, trial: Trial) -> tuple[int, ...]:
+        """All, or those that serve the stores that are short, or some store. The rest then keep their tuned times."""
+        random, count, flows = self._random, len(self._stations), self._flows()
+        if not flows.size or random.random() < 2 / count:
+            return tuple(range(count))
+        stores, groups = trial.broken()
+        stores |= self._task.gauges.stores_of(groups, len(stores))
+        if not stores.any() or random.random() < 0.2:
+            stores[random.choice(len(stores), 1 + count // 10)] = True
+        serving = (flows >= random.uniform(0.2, 0.8) * flows.max(axis=0))[:, stores].any(axis=1)
+        return tuple(np.flatnonzero(serving).tolist())
+
+    def _choose_filling(self, trial: Trial, chosen: tuple[int, ...]) -> tuple[int | None, Bools | None]:
+        task, random, stores, flows = self._task, self._random, self._task.stores, self._flows()
+        depths = ((stores.ceilings - trial.stores_at(task.edges[1:])) / stores.ranges).clip(0, 1)
         nearness = np.exp(-depths / 0.15)
-        tanks = np.flatnonzero(stores.overflows).tolist()
+        tanks = np.flatnonzero(stores.overflows & (flows[list(chosen)].max(axis=0) >= flows.max(axis=0) / 2)).tolist()
         choices: list[int | None] = [None, *tanks]
         best = min(self._scores.values(), default=0)
         regrets = np.array([self._scores.get(choice, best) - best for choice in choices]) / (_REGRET * task.scale)
         priors = nearness[:, tanks].max(axis=0) * (1 + 2 * (depths[:, tanks] < 0.01).mean(axis=0))
-        weights = np.append(max(priors.sum() / 3, 1), priors) * (np.exp(-regrets) + 0.04)
+        weights = np.append(max(priors.sum() / 2, 1), priors) * (np.exp(-regrets) + 0.04)
         tank = choices[random.choice(len(choices), p=weights / weights.sum())]
         if tank is None:
             return None, None
@@ -84,9 +115,8 @@ class Patterns:
         waves = np.convolve(self._random.normal(size=len(costs) + 2), np.ones(3) / np.sqrt(3), "valid")
         return noise * waves[:, None] * spread - loyalty * np.sort(spread)[:2].max() * shares
 
-    def _order(self, outline: Outline) -> list[int]:
+    def _order(self, chosen: tuple[int, ...]) -> list[int]:
         """The highest first: a station that draws on a tank goes before the one that fills it, and can make up for it."""
-        stores, network = self._task.stores, self._task.network
-        flows = np.array([authority(outline, n) * stores.areas for n in range(len(self._stations))])[:, : stores.tanks]
+        network, flows = self._task.network, self._flows()[list(chosen), : self._task.stores.tanks]
         heights = flows @ network.elevations[network.tank_nodes] / (flows.sum(axis=1) + 1e-12)
         return np.argsort(self._random.normal(-heights, 3)).tolist()

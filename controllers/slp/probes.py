@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.slp.gauges import WORST
 from controllers.slp.schedule import decode
 from controllers.slp.task import Task, Trial
 from domain.actuator import Setting
@@ -13,7 +12,7 @@ from hydraulics.model import Snapshot
 
 _SHY_OF_FULL = 0.01  # m
 _STALE_LEVEL = 0.15  # m
-_SMALL_NETWORK = 600  # nodes
+_SMALL_NETWORK = 300  # nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +23,7 @@ class Reading:
     power: Floats  # kW by pump
     water_cost: float  # per second
     margins: np.ndarray
+    sound: bool = True  # or else EPANET did not converge, and the rest means nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,7 @@ class Probes:
     def __init__(self, task: Task) -> None:
         self.task = task
         self._known: dict[tuple[int, bytes], Slopes] = {}
+        self._large = len(task.network.node_ids) > _SMALL_NETWORK
         self._has_two_pipes = np.bincount(task.network.link_ends.ravel())[task.network.tank_nodes] > 1
         self._spans = np.array([task.actuators[k].high - task.actuators[k].low for k in task.adjustable])
 
@@ -61,12 +62,12 @@ class Probes:
                 continue
             dipped = np.where(brimming, full, levels) - _SHY_OF_FULL * (np.arange(len(full)) == tank)
             taking = self.read(trial, second, values, dipped)
-            if taking.rates[tank] > shut.rates[tank] + 1e-9:
+            if taking.sound and taking.rates[tank] > shut.rates[tank] + 1e-9:
                 share = min(shut.rates[tank] / (shut.rates[tank] - taking.rates[tank]), 1.0)
                 rates, power = rates + share * (taking.rates - shut.rates), power + share * (taking.power - shut.power)
                 water_cost += share * (taking.water_cost - shut.water_cost)
                 margins = np.minimum(margins, taking.margins)
-        return Reading(rates, power, water_cost, margins)
+        return Reading(rates, power, water_cost, margins, shut.sound)
 
     def inner_levels(self, trial: Trial, second: int) -> Floats:
         """The trial's levels, moved off each tank's top and floor, where EPANET would shut its pipes."""
@@ -76,10 +77,11 @@ class Probes:
 
     def slopes(self, trial: Trial, second: int, values: Floats) -> Slopes:
         """At `second`, or at a state in the same hour that is near enough to stand in for it."""
-        task, levels = self.task, self.inner_levels(trial, second)
-        # On a large network, which pumps run changes the slopes too little to pay for a factorisation each time.
-        telling = values if len(task.network.node_ids) <= _SMALL_NETWORK else values[task.adjustable]
-        key = int(np.searchsorted(task.hours, second, "right")), np.where(np.isinf(telling), telling, 0).tobytes()
+        task, hour, telling = self.task, int(np.searchsorted(self.task.hours, second, "right")), values
+        if self._large:  # which pumps run changes the slopes too little to pay for a factorisation each time
+            second, telling = int(task.hours[hour - 1 : hour + 1].mean()), values[task.adjustable]
+        levels = self.inner_levels(trial, second)
+        key = hour, np.where(np.isinf(telling), telling, 0).tobytes()
         known = self._known.get(key)
         if known is None or not self._near(known, levels, values):
             if len(self._known) > 2000:
@@ -110,7 +112,7 @@ class Probes:
         )
 
     def _near(self, known: Slopes, levels: Floats, values: Floats) -> bool:
-        if np.abs(known.levels - levels).max(initial=0) > _STALE_LEVEL:
+        if np.abs(known.levels - levels).max(initial=0) > _STALE_LEVEL * (1 + self._large):
             return False
         if not self.task.adjustable:
             return True
@@ -130,13 +132,13 @@ class Probes:
         task, network = self.task, self.task.network
         sources, leakage = -snapshot.outflows[network.source_nodes], float(snapshot.leakage.sum())
         margins = task.gauges.of_snapshot(snapshot)
-        if not np.isfinite(snapshot.heads).all():
-            margins[:] = WORST
+        sound = snapshot.balanced and bool(np.isfinite(snapshot.heads).all())
         return Reading(
             rates=np.nan_to_num(task.stores.rates(snapshot.outflows[network.tank_nodes], sources, leakage)),
             power=np.nan_to_num(snapshot.pump_power).clip(0, 1e6),
             water_cost=float(task.water_cost(np.maximum(sources, 0), leakage)),
             margins=margins,
+            sound=sound,
         )
 
 

@@ -63,9 +63,10 @@ class Relaxation:
         self._add_levels()
         self._add_gauges()
 
-    def keep_full(self, number: int, window: Bools) -> None:
-        """Let a station's tank be shut only in these slots, and hold it at its top in those where that then pays."""
-        station, columns = self.outline.stations[number], self._shares[number]
+    def keep_full(self, window: Bools) -> None:
+        """Let the tank that a station fills be shut only in these slots, and hold it at its top in those where that then pays."""
+        pairs = zip(self.outline.stations, self._shares, strict=True)
+        station, columns = next(pair for pair in pairs if pair[0].tank is not None)
         self.lp.set_bounds(self._spills[:, station.tank], 0, 0)
         self.lp.set_bounds(columns[~window][:, station.shut], 0, 0)
         shut = self.lp.solve()[columns][:, station.shut].sum(axis=1) > _SELDOM

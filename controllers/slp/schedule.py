@@ -15,6 +15,8 @@ from domain.arrays import Bools, Floats, Ints
 SHUT = -np.inf
 FULL = np.inf
 
+Switch = tuple[int, int]  # its actuator and its second
+
 
 def encode(setting: Setting) -> float:
     return {CLOSED: SHUT, OPEN: FULL}[setting] if isinstance(setting, str) else float(setting)
@@ -55,6 +57,7 @@ class Track:
 class Schedule:
     tracks: tuple[Track, ...]  # in the order of the problem's actuators
     start_levels: Floats  # the search moves them only for a periodic day
+    orders: frozenset[tuple[Switch, Switch]] = frozenset()  # pairs found to break a limit if they change places
 
     def at(self, seconds: ArrayLike) -> Floats:
         """All actuators' values: a row for each of `seconds`, or one row for one."""

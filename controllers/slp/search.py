@@ -11,7 +11,7 @@ from controllers.slp.first_guess import first_trial
 from controllers.slp.linear_program import SolverError
 from controllers.slp.patterns import Patterns
 from controllers.slp.probes import Probes
-from controllers.slp.ranking import standing
+from controllers.ranking import standing
 from controllers.slp.schedule import Schedule, staggered
 from controllers.slp.stations import find_groups, make_stations
 from controllers.slp.task import Task, Trial
@@ -22,9 +22,11 @@ from hydraulics.simulator import VERIFY_STEP
 _DUTY_FAULTS = ("starts", "run-time", "rest-time", "travel", "hold")
 # The step to explore at, and the finest that it may be cut to, by the network's size in nodes.
 _STEPS_BY_NODES = ((100, 300, 120), (300, 300, 180), (2000, 600, 300), (np.inf, 900, 900))
+_MENDINGS = 3
 # As shares of the day's cost:
 _WORTH_A_STEP = 5e-5
 _WANDER = 0.004  # how much worse a trial the chain will typically move on from
+_MISJUDGED = 0.25  # of faults in a new pattern, past which it is rounded again before the descent
 _DRIFT = 0.004  # between the exploring step and the verifying one, past which the first is too coarse
 
 
@@ -36,6 +38,9 @@ class Search:
         self._random = np.random.default_rng(seed)
         self._probes = Probes(task)
         self._step, self._finest = next(steps for nodes, *steps in _STEPS_BY_NODES if len(task.network.node_ids) <= nodes)
+        costliness = float(np.clip(len(task.network.node_ids) * len(task.links) / 2000, 1, 16))
+        self._costly = len(task.network.node_ids) > 2000
+        self._tries, self._worth_a_step = round(40 / costliness**0.35), _WORTH_A_STEP * costliness
         self._best_plan: Plan | None = None
         self._first = first_trial(task, self._step)
         task.rescale(self._first)
@@ -59,7 +64,7 @@ class Search:
             stale += 1
             began = time.process_time()
             try:
-                rounded = self._try(self._patterns.propose(current, number >= plain_rounds), self._step)
+                rounded = self._new_pattern(self._patterns, current, number >= plain_rounds)
             except (HydraulicsError, SolverError) as error:
                 if _LOG: print(error)
                 continue
@@ -74,10 +79,20 @@ class Search:
                 current = candidate
             elif self._random.random() < 0.3:
                 current = best
-            if gain > 0 and not task.problem.closed_loop and self._score(best) < best.cost + 0.02 * task.scale:
+            if gain > 2 * self._worth_a_step and not task.problem.closed_loop and self._score(best) < best.cost + 0.02 * task.scale:
                 best = current = finished = self._finish(best)
         if best is not finished:
             self._finish(best)
+
+    def _new_pattern(self, patterns: Patterns, trial: Trial, vary: bool) -> Trial:
+        best = latest = self._try(patterns.propose(trial, vary), self._step)
+        for _ in range(_MENDINGS):
+            if best.merit(self._task.penalties) < best.cost + _MISJUDGED * self._task.scale or self._late():
+                break
+            latest = self._try(patterns.mend(latest), self._step)
+            if _d._LOG: print("  mend", best.merit(self._task.penalties), latest.cost, latest.merit(self._task.penalties))
+            best = min(best, latest, key=lambda tried: tried.merit(self._task.penalties))
+        return best
 
     def _try(self, schedule: Schedule, step: int) -> Trial:
         """Where EPANET does not converge on a schedule, it often will once no two pumps start together."""
@@ -93,9 +108,9 @@ class Search:
         if task.problem.prices.peak:
             task.gauges.power_cap = max(1.02 * trial.peak, task.problem.prices.peak_paid_kw, 1e-3)
             trial = task.run(trial.schedule, trial.step)
-        descent = Descent(self._probes, self._station_of, trial, radius, task.penalties)
+        descent = self._descent(trial, radius)
         best, merits = trial, [trial.merit(task.penalties)]
-        for better in descent.steps(40, _WORTH_A_STEP, self._late):
+        for better in descent.steps(self._tries, self._worth_a_step, self._late):
             best = min(best, better, key=self._score)
             merits.append(better.merit(task.penalties))
             # Give up on one that, at its recent pace, would not catch the best.
@@ -114,17 +129,32 @@ class Search:
         drift = (trial.merit(task.penalties) - rough.merit(task.penalties)) / task.scale
         self._offer(trial.plan)
         if _d._LOG: print("  finish", trial.cost, [v.message for v in trial.plan.violations])
-        if trial.plan.violations:
-            descent = Descent(self._probes, self._station_of, trial, 0.1, task.penalties.times(3, 3))
-            for trial in descent.steps(14, 2 * _WORTH_A_STEP, lambda: self._late(1.3)):  # noqa: B020
-                self._offer(trial.plan)
-                if not trial.plan.violations:
-                    break
+        if trial.plan.violations and self._costly:
+            # Mend at the coarse step what can be mended there, knowing how far it drifts.
+            task.drift = trial.stores[-1] - rough.stores[-1]
+            rough = self._repair(task.run(rough.schedule, self._step), spare_runs=1.5)
+            trial = self._try(rough.schedule, VERIFY_STEP)
+            self._offer(trial.plan)
+        trial = self._repair(trial, spare_runs=1.3)
         if _LOG and trial.plan.violations: print("  unfinished", [v.message for v in trial.plan.violations])
         if drift > _DRIFT and self._step > self._finest and not self._late():
             self._step = max(self._step // 120 * 60, self._finest)
             return self._descend(task.run(trial.schedule, self._step), 0.1)
         return rough
+
+    def _repair(self, trial: Trial, spare_runs: float) -> Trial:
+        """Descend under stiff penalties, but only until the limits hold."""
+        steps = self._descent(trial, 0.1, stiffness=9).steps(14, self._worth_a_step, lambda: self._late(spare_runs))
+        while trial.plan.violations if trial.step == VERIFY_STEP else any(part.any() for part in trial.broken()):
+            if (better := next(steps, None)) is None:
+                break
+            trial = better
+            if trial.step == VERIFY_STEP:
+                self._offer(trial.plan)
+        return trial
+
+    def _descent(self, trial: Trial, radius: float, stiffness: float = 1) -> Descent:
+        return Descent(self._probes, self._station_of, trial, radius, self._task.penalties.times(stiffness, stiffness))
 
     def _offer(self, plan: Plan) -> None:
         if self._best_plan is None or standing(plan) < standing(self._best_plan):
@@ -137,7 +167,7 @@ class Search:
         score = trial.merit(self._task.penalties.times(np.where(stores, 4, 1), np.where(groups, 4, 1)))
         return score + 100 * self._task.scale * any(fault.kind in _DUTY_FAULTS for fault in trial.plan.violations)
 
-    def _late(self, fine_runs: float = 5.0) -> bool:
+    def _late(self, fine_runs: float = 4.5) -> bool:
         """Whether there is less time left than so many runs at the verifying step would take."""
         return time.monotonic() + fine_runs * self._fine_run > self._deadline
 

@@ -33,7 +33,7 @@ class Station:
 
     def shares(self, trial: Trial, edges: Ints) -> Floats:
         """The share of each interval that `trial` spends in each mode. A setting between options is split."""
-        schedule, cuts = trial.schedule, np.union1d(edges, trial.seconds)
+        schedule, cuts = trial.schedule, np.union1d(edges, trial.seconds[trial.seconds >= edges[0]])
         weights = np.ones((len(cuts) - 1, len(self.modes)))
         for column, k in zip(self.modes.T, self.actuators, strict=True):
             values, numbers = schedule.tracks[k].at(cuts[:-1]), np.unique(column[np.isfinite(column)])

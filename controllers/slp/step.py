@@ -9,20 +9,18 @@ from controllers.slp.gauges import GRACE
 from controllers.slp.linear_program import LinearProgram
 from controllers.slp.moves import NEAR_EDGE, moved, switch_seconds
 from controllers.slp.response import Response
-from controllers.slp.schedule import SHUT, Schedule, staggered
+from controllers.slp.schedule import SHUT, Schedule, Switch, staggered
 from controllers.slp.task import Penalties
 from domain.arrays import Bools, Floats, Ints
 from domain.clock import DAY, HOUR
 
 _PASSES = 8
+_NEGLIGIBLE = 2e-4  # m for each unit moved
 _SLACK = 1e-4  # m; a row is added once it is broken by more than this
 _SHY_OF_FULL = 0.003  # m
 _FRICTION = 2e-6  # of the day's cost for each unit moved, so that nothing moves for no gain
 _BRIEFEST_FAULT = 300  # s
 _ORDER_GAP = 6  # s; more than rounding and staggering can undo
-
-
-Switch = tuple[int, int]  # its actuator and its second
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +38,7 @@ def best_step(
 ) -> Step:
     """`limits` is how far each variable may move. In each of `orders`, the first switch must stay the earlier."""
     program = _StepProgram(response, penalties, limits, station_of)
-    program.keep_orders(orders)
-    return program.solve()
+    return program.solve(orders)
 
 
 class _StepProgram:
@@ -51,8 +48,8 @@ class _StepProgram:
         self.response, self.penalties, self.limits, self.station_of = response, penalties, limits, station_of
         self.trial, self.task = response.trial, response.trial.task
         self.lp = LinearProgram(self.task.scale / 100)
-        self.present_faults = 0.0  # what the slacks cost if nothing moves
-        self.slacks: dict[tuple[str, int, int], tuple[int, float, float]] = {}
+        self._waiting: list[tuple[tuple[str, int, int], Floats, float, float]] = []
+        self.slacks: dict[tuple[str, int, int], tuple[int, float, float]] = {}  # column, price and present value
         self.added: set[tuple[str, int, int]] = set()
         self.columns = self.lp.add_variables(self._costs(), *self._bounds(limits))
         self.slots = self.task.slot(response.knots[:-1])
@@ -64,13 +61,14 @@ class _StepProgram:
         self._add_duty_rows()
         self._add_travel_rows()
 
-    def solve(self) -> Step:
+    def solve(self, orders: set[tuple[Switch, Switch]]) -> Step:
         response = self.response
+        self._keep_orders(orders)
         solution = np.zeros(self.lp.variables)
         self._add_broken_rows(solution, reach=0.03)
         for _ in range(_PASSES):
             solution = self.lp.solve()
-            gain = self.present_faults - self.lp.cost
+            gain = sum(price * present for _, price, present in self.slacks.values()) - self.lp.cost
             if not self._add_broken_rows(solution) + self._part_clashes(solution):
                 break
         step = solution[: response.size]
@@ -89,9 +87,11 @@ class _StepProgram:
         for (k, second), by in offsets.items():
             delays = tracks[k].seconds - (second + by)
             offsets[k, second] += int(min(delays[(delays >= 0) & (delays < NEAR_EDGE)], default=0))
-        return Step(Schedule(tracks, levels), offsets, changes, size, gain, self._unmended(solution))
+        places = {switch: (switch[0], switch[1] + by) for switch, by in offsets.items()}
+        kept = frozenset((places[a], places[b]) for a, b in orders if a in places and b in places)
+        return Step(Schedule(tracks, levels, kept), offsets, changes, size, gain, self._unmended(solution))
 
-    def keep_orders(self, orders: set[tuple[Switch, Switch]]) -> None:
+    def _keep_orders(self, orders: set[tuple[Switch, Switch]]) -> None:
         for earlier, later in sorted(orders):
             if earlier in self.moves_of or later in self.moves_of:
                 row = self.moves_of.get(later, 0) - self.moves_of.get(earlier, 0)
@@ -105,10 +105,14 @@ class _StepProgram:
         return tuple((after > 0.8 * before) & (after > GRACE / 5) for before, after in (stores, groups))  # type: ignore[return-value]
 
     def _costs(self) -> Floats:
-        costs = self.response.costs.copy()
-        for number, shift in enumerate(self.response.shifts):
-            # A slot's worst deficit is charged in full, however brief: it comes at once, and goes only at the last.
-            weights = 1 + HOUR / np.where(shift.deficits > 0, _BRIEFEST_FAULT, max(shift.reach, 60))
+        """A slot's worst deficit is charged in full, however brief: it comes at once, and goes only at the last."""
+        costs, cleared = self.response.costs.copy(), set()
+        for number, shift in sorted(enumerate(self.response.shifts), key=lambda pair: pair[1].reach):
+            weights = np.where(shift.deficits > 0, 1 + HOUR / _BRIEFEST_FAULT, 1)
+            fault = int(self.task.slot(shift.second - (shift.direction < 0))), int(shift.deficits.argmin())
+            if shift.clears and fault not in cleared:
+                cleared.add(fault)
+                weights[fault[1]] += HOUR / shift.reach
             costs[number] += self.penalties.groups @ (shift.deficits * weights) + _FRICTION * self.task.scale
         return costs
 
@@ -127,21 +131,33 @@ class _StepProgram:
 
     def _soft_row(self, key: tuple[str, int, int], row: Floats, margin: float, price: float) -> None:
         """`margin + row @ step` should stay positive. Rows of one key share a slack, so only their worst counts."""
-        if key not in self.slacks:
-            self.slacks[key] = int(self.lp.add_variables([price])[0]), price, 0.0
-        column, price, worst = self.slacks[key]
-        if -margin > worst:
-            self.present_faults += price * (-margin - worst)
-            self.slacks[key] = column, price, -margin
-        self.lp.add_rows(np.append(self.columns, column), np.append(row, 1)[None], -margin)
+        self._waiting.append((key, row, margin, price))
+
+    def _flush(self) -> int:
+        """Hand the waiting rows to the solver in one go, and count them."""
+        waiting, self._waiting = self._waiting, []
+        if not waiting:
+            return 0
+        prices = {key: price for key, _, _, price in waiting if key not in self.slacks}
+        for (key, price), column in zip(prices.items(), self.lp.add_variables([*prices.values()]).tolist(), strict=True):
+            self.slacks[key] = column, price, 0.0
+        for key, _, margin, _ in waiting:
+            column, price, worst = self.slacks[key]
+            self.slacks[key] = column, price, max(worst, -margin)
+        keys, rows, margins, _ = zip(*waiting, strict=True)
+        columns = np.column_stack([np.tile(self.columns, (len(keys), 1)), [self.slacks[key][0] for key in keys]])
+        coefficients = np.column_stack([np.where(np.abs(rows) > _NEGLIGIBLE, rows, 0), np.ones(len(keys))])
+        self.lp.add_rows(columns, coefficients, -np.array(margins))
+        return len(keys)
 
     def _add_end_rows(self) -> None:
         stores, response = self.task.stores, self.response
         rows = stores.end_rows @ response.fixed[-1] - stores.periodic @ response.fixed[0]
         for k, row in enumerate(rows):
             self._soft_row(("end", 0, k), row, -self.trial.end_gaps[k], stores.end_prices[k] or self.penalties.stores[k])
-        for row, bound in response.brim_rows:
-            self.lp.add_rows(self.columns, row[None], bound)
+        if response.brim_rows:
+            brim_rows, bounds = zip(*response.brim_rows, strict=True)
+            self.lp.add_rows(self.columns, np.array(brim_rows), bounds)
 
     def _add_duty_rows(self) -> None:
         """Keep each actuator's switches in order, its runs and rests long enough, and its starts a day apart."""
@@ -194,28 +210,30 @@ class _StepProgram:
 
     def _add_broken_rows(self, solution: Floats, reach: float = -_SLACK) -> int:
         """Add the rows whose margins under `solution` are below `reach`, and count them."""
-        before = len(self.added)
         step = solution[: self.response.size]
         following = self.response.following @ step
         self._add_level_rows("following", self.response.following, following, reach)
         if step.any():
             self._add_level_rows("fixed", self.response.fixed, self.response.fixed @ step, reach)
-        self._add_gauge_rows(step, following, reach, solution)
-        return len(self.added) - before
+        self._add_gauge_rows(step, following, reach)
+        return self._flush()
 
     def _add_level_rows(self, name: str, rows: Floats, changes: Floats, reach: float) -> None:
         stores, present = self.task.stores, self.response.stores[1:]
         tops = np.maximum(stores.ceilings - _SHY_OF_FULL, present * stores.overflows)
         for side, sign, margins in (("under", 1, present - self.task.floors[self.slots]), ("over", -1, tops - present)):
             after = margins + sign * changes[1:]
-            for block, store in np.argwhere(after < reach).tolist():
+            # Only a level's turning points can bind.
+            padded = np.pad(after, ((1, 1), (0, 0)), constant_values=np.inf)
+            turning = (after <= padded[:-2]) & (after < padded[2:]) | (margins < -_SLACK)
+            for block, store in np.argwhere(turning & (after < reach)).tolist():
                 if (key := (name + side, block, store)) not in self.added:
                     self.added.add(key)
                     shared = side, int(self.slots[block]), store
                     row = sign * rows[block + 1, store]
                     self._soft_row(shared, row, margins[block, store], self.penalties.stores[store])
 
-    def _add_gauge_rows(self, step: Floats, following: Floats, reach: float, solution: Floats) -> None:
+    def _add_gauge_rows(self, step: Floats, following: Floats, reach: float) -> None:
         response, gauges = self.response, self.task.gauges
         for block, slot in enumerate(self.slots.tolist()):
             margins = response.margins_after(block, step, following) if step.any() else response.margins[block]

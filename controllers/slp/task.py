@@ -61,6 +61,7 @@ class Task:
         self.stores = Stores(network, problem, self.prices * HOUR)
         self.gauges = Gauges(network, problem)
         self.floors = self.stores.floors(self.edges[:-1])  # by slot
+        self.drift = np.zeros(self.stores.count)  # of the final stores, from a coarse step to the verifying one
         self._set_scale(float(self.stores.worth @ self.stores.ranges) or 1.0)
 
     def rescale(self, trial: "Trial") -> None:
@@ -90,9 +91,10 @@ class Task:
             self.horizon,
             self.problem.forecast.mean,
             step=step,
+            stops=() if step == VERIFY_STEP else self._last_looks(schedule),
             links=self.gauges.links,
             keep_pressures=True,
-            max_steps=self.horizon // step + len(setpoints) + self.horizon // 10,
+            max_steps=self.horizon // step + 2 * len(setpoints) + self.horizon // 10,
         )
         if step == VERIFY_STEP:
             self.bench.learn_from(replay)
@@ -122,6 +124,11 @@ class Task:
             if hold.link == self.links[actuator]
         ]
         return [(round(first), round(last), setting) for first, last, setting in spans if first < last]
+
+    def _last_looks(self, schedule: Schedule) -> list[int]:
+        """Just before demand or a pump changes, where pressures are at their extremes and a coarse step would miss it."""
+        ends = np.concatenate([self.hours, *(track.seconds for track, pump in zip(schedule.tracks, self.is_pump, strict=True) if pump)])
+        return ((ends - 1) // VERIFY_STEP * VERIFY_STEP).tolist()
 
     def _hours(self) -> Ints:
         """Times between which demand stays about the same."""
@@ -156,7 +163,8 @@ class Trial:
         highest = np.maximum.reduceat(self.stores[1:], firsts)
         self.under = np.maximum(task.floors - lowest, 0)
         self.over = np.maximum(highest - stores.ceilings, 0) * ~stores.overflows
-        self.end_gaps = stores.end_targets + stores.periodic @ self.stores[0] - stores.end_rows @ self.stores[-1]
+        final = self.stores[-1] + task.drift * (step > VERIFY_STEP)
+        self.end_gaps = stores.end_targets + stores.periodic @ self.stores[0] - stores.end_rows @ final
         self.slot_deficits = np.maximum.reduceat(self.deficits, firsts)
 
         prices = task.problem.prices
