@@ -52,7 +52,8 @@ class Lease:
             if not leads:
                 connection.execute(update(lease).values(standby_until=now + self._seconds))
                 return
-            term = row.term if keeps else max(row.term, self.term) + 1
+            # Tied to the clock, so that terms still rise after a backup has been restored.
+            term = row.term if keeps else max(row.term + 1, self.term + 1, round(now))
             if not keeps:
                 prepare(connection)
             # Were the answer to this commit lost, a later term of this run could not tell the mark for its own.

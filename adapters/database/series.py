@@ -6,10 +6,8 @@ SeriesKind = Literal[
     "sensor",  # by tag, in the SI unit of its quantity
     "level",  # by tank: the estimate, m
     "demand-factor",  # by zone: the estimate, on the model's own demand
-    "zone-demand",  # by zone: what the forecast learns from
     "setting",  # by link: what the actuator is at; closed is 0 and open is 1
     "demand",  # m3/s, of all customers
-    "power",  # kW
     "price",  # per kWh
     "cost",  # running total
     "baseline-cost",  # running total under the network's own rules

@@ -39,6 +39,7 @@ class Context:
         self.feed = Feed()
         self.webhook = Webhook(desk.site)
         self.metrics = Metrics(desk, store, self.alarms, self.webhook)
+        self._read_at: float | None = None
         store.listeners.append(self._pass_on)
 
     def instant(self, moment: Moment) -> float:
@@ -69,6 +70,9 @@ class Context:
             await asyncio.sleep(_WATCH_SECONDS)
 
     def _announce(self, change: Change) -> None:
+        if self._read_at != self.desk.live.read_at:
+            self._read_at = self.desk.live.read_at
+            self.metrics.scans.inc()
         if change != "scan":
             self.feed.send(change)
 

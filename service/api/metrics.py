@@ -23,6 +23,7 @@ class Metrics(Collector):
         self.registry.register(self)
         ProcessCollector(registry=self.registry)
         self.events = Counter("watermaster_events", "Events recorded.", ["kind", "severity"], registry=self.registry)
+        self.scans = Counter("watermaster_scans", "Reads of all tags.", registry=self.registry)
         self.requests = Histogram(
             "watermaster_request_seconds",
             "Time until a response begins.",

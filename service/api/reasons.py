@@ -12,7 +12,7 @@ from domain.clock import DAY, HOUR
 from domain.plan import Plan
 from domain.prices import Prices
 from domain.series import Steps
-from hydraulics.network import LinkKind, Network
+from hydraulics.network import Network
 from hydraulics.zones import components, open_pipes
 from service.api.models.live import HoldView
 from service.api.models.plans import Action
@@ -54,7 +54,7 @@ class Reasons:
         amount = "" if isinstance(setting, str) else f"{setting * scale:.4g}{unit}"
         if not self._desk.is_pump(link):
             verb = f"goes to {amount} at" if amount else "closes" if setting == CLOSED else "opens"
-            return f"{self._valve_name(link)} {verb} {when}{self._held(point) or self._why_adjust(point, before)}"
+            return f"{_named('Valve', link)} {verb} {when}{self._held(point) or self._why_adjust(point, before)}"
         name = _named("Pump", link)
         if not is_running(setting):
             return f"{name} stops {when}{self._held(point) or self._why_stop(point)}"
@@ -143,10 +143,6 @@ class Reasons:
     def _tanks_fed(self, link: str) -> list[TankView]:
         names = _tanks_downstream(self._desk.network)[link] if self._desk.network else self._tanks
         return [self._tanks[name] for name in names if name in self._tanks]
-
-    def _valve_name(self, link: str) -> str:
-        network = self._desk.network
-        return _named("Pipe" if network and network.kind_of(link) <= LinkKind.PIPE else "Valve", link)
 
     def _clock(self, time: float) -> str:
         far = time - self._desk.now >= DAY

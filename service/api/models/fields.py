@@ -1,6 +1,7 @@
 """What all models have in common."""
 
 from datetime import datetime
+from functools import lru_cache
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, WithJsonSchema
@@ -17,10 +18,15 @@ def _plausible(moment: datetime) -> datetime:
     return moment
 
 
+@lru_cache(maxsize=4096)  # series and sensors share their times
+def _in_utc(time: float) -> str:
+    return iso(time).replace("+00:00", "Z")
+
+
 # Epoch seconds inside, and ISO 8601 in a response.
 Time = Annotated[
     float,
-    PlainSerializer(lambda time: iso(time).replace("+00:00", "Z"), when_used="json"),
+    PlainSerializer(_in_utc, when_used="json"),
     WithJsonSchema({"type": "string", "format": "date-time"}),
 ]
 # In a request. Without an offset it is on the site's clocks.
