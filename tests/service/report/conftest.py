@@ -1,0 +1,3 @@
+from tests.browser import complaints, page
+
+__all__ = ["complaints", "page"]
