@@ -72,9 +72,11 @@ def carry_forward(model: LinearModel, interval: Interval, memory: Memory, demand
     kept, usual = np.ones(model.size), np.zeros(model.size)
     kept[model.factors], kept[model.wear] = np.exp(-seconds / _FACTOR_MEMORY), np.exp(-seconds / _WEAR_MEMORY)
     usual[model.factors] = memory.balance.usual_factors
-    unknowns = usual + kept * (memory.unknowns - usual)
-    fading = np.outer(kept, kept)
-    covariance = fading * memory.covariance + (1 - fading) * _lasting_covariance(model, demand_sd)
+    lasting, fading = _lasting_covariance(model, demand_sd), np.outer(kept, kept)
+    covariance = fading * memory.covariance + (1 - fading) * lasting
+    # A value drifts back only as far as it is unknown, or else a lasting change would always be understated.
+    unknown = np.minimum(np.diag(covariance) / np.maximum(np.diag(lasting), 1e-12), 1)
+    unknowns = usual + kept**unknown * (memory.unknowns - usual)
 
     replay, switches, timing = _replay(model, interval, unknowns[model.factors])
     effects = _effects(model, interval, unknowns, replay, switches)
@@ -162,6 +164,6 @@ def _effects(
         rates = np.zeros((model.size, model.size))
         rates[model.levels] = linear.inflow_slopes / model.areas(point[model.levels])[:, None]
         effects = expm(rates * (end - start)) @ effects
-    # A full tank tells nothing of where it began, or of demand.
-    effects[model.levels][(replay.tank_levels[-4:] > model.full - 1e-3).any(axis=0)] = 0
+    brimming = np.flatnonzero((replay.tank_levels[-4:] > model.full - 1e-3).any(axis=0))
+    effects[brimming, model.levels.stop :] = 0  # a full tank's level tells nothing of demand or of wear
     return effects

@@ -40,7 +40,7 @@ class EstimationSection(Section):
     """A reading with an older time stamp is stale, unless it has a reason to be steady. 0 turns the check off."""
     frozen_after: Duration = 3600.0
     """A value that stays the same for this long, while it should be moving, is frozen. 0 turns the check off."""
-    demand_error_percent: float = Field(25.0, gt=0, le=200)
+    demand_error_percent: float = Field(20.0, gt=0, le=200)
     """How far a zone's demand typically lies from the model's. More follows changes sooner, and noise too."""
     gap_percent: float = Field(15.0, gt=0)
     """A zone whose demand stays this far from its usual level for `gap_after` raises an event."""

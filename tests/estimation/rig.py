@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from adapters.plant.simulation import Plant
+from domain.actuator import Actuator, Setpoint
 from domain.site import Site
 from estimation.checks import ReadingChecker
 from estimation.estimator import Estimator
@@ -31,10 +32,14 @@ def usual_sensors(network):
 
 
 class Rig:
-    """Between runs, change `offsets`, `stuck` or `lost` to break sensors, or command the `plant`."""
+    """Between runs, change `offsets`, `stuck` or `lost` to break sensors, or command the `plant`.
 
-    def __init__(self, network, sensors=None, period=900, actuators=(), **disturbances):
+    As in the service, the estimator hears of each switch of the `actuators`, which are all pumps unless given.
+    """
+
+    def __init__(self, network, sensors=None, period=900, actuators=None, **disturbances):
         self.network, self.period = network, period
+        actuators = [Actuator(pump.id) for pump in network.pumps] if actuators is None else actuators
         self.site = Site(sensors=usual_sensors(network) if sensors is None else sensors)
         self.plant = Plant(network, START, actuators, self.site.sensors, Disturbances(**disturbances))
         self.checker = ReadingChecker(self.site, network)
@@ -54,13 +59,13 @@ class Rig:
                 worst[tank] = max(worst.get(tank, 0), abs(levels[tank] - level))
         return worst
 
-    def cycle(self, setpoints=()):
-        if self.estimate:
-            self.plant.advance_to(self.estimate.state.time + self.period)
-        readings, events = self.checker.check(map(self._broken, self.plant.readings()), self.plant.time, self.estimate)
-        self.estimate = self.estimator.estimate(
-            self.plant.time, readings, self.plant.commands, setpoints, self.estimate
-        )
+    def cycle(self):
+        plant, since = self.plant, self.plant.time
+        plant.advance_to(since + self.period * bool(self.estimate))
+        readings, events = self.checker.check(map(self._broken, plant.readings()), plant.time, self.estimate)
+        switches = [point for point in plant.applied() if point.time >= since]
+        switches += [Setpoint(plant.time, link, setting) for link, setting in plant.settings().items()]
+        self.estimate = self.estimator.estimate(plant.time, readings, plant.settings(), switches, self.estimate)
         self.events += [*events, *self.estimate.events]
         return self.estimate
 
