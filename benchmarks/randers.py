@@ -28,6 +28,7 @@ METHODS = {  # the ages of feedback, and the tightening in boxes
     "tightened-1.5": (0, 1.5),
     "tightened-2": (0, 2.0),
 }
+SETS = ("normal", "challenging", "extreme")
 BOXES = {1: "E_model", 2: "E_model_and_10_percent_demand"}
 PAPER = {  # daily cost and violations in 100 days, in the order of METHODS
     (1, "normal"): [(421.0, 0), (387.2, 391), (407.9, 0), (418.3, 0), (428.9, 0)],
@@ -63,12 +64,12 @@ def outlook_at(model: dict, box: np.ndarray, hour: int, levels: np.ndarray) -> O
     )
 
 
-def run(model: dict, box: np.ndarray, method: str, disturbances: np.ndarray) -> dict:
+def run_block(model: dict, box: np.ndarray, method: str, disturbances: np.ndarray) -> tuple[float, int, list[float]]:
+    """The cost, the steps that end beyond a limit, and each step's CPU time."""
     program = PolicyProgram(STEPS, 2, 2, *METHODS[method])
+    levels, guess = model["initial_state"], None
     cost, violations, seconds = 0.0, 0, []
     for hour, disturbance in enumerate(disturbances):
-        if hour % (24 * BLOCK_DAYS) == 0:
-            levels, guess = model["initial_state"], None
         began = time.process_time()
         outlook = outlook_at(model, box, hour, levels)
         planned = program.solve(outlook, guess).flows
@@ -77,11 +78,20 @@ def run(model: dict, box: np.ndarray, method: str, disturbances: np.ndarray) -> 
         cost += outlook.prices[0] * flows @ (model["C"] @ levels + model["D"] @ flows - model["inlet_head"])
         levels = model["A"] @ levels + model["B1"] @ flows + outlook.drift[0] + box * disturbance
         violations += int(np.maximum(levels - model["state_max"], model["state_min"] - levels).max() >= VIOLATION)
+    return float(cost), violations, seconds
+
+
+def run(model: dict, box: np.ndarray, method: str, disturbances: np.ndarray) -> dict:
+    blocks = np.split(disturbances, range(24 * BLOCK_DAYS, len(disturbances), 24 * BLOCK_DAYS))
+    # The extreme set has no chance in it, so its blocks are all the same run.
+    distinct = {block.tobytes(): block for block in blocks}
+    results = {key: run_block(model, box, method, block) for key, block in distinct.items()}
+    costs, violations, seconds = zip(*(results[block.tobytes()] for block in blocks), strict=True)
     return {
         "method": method,
-        "daily_cost": round(24 * float(cost) / len(disturbances), 1),
-        "violations": violations,
-        "step_seconds": round(float(np.median(seconds)), 4),
+        "daily_cost": round(24 * sum(costs) / len(disturbances), 1),
+        "violations": sum(violations),
+        "step_seconds": round(float(np.median(np.concatenate(seconds))), 4),
     }
 
 
@@ -90,6 +100,7 @@ def main() -> None:
     parser.add_argument("--table", type=int, choices=BOXES, default=1)
     parser.add_argument("--days", type=int, default=100)
     parser.add_argument("--method", choices=METHODS, action="append", help="only these; all five by default")
+    parser.add_argument("--set", choices=SETS, action="append", help="only these; all three by default")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--json", action="store_true", help="print the rows as JSON")
     args = parser.parse_args()
@@ -103,7 +114,8 @@ def main() -> None:
     if not args.json:
         print("| set | method | daily cost | paper | violations | paper, in 100 days | median step, CPU s |")
         print("|---|---|--:|--:|--:|--:|--:|")
-    for name, ranges in data["g_ranges"].items():
+    for name in args.set or SETS:
+        ranges = data["g_ranges"][name]
         disturbances = np.random.default_rng(args.seed).uniform(*np.transpose(ranges), (24 * args.days, 2))
         for method, (cost, violations) in zip(METHODS, PAPER[args.table, name], strict=True):
             if method in (args.method or METHODS):

@@ -7,7 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from controllers.flow_setpoints import Room, timed_stages
-from controllers.safeguard import Wish, carry_out, end_levels
+from controllers.safeguard import carry_out, end_levels, working_range
+from controllers.stages import is_smooth
 from controllers.stations import Station
 from controllers.survey import Survey
 from domain.actuator import is_running
@@ -17,10 +18,13 @@ from domain.plan import Plan
 from domain.problem import Problem
 from domain.series import Steps
 from hydraulics.network import Network
+from hydraulics.simulator import VERIFY_STEP
 
-_CORRECTIONS = 6
-_END_MARGIN = 0.01  # m
-_LAST_MINUTE = 2.0  # the plan has its own way to the end levels, so the safeguard steps in only when it must
+_RIPPLE = 600.0  # s of a pump's flow
+_MOST_RIPPLE = 0.08  # of a tank's range
+_END_MARGIN = 0.01  # of a tank's range
+# A plan has its own way to the end levels, so the safeguard steps in late at first, and sooner with each failure.
+_REFILLS = (3.0, 3.0, 3.0, 2.0, 2.0, 1.5, 1.5, 1.0, 1.0, 0.7, 0.5, 0.3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,27 +91,46 @@ def position_bounds(survey: Survey, problem: Problem, edges: Floats) -> tuple[Fl
     return np.minimum(least, most), most
 
 
+def planning_range(survey: Survey, problem: Problem) -> tuple[Floats, Floats]:
+    """The working range, less room for the ripple of pumps that can only start and stop."""
+    low, high = working_range(survey, problem)
+    ripples = np.zeros(len(low))
+    for station, tank in survey.served_tanks:
+        jumps = [upper.flow - lower.flow for lower, upper in pairwise(station.stages) if not is_smooth(lower, upper)]
+        flow = max(jumps, default=0.0) * abs(station.effects[tank])
+        ripples[tank] = _RIPPLE * flow / survey.network.tanks[tank].area(high[tank])
+    ripples = np.minimum(ripples, _MOST_RIPPLE * (high - low))
+    return low + ripples, high - ripples
+
+
 def stage_flows(station: Station) -> Floats:
     return np.array([stage.flow for stage in station.stages])
 
 
-def verified_plan(survey: Survey, problem: Problem, method: str, solve: Callable[[Floats], FlowPlan]) -> Plan:
-    """Turn what `solve` plans for given end levels into setpoints, and prove them on the full network.
+def end_aims(survey: Survey, problem: Problem) -> Floats:
+    """The levels that the problem asks for at the end, and a little more; minus infinity where it asks for none."""
+    low, high = survey.level_range(problem.limits)
+    return np.minimum(end_levels(survey.network, problem) + _END_MARGIN * (high - low), high)
 
-    Where the replay ends short of a level that the problem asks for, it is solved again for that much more.
+
+def verified_plan(survey: Survey, problem: Problem, method: str, solve: Callable[[Floats], FlowPlan]) -> Plan:
+    """Turn what `solve` plans into setpoints, and prove them on the full network.
+
+    Where the replay ends short of a level that the problem asks for, the plan is made again. `solve` is told by how
+    many m/s to expect each tank to fall behind its model.
     """
-    targets = end_levels(survey.network, problem)
-    aims, plans = targets + _END_MARGIN, []
-    for _ in range(_CORRECTIONS):
-        plans.append(_carried_out(survey, problem, method, solve(aims)))
-        short = targets - np.array([levels[-1] for levels in plans[-1].trace.tank_levels.values()])
+    targets, aims = end_levels(survey.network, problem), end_aims(survey, problem)
+    lags, plans = np.zeros(len(targets)), []
+    for refill in _REFILLS:
+        plans.append(_carried_out(survey, problem, method, solve(lags), refill))
         if problem.closed_loop or not any(violation.kind == "end-level" for violation in plans[-1].violations):
             break
-        aims = aims + np.where(short > 0, short + _END_MARGIN, 0)
+        reached = np.array([levels[-1] for levels in plans[-1].trace.tank_levels.values()])
+        lags = lags + np.where(reached < targets, aims - reached, 0) / problem.horizon
     return min(plans, key=lambda plan: (len(plan.violations), plan.bill.cost))
 
 
-def _carried_out(survey: Survey, problem: Problem, method: str, planned: FlowPlan) -> Plan:
+def _carried_out(survey: Survey, problem: Problem, method: str, planned: FlowPlan, refill: float) -> Plan:
     low, high = survey.level_range(problem.limits)
     areas = np.array([tank.area(level) for tank, level in zip(survey.network.tanks, high, strict=True)])
     lows = np.tile(low, (len(planned.edges), 1))
@@ -119,23 +142,23 @@ def _carried_out(survey: Survey, problem: Problem, method: str, planned: FlowPla
         room = Room(above, below) if station.fills else Room(below, above)
         timed.append(timed_stages(problem, station.stages, planned.edges, positions, room))
     times = {time for stages in timed for time in stages.times.tolist()}
-    plan, overruled = carry_out(survey, problem, [_follow(stages) for stages in timed], method, _LAST_MINUTE, times)
+    plan, overruled = carry_out(survey, problem, [_Follower(stages) for stages in timed], method, refill, times)
     return replace(plan, details={"safeguard_calls": overruled})
 
 
-def _follow(stages: Steps) -> Wish:
-    """A wish for these stages at their times, which it must be asked for in order."""
-    spells = [
-        (end, value) for (_, end), value in zip(pairwise([*stages.times, np.inf]), stages.values.tolist(), strict=True)
-    ]
-    spells.reverse()
+class _Follower:
+    """A wish for timed stages. Pumping that the safeguard took away is made up by putting off the next stop."""
 
-    def wish(time: float, levels: list[float], position: float) -> float:
-        while spells[-1][0] <= time + 0.5:
-            spells.pop()
-        return spells[-1][1]
+    def __init__(self, stages: Steps) -> None:
+        self._spells = [*zip([*stages.times[1:].tolist(), np.inf], stages.values.tolist(), strict=True)][::-1]
+        self._time, self._planned, self._owed = float(stages.times[0]), 0.0, 0.0
 
-    return wish
+    def __call__(self, time: float, levels: list[float], position: float) -> float:
+        self._owed += (self._planned - position) * (time - self._time)
+        while self._spells[-1][0] <= time + 0.5:
+            self._spells.pop()
+        self._time, self._planned = time, self._spells[-1][1]
+        return max(position, self._planned) if self._owed > VERIFY_STEP else self._planned
 
 
 def _number(setting: object) -> float:

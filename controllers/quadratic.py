@@ -107,7 +107,10 @@ class Piqp:
         if self._solver is None:
             self._solver = piqp.SparseSolver()
             settings = self._solver.settings
-            settings.eps_abs, settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-7, 1e-5, 1e-5
+            settings.eps_abs, settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-6, 1e-4, 1e-5
+            # With its defaults, rounding errors derail about one solve in fifty just short of the answer.
+            settings.reg_lower_limit, settings.reg_finetune_lower_limit = 1e-9, 1e-10
+            settings.iterative_refinement_always_enabled = True
             settings.max_iter = 100
             # The limits are soft, so a verdict of infeasible could only be false.
             settings.eps_primal_inf = settings.eps_dual_inf = 1e-30

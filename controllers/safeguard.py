@@ -26,7 +26,7 @@ Wish = Callable[[float, list[float], float], float]
 _LOW_MARGIN = 0.04  # pumps are called this far above the lower limit
 _HIGH_MARGIN = 0.01  # and stopped this far under the upper one
 _LAST_RESORT = 0.01  # from here down, they start whatever their limits
-_RECOVERY = 0.12  # how far the level must come back before the wish rules again
+_LOW_RECOVERY, _HIGH_RECOVERY = 0.12, 0.03  # how far the level must come back before the wish rules again
 
 _PRESSURE_SPELL = HOUR  # for which a pump that was called for pressure stays on
 
@@ -105,6 +105,7 @@ class _Guard:
         self.capped = [tank for tank in self.fed if tank in own or high[tank] < network.tanks[tank].max_level]
         areas = np.array([tank.area(level) for tank, level in zip(network.tanks, high, strict=True)])
         self.rates = (station.inflows / areas).tolist()  # m/s, by stage and tank
+        self.falls = (-station.peak_inflows / areas).clip(0).tolist()
         self.refills = (refill * np.maximum(self.rates[-1], (high - low) / (12 * HOUR)) + 1e-12).tolist()
         self.targets, self.end = end_levels(network, problem).tolist(), problem.start + problem.horizon
 
@@ -141,8 +142,8 @@ class _Guard:
             self.at_least, self.at_most = 0, min(max(stage - rising, 0), self.at_most)
             self.urgent = True
         else:
-            self.at_least = self.at_least if spare < _RECOVERY else 0
-            self.at_most = self.at_most if room < _RECOVERY else self.top
+            self.at_least = self.at_least if spare < _LOW_RECOVERY else 0
+            self.at_most = self.at_most if room < _HIGH_RECOVERY else self.top
 
     def move(self, time: float, levels: list[float]) -> None:
         wished = self.wish(time, levels, self.position) if self.wish else 0
@@ -173,19 +174,18 @@ class _Guard:
         if time < switch.since + switch.duty.min_run:
             return False
         wait = min(switch.duty.next_start(switch.starts, time), self.end) - time
-        rates = self.rates[int(self.position)]
         if not self.fed:
             return wait <= switch.duty.min_rest or bool(self.drawn)
-        return all(levels[k] + wait * min(rates[k], 0) > self.low[k] for k in self.fed)
+        falls = self.falls[int(self.position)]
+        return not wait or all(levels[k] - wait * falls[k] > self.low[k] + _LOW_MARGIN * self.span[k] for k in self.fed)
 
     def help_pressure(self, time: float, levels: list[float], gain: float) -> bool:
         """Go a stage up if that raises the pressure, or down if that does. False if nothing changes."""
         stage, before = ceil(self.position), self.settings.copy()
-        if gain > 0 and stage < self.top:
-            self.for_pressure, self.at_most = (
-                (stage + 1, self.top, time + _PRESSURE_SPELL),
-                max(self.at_most, stage + 1),
-            )
+        waiting = self.settings != settings_at(self.station.stages, self.position)
+        if gain > 0 and (waiting or stage < self.top):
+            stage += not waiting
+            self.for_pressure, self.at_most = (stage, self.top, time + _PRESSURE_SPELL), max(self.at_most, stage)
         elif gain < 0 and stage > max(self.at_least, self.station.least):
             self.for_pressure = 0, stage - 1, time + _PRESSURE_SPELL
         else:

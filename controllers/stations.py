@@ -43,7 +43,7 @@ class Station:
     unit_stages: tuple[int, ...]  # the stage with none, one, two... units fully on
     least: int  # the lowest stage to use: those under it cut customers off
     inflows: Floats  # m3/s into each tank, at mean demand
-    power: Floats  # kW of each of the network's pumps
+    peak_inflows: Floats  # and at peak demand
     pressure_gains: Floats  # m at each node, from the first stage to the last
 
     @property
@@ -88,7 +88,7 @@ class _Trials:
 
     def __init__(self, simulator: Simulator, holds: Sequence[Hold]) -> None:
         self.simulator, self.network = simulator, simulator.network
-        self.second, self.levels = demand_seconds(self.network)[0], half_full(self.network)
+        (self.second, self.peak_second), self.levels = demand_seconds(self.network), half_full(self.network)
         self.actuators = {
             actuator.link: actuator
             for actuator in simulator.actuators
@@ -165,6 +165,10 @@ class _Trials:
             return tank, bool(effect[tank] > 0) if abs(effect[tank]) > _TRICKLE else trigger[2]
         if not self.is_pump(lead) or np.abs(effect).max(initial=0) < _TRICKLE:
             return None, True
+        # Where tanks float on each other, it joins the pumps that the file runs on one of them.
+        watched = np.isin([tank.id for tank in self.network.tanks], [own[0] for own in self.triggers.values() if own])
+        if (effect * watched).max() > _SHARE * np.abs(effect).sum():
+            return int((effect * watched).argmax()), True
         fills = bool(effect.max() > -_SHARE * effect.min())
         return int(effect.argmax() if fills else effect.argmin()), fills
 
@@ -207,6 +211,7 @@ class _Trials:
             stages.append(Stage(top[0].settings, max(top[0].flow, stages[-1].flow + _TRICKLE)))
             snapshots.append(top[1])
             unit_stages.append(len(stages) - 1)
+        peaks = [self.snapshot({**usual, **stage.settings}, at_peak=True) for stage in stages]
         cut_off = [self.cut_off(snapshot) for snapshot in snapshots]
         least = cut_off.index(min(cut_off))
         if tank is None:
@@ -219,7 +224,7 @@ class _Trials:
             unit_stages=tuple(unit_stages),
             least=least,
             inflows=np.array([self.inflows(snapshot) for snapshot in snapshots]),
-            power=np.array([snapshot.pump_power for snapshot in snapshots]),
+            peak_inflows=np.array([self.inflows(peak or mean) for peak, mean in zip(peaks, snapshots, strict=True)]),
             pressure_gains=snapshots[-1].pressures - stopped.pressures,
         )
 
@@ -243,9 +248,9 @@ class _Trials:
         snapshot = self.snapshot({**all_off, **unit.on})
         return float(snapshot.flows[self.network.link_index[next(iter(unit.on))]]) if snapshot else 0.0
 
-    def snapshot(self, settings: Mapping[str, Setting]) -> Snapshot | None:
+    def snapshot(self, settings: Mapping[str, Setting], at_peak: bool = False) -> Snapshot | None:
         try:
-            return self.simulator.snapshot(self.second, self.levels, settings)
+            return self.simulator.snapshot(self.peak_second if at_peak else self.second, self.levels, settings)
         except HydraulicsError:
             return None
 

@@ -7,15 +7,20 @@ import numpy as np
 from controllers.stations import Station, demand_seconds, find_stations, half_full
 from controllers.violations import level_limits, pressure_limits
 from domain.actuator import Setting, is_running
-from domain.arrays import Floats, Ints
+from domain.arrays import Bools, Floats, Ints
+from domain.clock import DAY
 from domain.limits import Hold, Limits
 from domain.problem import Problem
+from domain.state import State
 from hydraulics.network import Network
+from hydraulics.project import HydraulicsError
 from hydraulics.sensitivity import Jacobian
 from hydraulics.steering import SteeredSimulator
 
 _MOST_FOR_STOPPED = 0.5  # of a tank's range; a customer who needs more gets it from a running pump
 _MOST_FOR_RUNNING = 0.9
+_BRIM = 0.03  # of a tank's range, from its top
+_MOSTLY_FULL = 0.3  # of the time
 
 
 class Survey:
@@ -43,6 +48,20 @@ class Survey:
     def least_settings(self) -> dict[str, Setting]:
         """Every station at the lowest stage that it may use."""
         return {link: s for station in self.stations for link, s in station.stages[station.least].settings.items()}
+
+    @cached_property
+    def brimming(self) -> Bools:
+        """Which tanks have no station, and stand full for much of today's operation. They store nothing of use."""
+        tanks = self.network.tanks
+        unserved = ~np.isin(np.arange(len(tanks)), [tank for _, tank in self.served_tanks])
+        if not unserved.any():
+            return unserved
+        try:
+            today = self.simulator.replay(State(0.0), [], 2 * DAY, step=300)
+        except HydraulicsError:
+            return np.zeros(len(tanks), bool)
+        brims = [tank.max_level - _BRIM * (tank.max_level - tank.min_level) for tank in tanks]
+        return unserved & (today.durations @ (today.tank_levels[1:] >= brims) > _MOSTLY_FULL * today.seconds[-1])
 
     def level_range(self, limits: Limits) -> tuple[Floats, Floats]:
         """Each tank's limits, with the lower one raised to the level that its customers' pressure needs."""

@@ -1,17 +1,19 @@
 """Turning a share of each step into runs that keep a pump's start, run and rest limits."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 from controllers.duty import Duty
 from domain.arrays import Floats
+from domain.clock import DAY
 
 Run = tuple[float, float]  # from, until
 
 _SHORTEST = 60.0  # s; no run or rest is worth less
+_WORTH_A_START = 1 / 16  # of the mean time between the allowed starts: the least run or rest to spend one on
 _OVERSTEP = 50.0  # how much worse it is to leave the room than to pump at the mean price
 _DRIFT = 0.2  # and to stray from the plan within it
 
@@ -33,6 +35,9 @@ def timed_runs(wanted: Wanted, duty: Duty, within: list[Run]) -> list[Run]:
     Each step's share is first laid against a neighbour's. Then, while a limit is broken, runs are joined, moved or
     dropped, whichever does least harm: leaving the room is worst, then paying more, then straying from the plan.
     """
+    if duty.most_starts:
+        worthwhile = round(_WORTH_A_START * DAY / duty.most_starts)
+        duty = replace(duty, min_run=max(duty.min_run, worthwhile), min_rest=max(duty.min_rest, worthwhile))
     runs = _tidy(_overlap(_laid_out(wanted, duty.running), within), wanted, duty)
     while fault := _first_fault(runs, wanted, duty):
         number, mended = fault

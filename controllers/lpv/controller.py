@@ -9,6 +9,8 @@ import numpy as np
 
 from controllers.flow_planning import (
     FlowPlan,
+    end_aims,
+    planning_range,
     position_bounds,
     require_stations,
     stage_flows,
@@ -20,7 +22,6 @@ from controllers.lpv.model import Course, Embedding
 from controllers.lpv.program import Aims, LpvProgram
 from controllers.protocol import Progress
 from controllers.quadratic import SolverError
-from controllers.safeguard import working_range
 from controllers.survey import Survey
 from domain.actuator import CLOSED, is_running
 from domain.arrays import Floats
@@ -32,7 +33,7 @@ from domain.site.hysteresis import HysteresisSection
 from domain.site.lpv import LpvSection
 from hydraulics.network import Network
 
-_FIRST_ROUNDS = 8  # with no last plan to take the flows from, QPs are solved in turn until they settle
+_ROUNDS = 8  # with no last plan to take the flows from, QPs are solved in turn until they settle
 _SETTLED = 0.02  # of a tank's range
 
 
@@ -60,13 +61,13 @@ class LpvController:
             program.shift(int(np.searchsorted(problem.memory["edges"], edges[:2].mean())) - 1)
         seconds: list[float] = []
 
-        def solve(end_levels: Floats) -> FlowPlan:
+        def solve(lags: Floats) -> FlowPlan:
             nonlocal course
-            for _ in range(1 if shifted or seconds else _FIRST_ROUNDS):
+            for number in range(1 if shifted and problem.closed_loop else _ROUNDS):
                 last, model = course, embedding.about(problem, course)
-                aims = self._aims(problem, course, end_levels)
+                aims = self._aims(problem, course, lags)
                 began = time.thread_time()
-                course = program.solve(model, aims)
+                course = program.solve(model, aims, caution=2.0**number)
                 seconds.append(time.thread_time() - began)
                 if (np.abs(course.levels - last.levels) / self._spans).max() < _SETTLED:
                     break
@@ -104,17 +105,14 @@ class LpvController:
         levels[0] = flat.levels[0]
         return Course(edges, levels, np.transpose([Steps(times, np.tile(own, 2)).means(edges) for own in old.shares.T]))
 
-    def _aims(self, problem: Problem, course: Course, end_levels: Floats) -> Aims:
+    def _aims(self, problem: Problem, course: Course, lags: Floats) -> Aims:
         assert self._embedding
         survey, tanks, settings = self._embedding.survey, self._network.tanks, self._settings
-        low, high = working_range(survey, problem)
-        floating = self._embedding.floating
-        high[floating] += (
-            self._spans[floating] * (survey.level_range(problem.limits)[1] >= [t.max_level for t in tanks])[floating]
-        )
+        low, high = planning_range(survey, problem)
+        end_levels = end_aims(survey, problem)
         if problem.end.rule == "rolling":  # periodic operation, equation 22e
             end_levels = np.clip(course.levels[0], low, high)
-            end_levels[floating] = -np.inf
+        high, end_levels = high + self._spans * survey.brimming, np.where(survey.brimming, -np.inf, end_levels)
         usual = low + settings.safety_percent / 100 * (high - low)
         least, most = position_bounds(survey, problem, course.edges)
         return Aims(
@@ -124,6 +122,7 @@ class LpvController:
                 [settings.safety_levels_m.get(t.id, level) for t, level in zip(tanks, usual, strict=True)]
             ),
             end_levels=end_levels,
+            lags=lags,
             areas=np.transpose([tank.area(levels[1:]) for tank, levels in zip(tanks, course.levels.T, strict=True)]),
             least_shares=self._shares(least),
             most_shares=self._shares(most),

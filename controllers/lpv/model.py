@@ -80,7 +80,6 @@ class Embedding:
         self.reduction = reduce_network(network, list(survey.least_settings))
         counts = [len(station.stages) - 1 for station in survey.tank_stations]
         self.first_layers = np.cumsum([0, *counts])
-        self.floating = np.setdiff1d(np.arange(len(network.tanks)), [tank for _, tank in survey.served_tanks])
         self._floors, self._tops = np.array([(tank.min_level, tank.max_level) for tank in network.tanks]).T
         self._pipes = np.flatnonzero(network.link_kinds <= LinkKind.PIPE)
         links, nodes = np.arange(len(network.link_ids)), len(network.node_ids)
@@ -99,19 +98,20 @@ class Embedding:
             scaled = np.array([zone[k] for zone in factors]) if problem.forecast.mean else None
             moments.append(self._moment(second, middle, course.shares[k], scaled))
             inflows.append(self._into_tanks @ moments[-1].flows)
-            for tank in self.floating:  # it has no pump to stop, so it shuts its inlet when full
-                room = network.tanks[tank].area(middle[tank]) * (self._tops[tank] - levels[k, tank]) / step
-                if levels[k + 1, tank] > self._tops[tank] - 0.1 * (self._tops[tank] - self._floors[tank]):
-                    rejected[k, tank] = max(inflows[-1][tank] - room, 0)
+            for tank in np.flatnonzero(self.survey.brimming):  # it has no pump to stop, so it shuts its inlet when full
+                holding = network.tanks[tank].area(middle[tank]) / step
+                rejected[k, tank] = max(inflows[-1][tank] - holding * (self._tops[tank] - levels[k, tank]), 0)
+                levels[k + 1, tank] = levels[k, tank] + (inflows[-1][tank] - rejected[k, tank]) / holding
         heads, flows = self._responses(moments)
-        tanks = len(network.tanks)
-        # What a full tank turns away stays in the others, as if its head were that much higher.
-        raised = rejected / np.maximum(-np.einsum("kii->ki", flows[:, :, :tanks]), _GROUND)
-        accepted = (
-            np.array(inflows) - rejected + np.einsum("kij,kj->ki", flows[..., :tanks] * (1 - np.eye(tanks)), raised)
-        )
+        accepted, tanks = np.array(inflows), len(network.tanks)
+        for k, tank in np.argwhere(rejected > 0):
+            # What a full tank turns away stays in the others, as if its head rose by just enough.
+            spread = flows[k, :, tank] / min(flows[k, tank, tank], -_GROUND)
+            spread[tank] = 1
+            accepted[k] -= spread * rejected[k, tank]
+            flows[k] -= np.outer(spread, flows[k, tank])
         return LinearModel(
-            course,
+            Course(edges, levels, course.shares),
             Linear(accepted, flows[..., :tanks], flows[..., tanks:]),
             self._margins(problem, moments, heads),
             self._cost(problem, edges, moments, heads[..., :tanks]),

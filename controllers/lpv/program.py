@@ -10,8 +10,8 @@ from domain.arrays import Floats, Ints
 from domain.problem import StoragePrice
 
 # Weights of squared shares of a tank's range, in units of the cost of filling that tank at the dearest time.
-_LIMIT = 30.0
-_END = 100.0
+_LIMIT = 100.0
+_END = 300.0
 # Weight of a squared change from the last plan, in units of the layer's mean cost for a step.
 _STEADY = 0.02
 _SMALLEST = 0.05  # of the largest weight of a kind, so that the solver's tolerance does not swallow a small tank
@@ -27,6 +27,7 @@ class Aims:
     high: Floats
     safety_levels: Floats
     end_levels: Floats
+    lags: Floats  # m/s by which each tank is expected to fall behind the model
     areas: Floats  # m2 at the course's levels, by step and tank
     least_shares: Floats
     most_shares: Floats
@@ -64,12 +65,13 @@ class LpvProgram:
         for block in (self._balance, self._limits, self._safety, self._pressures, self._share_limits, self._order):
             multipliers[block] = multipliers[block][np.minimum(np.arange(self.steps) + steps, self.steps - 1)]
 
-    def solve(self, model: LinearModel, aims: Aims) -> Course:
+    def solve(self, model: LinearModel, aims: Aims, caution: float) -> Course:
+        """The best course on this model. More `caution` keeps it nearer the one that the model is exact on."""
         course, spans = model.course, self._spans
         start = self._last[0].copy()
         start[self._shares], start[self._levels] = course.shares, course.levels[1:] / spans
         rise = np.diff(course.edges)[:, None] / (aims.areas * spans)  # in a step, for each m3/s
-        program = Program(*self._objective(model, aims, rise), *self._constraints(model, aims, rise))
+        program = Program(*self._objective(model, aims, rise, caution), *self._constraints(model, aims, rise))
         self._last = self._solver.solve(program, (start, self._last[1]))
         answer = self._last[0]
         shares = np.clip(answer[self._shares], aims.least_shares, aims.most_shares)
@@ -77,14 +79,15 @@ class LpvProgram:
             shares[:, layer] = np.minimum(shares[:, layer], shares[:, layer - 1])
         return Course(course.edges, np.vstack([course.levels[0], answer[self._levels] * spans]), shares)
 
-    def _objective(self, model: LinearModel, aims: Aims, rise: Floats) -> tuple:
+    def _objective(self, model: LinearModel, aims: Aims, rise: Floats, caution: float) -> tuple:
         unit = float(np.abs(model.cost.by_share).mean(axis=0).max()) or 1.0
         prices = model.cost.by_share / unit
         layer_costs = np.maximum(np.abs(prices).mean(axis=0), _SMALLEST)
-        reach = np.abs(model.inflows.by_share * rise[..., None]).mean(axis=0)
-        fills = np.maximum(np.abs(prices).max(axis=0), _SMALLEST)[reach.argmax(axis=1)] / reach.max(axis=1).clip(0.02)
+        delivered = model.inflows.by_share.clip(0).sum(axis=1).mean(axis=0) * np.diff(model.course.edges).mean()
+        per_m3 = max(np.abs(prices).max(axis=0).sum(), _SMALLEST) / max(delivered.sum(), 1.0)
+        fills = per_m3 * aims.areas.mean(axis=0) * self._spans
         fills = np.maximum(fills, _SMALLEST * fills.max())
-        steady, smooth = _STEADY * layer_costs, aims.smoothing * layer_costs
+        steady, smooth = caution * _STEADY * layer_costs, aims.smoothing * layer_costs
         first_move = smooth * (aims.present_shares is not None)
 
         slopes = np.zeros(len(self._last[0]))
@@ -142,10 +145,11 @@ class LpvProgram:
             for part in (inflows, margins)
         )
         low, high = np.zeros(rows.shape[0]), np.full(rows.shape[0], np.inf)
-        low[self._balance] = rise * inflow_offsets
+        low[self._balance] = rise * (inflow_offsets - aims.lags * aims.areas)
         low[self._balance[0]] += course.levels[0] / spans
         high[self._balance] = low[self._balance]
         low[self._limits], high[self._limits] = aims.low / spans, aims.high / spans
+        high[self._limits[-1]] = np.maximum(aims.high, aims.end_levels) / spans
         low[self._safety] = aims.safety_levels / spans
         low[self._pressures] = -margin_offsets / spans
         low[self._share_limits], high[self._share_limits] = aims.least_shares, aims.most_shares

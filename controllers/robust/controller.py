@@ -7,6 +7,8 @@ import numpy as np
 
 from controllers.flow_planning import (
     FlowPlan,
+    end_aims,
+    planning_range,
     position_bounds,
     require_stations,
     stage_flows,
@@ -20,7 +22,6 @@ from controllers.quadratic import SolverError
 from controllers.robust.policy import Outlook, Policy
 from controllers.robust.program import PolicyProgram
 from controllers.robust.surrogate import Surrogate, fit_surrogate
-from controllers.safeguard import working_range
 from controllers.survey import Survey
 from domain.arrays import Floats
 from domain.clock import HOUR
@@ -56,12 +57,13 @@ class RobustController:
         limits = self._true_limits(survey, problem, model, outlook)
         excesses: list[Floats] = []
 
-        def solve(end_levels: Floats) -> FlowPlan:
-            aimed = replace(outlook, end_levels=np.maximum(outlook.end_levels, end_levels[model.tanks]))
-            policy = self._policy(aimed, limits)
-            excesses.append(policy.excess(limits)[0])
+        def solve(lags: Floats) -> FlowPlan:
+            drift = outlook.drift - np.outer(np.diff(edges), lags[model.tanks])
+            aimed, bound = replace(outlook, drift=drift), replace(limits, drift=drift)
+            policy = self._policy(aimed, bound)
+            excesses.append(policy.excess(bound)[0])
             levels = np.tile(self._network.tank_levels(problem.state.tank_levels), (len(edges), 1))
-            levels[:, model.tanks] = outlook.levels(policy.flows)
+            levels[:, model.tanks] = aimed.levels(policy.flows)
             positions = [
                 np.interp(flows, stage_flows(station), np.arange(len(station.stages)))
                 for station, flows in zip(survey.tank_stations, policy.flows.T, strict=True)
@@ -122,7 +124,7 @@ class RobustController:
         network, stations, tanks = self._network, survey.tank_stations, model.tanks
         carry, reach = model.discretised(np.diff(edges))
         demands, bands = self._demands(problem, edges)
-        low, high = (levels[tanks] for levels in working_range(survey, problem))
+        low, high = (levels[tanks] for levels in planning_range(survey, problem))
         start_levels = network.tank_levels(problem.state.tank_levels)[tanks]
         least, most = (
             np.transpose(
@@ -134,6 +136,7 @@ class RobustController:
             for positions in position_bounds(survey, problem, edges)
         )
         rates = np.transpose([problem.prices.of(next(iter(s.units[0].on))).means(edges) for s in stations])
+        ends = (low + high) / 2 if problem.end.rule == "rolling" else end_aims(survey, problem)[tanks]
         return Outlook(
             start_levels=start_levels,
             carry=carry,
@@ -142,7 +145,7 @@ class RobustController:
             box=np.abs(reach) @ model.error + np.einsum("kiz,kz->ki", np.abs(reach @ model.by_demand), bands),
             box_by_flow=np.abs(reach) @ model.error_by_flow,
             low=np.tile(low, (len(carry), 1)),
-            high=np.tile(high, (len(carry), 1)),
+            high=np.vstack([np.tile(high, (len(carry) - 1, 1)), np.maximum(high, ends)]),
             least_flows=least,
             most_flows=most,
             prices=rates * KW_PER_FLOW_AND_HEAD * np.diff(edges)[:, None] / HOUR,
@@ -150,7 +153,8 @@ class RobustController:
             lift_by_level=model.lift_by_level,
             lift_by_flow=model.lift_by_flow,
             areas=np.array([network.tanks[k].area(level) for k, level in zip(tanks, start_levels, strict=True)]),
-            end_levels=(low + high) / 2 if problem.end.rule == "rolling" else np.full(len(tanks), -np.inf),
+            end_levels=ends,
+            end_is_due=problem.end.rule != "rolling",
             storage=problem.end.price,
         )
 
@@ -185,7 +189,10 @@ class RobustController:
             self._program = PolicyProgram(
                 steps, tanks, stations, ages * (self._settings.policy == "feedback"), tightening
             )
-        policy = self._program.solve(outlook)
+        try:
+            policy = self._program.solve(outlook)
+        except SolverError:  # limits far out of reach make the program hard to solve
+            return self._program.solve(outlook, waived=True)
         lost = policy.excess(limits)[0].max(axis=0) > _TOLERANCE
         if self._settings.policy == "feedback" and lost.any():
             # Chasing a worst case that is out of reach would leave no thought for the price.

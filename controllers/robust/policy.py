@@ -36,6 +36,7 @@ class Outlook:
     lift_by_flow: Floats
     areas: Floats  # m2
     end_levels: Floats  # the least, with no disturbance
+    end_is_due: bool = False  # so that it comes before the worst case's limits
     storage: StoragePrice | None = None
 
     def levels(self, flows: Floats) -> Floats:

@@ -9,9 +9,9 @@ from controllers.robust.policy import Outlook, Policy
 from domain.arrays import Bools, Floats
 
 # The cost of a metre beyond a limit for one step, in units of the cost of pumping that metre.
-_STRICT = 300.0
-_LENIENT = 0.1
-_END = 5.0
+_NOMINAL, _WORST_CASE, _WAIVED = 100.0, 30.0, 0.1
+_WISHED_END, _DUE_END = 5.0, 500.0
+_TIDY = 1e-4  # or a slack, or both parts of a response, could grow for nothing
 
 _ROUNDS = 3
 _SETTLED = 1e-4  # of the cost
@@ -109,13 +109,15 @@ class PolicyProgram:
         reach = np.abs(gain).max(axis=0)
         dearest = np.abs(gradient).max(axis=0) / cost_unit
         metre = np.maximum(dearest[reach.argmax(axis=1)], 1.0) / np.maximum(reach.max(axis=1), 1e-2)
-        slopes[self._slack], slopes[self._worst_slack] = _STRICT * metre, np.where(waived, _LENIENT, _STRICT) * metre
-        slopes[self._end_slack] = _END * metre
-        slopes[self._answers] = slopes[self._responses] = 1e-6  # or both parts of a response could grow together
+        slopes[self._slack], slopes[self._worst_slack] = (
+            _NOMINAL * metre,
+            np.where(waived, _WAIVED, _WORST_CASE) * metre,
+        )
+        slopes[self._end_slack] = (_DUE_END if outlook.end_is_due else _WISHED_END) * metre
+        slopes[self._answers] = slopes[self._responses] = slopes[self._deficit] = _TIDY
         if price := outlook.storage:
             slopes[self._levels[-1]] -= price.surplus * outlook.areas / cost_unit
-            slopes[self._deficit] = (price.deficit - price.surplus) * outlook.areas.sum() / cost_unit
-        slopes[self._deficit] += 1e-6
+            slopes[self._deficit] += (price.deficit - price.surplus) * outlook.areas.sum() / cost_unit
         return slopes
 
     def _nominal_entries(self, outlook: Outlook, gain: Floats) -> list[Entries]:
@@ -171,5 +173,5 @@ class PolicyProgram:
         low[self._limits] = low[self._worst_limits] = np.stack([outlook.low - now, now - outlook.high], axis=-1)
         low[self._flow_limits] = np.stack([outlook.least_flows / units, -outlook.most_flows / units], axis=-1)
         low[self._end_rows] = np.maximum(outlook.end_levels, outlook.low[-1] - 1) - now
-        low[self._stored] = outlook.storage.reference_m3 / outlook.areas.sum() if outlook.storage else 0.0
+        low[self._stored] = outlook.storage.reference_m3 / outlook.areas.sum() if outlook.storage else -now.max()
         return low, high

@@ -21,8 +21,6 @@ _FIT_RUNS, _TEST_RUNS = 240, 160
 _RUNS_IN_A_ROW = 8  # after which the tanks start afresh from other levels
 _EPANET_STEPS = 12  # in each run
 _DEMAND_SPREAD = 0.2
-_MOSTLY_FULL = 0.3  # of the time
-_FULL = 0.03  # of a tank's range, from its top
 _RIDGE = 1e-4
 _SIGNIFICANT = 3.0  # standard errors
 _STOPPED_WEIGHT = 100.0
@@ -79,7 +77,7 @@ class _Runs:
 
 def fit_surrogate(survey: Survey, low: Floats, high: Floats, step: int) -> Surrogate:
     """Fit to runs of `step` seconds with the tanks between `low` and `high`, and bound the error on further runs."""
-    tanks = _storing_tanks(survey, step)
+    tanks = np.flatnonzero(~survey.brimming)
     fitted = _random_runs(survey, tanks, low, high, step, _FIT_RUNS, seed=1)
     tested = _random_runs(survey, tanks, low, high, step, _TEST_RUNS, seed=2)
     rises = [_fit_tank(fitted, tested, tanks, tank) for tank in tanks]
@@ -149,19 +147,6 @@ def _regress(causes: Floats, effects: Floats, weights: Floats | None = None) -> 
             break
         kept = np.delete(kept, clarity.argmin())
     return np.append(slopes, mean - slopes @ means)
-
-
-def _storing_tanks(survey: Survey, step: int) -> Ints:
-    """All but those that have no station, and stand full for much of today's operation."""
-    network = survey.network
-    try:
-        today = survey.simulator.replay(State(0.0), [], 48 * step, step=step // _EPANET_STEPS)
-    except HydraulicsError:
-        return np.arange(len(network.tanks))
-    brims = [tank.max_level - _FULL * (tank.max_level - tank.min_level) for tank in network.tanks]
-    storing = today.durations @ (today.tank_levels[1:] >= brims) < _MOSTLY_FULL * today.seconds[-1]
-    storing[[tank for _, tank in survey.served_tanks]] = True
-    return np.flatnonzero(storing)
 
 
 def _random_runs(survey: Survey, tanks: Ints, low: Floats, high: Floats, step: int, count: int, seed: int) -> _Runs:
