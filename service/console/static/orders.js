@@ -6,6 +6,7 @@ import { h } from "./dom.js";
 import { actuatorName, fieldTime, figure, HOUR, isoTime, seconds, settingWords, span, UNITS, when } from "./format.js";
 import { changedLimits, limitFields } from "./limit-fields.js";
 import { button, field, flag } from "./parts.js";
+import { settingNow } from "./present.js";
 import { live, mayOperate } from "./store.js";
 
 export const MODES = {
@@ -26,7 +27,13 @@ export function changeMode() {
   const choice = ([mode, [name, meaning]]) =>
     h(
       "label.choice",
-      h("input", { type: "radio", name: "mode", value: mode, checked: mode === live.status.mode }),
+      h("input", {
+        type: "radio",
+        name: "mode",
+        value: mode,
+        checked: mode === live.status.mode,
+        autofocus: mode === live.status.mode,
+      }),
       h("span", h("b", name), h("small", meaning)),
     );
   confirm({
@@ -72,7 +79,6 @@ export function reject(planId) {
 export function override(actuator) {
   const { link, kind, low, high } = actuator;
   const name = actuatorName(actuator);
-  const present = live.state.actuators.find((each) => each.link === link)?.setting;
   const choice = (value, words) =>
     h("label.choice", h("input", { type: "radio", name: "setting", value, required: true }), words);
   const lasting = (hours) => h("option", { value: hours, selected: hours === 2 }, span(hours * HOUR));
@@ -86,7 +92,7 @@ export function override(actuator) {
     content: [
       h(
         "p",
-        `Now: ${settingWords(actuator, present)}. The plan works around the override, and the guard still checks it.`,
+        `Now: ${settingWords(actuator, settingNow(link))}. The plan works around the override, and the guard still checks it.`,
       ),
       !live.status.in_control &&
         h("p", flag("warning", "The PLC is in control: nothing is written until Watermaster is.")),

@@ -61,6 +61,7 @@ export function paint(context, view, width, height, scene) {
     context.translate(...item.at);
     context.scale(size, size);
     Object.assign(context, { lineWidth: 1.5, strokeStyle: INK, fillStyle: item.on ? INK : PAPER });
+    if (item.on === null) context.setLineDash([3, 2]);
     SYMBOLS[item.place.kind](context, item);
     context.restore();
   }

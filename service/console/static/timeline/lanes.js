@@ -1,13 +1,17 @@
 // The site's lanes: what was measured up to now, and from then on what each plan expects.
 
 import { actuatorName, amount, DAY, named, seconds, settingWords, span, UNITS, UNKNOWN } from "../format.js";
-import { holdFlag } from "../holds.js";
+import { holdFlag, settingNow, tankNow } from "../present.js";
 import { flag } from "../parts.js";
 import { STEP } from "../past.js";
 import { between, mapped, NO_SERIES, settingNumber, spells, valueAt, withGaps } from "../series.js";
 import { live } from "../store.js";
 
-const LEVEL_TOLERANCE = 0.02; // m
+const RATIOS = ["speed", "opening"]; // kinds for which open is a setting of 1
+const TWO_ROWS = [
+  { top: 1.5, bottom: 4.5 },
+  { top: 5.5, bottom: 8.5 },
+]; // of a lane's ten parts
 const RUNNING_FLOW = 1e-6; // m3/s
 
 /**
@@ -44,7 +48,6 @@ function tankLane(scene, { id, empty, full, low, high }, height) {
   const planned = expected(scene, (plan) => traced(plan, plan.trace.tank_levels[id]), true);
   // The estimate is drawn only where there is no measurement.
   const bridged = estimated.times.map((time, k) => (valueAt(measured, time) === null ? estimated.values[k] : null));
-  const present = () => live.state.tanks.find((tank) => tank.id === id) ?? {};
   const words = (level) => amount(level, "level");
   return {
     key: `tank/${id}`,
@@ -60,15 +63,13 @@ function tankLane(scene, { id, empty, full, low, high }, height) {
     ],
     read: (time) => {
       if (scene.now === null || time > scene.now) return readAll(planned, time, words, true);
-      const gauged = time === null ? (present().measured ?? null) : valueAt(measured, time, true);
-      const guess = time === null ? (present().level ?? null) : valueAt(estimated, time, true);
+      const gauged = time === null ? tankNow(id).measured : valueAt(measured, time, true);
+      const guess = time === null ? tankNow(id).estimated : valueAt(estimated, time, true);
       return gauged === null && guess !== null ? `${words(guess)} est.` : words(gauged);
     },
     flag: () => {
-      const level = scene.now === null ? null : (present().measured ?? present().level ?? null);
-      if (level === null) return null;
-      if (level < low - LEVEL_TOLERANCE) return flag("warning", `${words(level)} low`);
-      return high > low && level > high + LEVEL_TOLERANCE ? flag("warning", `${words(level)} high`) : null;
+      const { level, breach } = tankNow(id);
+      return scene.now !== null && breach && flag("warning", `${words(level)} ${breach}`);
     },
   };
 }
@@ -81,13 +82,9 @@ function actuatorLane(scene, actuator, siblings) {
     ? recorded(scene, `setting/${link}`)
     : mapped(recorded(scene, `sensor/${contact?.tag}`), Math.round);
   const planned = expected(scene, (plan) => plannedSettings(plan, actuator));
-  const words = (value) =>
-    settingWords(
-      actuator,
-      value === 0 ? "closed" : value === 1 && !(kind in { speed: 0, opening: 0 }) ? "open" : value,
-    );
+  const words = (value) => settingWords(actuator, value === 0 ? "closed" : isOpen(kind, value) ? "open" : value);
   const present = () => {
-    if (commanded) return settingWords(actuator, live.state.actuators.find((each) => each.link === link)?.setting);
+    if (commanded) return settingWords(actuator, settingNow(link));
     return words(valueAt(past, scene.now) ?? valueAt(planned[0] ?? NO_SERIES, scene.now));
   };
   const lane = {
@@ -102,13 +99,7 @@ function actuatorLane(scene, actuator, siblings) {
     },
   };
   if (kind !== "on-off") return { ...lane, height: siblings > 6 ? 44 : 60, ...settingCurves(actuator, past, planned) };
-  const rows =
-    planned.length > 1
-      ? [
-          { top: 1.5, bottom: 4.5 },
-          { top: 5.5, bottom: 8.5 },
-        ]
-      : [];
+  const rows = planned.length > 1 ? TWO_ROWS : [];
   const holds = scene.now === null ? [] : live.state.holds.filter((hold) => hold.link === link);
   return {
     ...lane,
@@ -121,12 +112,16 @@ function actuatorLane(scene, actuator, siblings) {
   };
 }
 
+function isOpen(kind, value) {
+  return value === 1 && !RATIOS.includes(kind);
+}
+
 function settingCurves({ kind, low, high, pump }, past, planned) {
   const { scale } = UNITS[kind];
-  const ratio = kind === "speed" || kind === "opening";
-  // On a scale of metres or litres, a valve that is simply open or closed has no place.
-  const point = (value) =>
-    (value === 1 && !ratio) || (value === 0 && !ratio && !pump && kind !== "flow") ? null : value * scale;
+  const ratio = RATIOS.includes(kind);
+  // A valve that is simply open or closed has no place on a scale of metres.
+  const onScale = (value) => !isOpen(kind, value) && (value !== 0 || ratio || pump || kind === "flow");
+  const point = (value) => (onScale(value) ? value * scale : null);
   const curves = [...planned, { style: "measured", ...past }];
   return {
     range: ratio ? [pump ? 0 : low * scale, high * scale] : pump ? [0] : [],

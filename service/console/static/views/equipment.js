@@ -2,7 +2,7 @@
 
 import { fill, h } from "../dom.js";
 import { actuatorName, capital, seconds, settingWords, UNKNOWN, when } from "../format.js";
-import { HOLD_NAMES, holdFlag, holdSeverity } from "../holds.js";
+import { HOLD_NAMES, holdFlag, holdSeverity, isAt } from "../present.js";
 import { LIMITS, limitValue } from "../limit-fields.js";
 import { changeLimits, maintain, orderButton, override, release, uploadPrices } from "../orders.js";
 import { facts, flag, note, panel, searchBox, table } from "../parts.js";
@@ -63,7 +63,7 @@ function actuatorRow(actuator) {
   const [doing, asked] = [setting, live.status.in_control ? commanded : null].map((each) =>
     settingWords(actuator, each),
   );
-  const differs = asked !== UNKNOWN && asked !== doing && typeof commanded === "string";
+  const differs = asked !== UNKNOWN && asked !== doing && !isAt(setting, commanded);
   return [
     h("b", name),
     h("span.state", h("i.lamp", { class: setting && setting !== "closed" && "on" }), doing, holdFlag(actuator.link)),

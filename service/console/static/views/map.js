@@ -1,8 +1,8 @@
 // The network on the model's coordinates, with its estimated pressures.
 
 import { fill, h } from "../dom.js";
-import { amount, capital, clock, counted, named, percent, seconds, settingWords } from "../format.js";
-import { holdFlag } from "../holds.js";
+import { amount, capital, clock, counted, figure, named, percent, seconds, settingWords } from "../format.js";
+import { holdFlag, settingNow, tankNow } from "../present.js";
 import { Layout } from "../map/layout.js";
 import { paint, SHADES } from "../map/paint.js";
 import { Viewport } from "../map/viewport.js";
@@ -184,6 +184,7 @@ function legendOf({ breaks, outside }) {
     outside.length > 0 && h("span", flag("warning", "Outside its limits")),
     h("span", h("i.lamp.on"), "Running"),
     h("span", h("i.lamp"), "Stopped"),
+    h("span", h("i.lamp.unknown"), "Not measured"),
   ];
 }
 
@@ -191,23 +192,18 @@ function describe(place) {
   const { kind, id } = place;
   const name = placeName(place);
   if (kind === "tank") {
-    const { empty, full, low } = live.site.tanks.find((tank) => tank.id === id) ?? {};
-    const state = live.state.tanks.find((tank) => tank.id === id);
-    const level = state?.measured ?? state?.level ?? null;
+    const { empty, full } = live.site.tanks.find((tank) => tank.id === id) ?? {};
+    const { level, breach } = tankNow(id);
     const share = Math.min(Math.max((level - empty) / (full - empty), 0), 1) || 0;
-    const abnormal = level !== null && level < low - 0.02;
-    return {
-      label: level === null ? name : `${name}: ${level.toFixed(1)} m${abnormal ? " low" : ""}`,
-      share: Number(share.toFixed(2)),
-      abnormal,
-    };
+    const label = `${name}: ${figure(level, 1)} m${breach ? ` ${breach}` : ""}`;
+    return { label, share: Number(share.toFixed(2)), abnormal: Boolean(breach) };
   }
   return { label: name, on: kind !== "reservoir" && isOn(id) };
 }
 
 /** As commanded or, for a link that keeps its own controls, as a sensor has it. Null if nothing tells. */
 function isOn(link) {
-  const setting = live.state.actuators.find((each) => each.link === link)?.setting ?? null;
+  const setting = settingNow(link);
   if (setting !== null) return setting !== "closed" && setting !== 0;
   const sensor = live.state.sensors.find((each) => each.element === link && each.quantity === "status");
   return sensor && sensor.value !== null ? sensor.value > 0 : null;
@@ -230,9 +226,9 @@ function details(place) {
       low !== null && ["Least pressure", amount(low, "pressure")],
       high !== null && ["Greatest pressure", amount(high, "pressure")],
       tank && ["Full", percent(100 * describe(place).share, 0)],
-      tank && ["Estimated level", amount(live.state.tanks.find((each) => each.id === id)?.level, "level")],
+      tank && ["Estimated level", amount(tankNow(id).estimated, "level")],
       tank && ["Limits", `${amount(tank.low, "level")} to ${amount(tank.high, "level")}`],
-      actuator && ["State", settingWords(actuator, live.state.actuators.find((each) => each.link === id)?.setting)],
+      actuator && ["State", settingWords(actuator, settingNow(id))],
       !actuator && (kind === "pump" || kind === "valve") && ["Control", "Its own rules"],
       ...sensors.map(({ quantity, value, fault }) => [
         `Measured ${quantity}`,

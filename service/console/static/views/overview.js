@@ -4,6 +4,7 @@ import { fill, h } from "../dom.js";
 import { amount, capital, counted, DAY, figure, HOUR, percent, seconds, span, when } from "../format.js";
 import { approve, orderButton, planCost, reject } from "../orders.js";
 import { button, facts, flag, meter, note, panel, searchBox, table } from "../parts.js";
+import { isAt, settingNow } from "../present.js";
 import { live } from "../store.js";
 import { siteGroups } from "../timeline/lanes.js";
 import { legend, Timeline } from "../timeline/timeline.js";
@@ -90,16 +91,13 @@ function proposalPanel(plan) {
 }
 
 function nextActions(plan, chosen, choose) {
-  const { now, status, state } = live;
+  const { now, status } = live;
   if (!plan)
     return panel("Next actions", null, note(live.plan === undefined ? "Loading…" : "There is no plan in force."));
-  const settings = new Map(state.actuators.map((each) => [each.link, each.setting]));
-  const undone = ({ link, setting, time }) =>
-    seconds(time) > now ||
-    (typeof setting === "string" &&
-      settings.get(link) !== setting &&
-      plan.setpoints.findLast((point) => point.link === link && seconds(point.time) <= now)?.time === time);
-  const actions = plan.actions.filter(undone);
+  // One that is due stays listed until the actuator has followed, or a later one has replaced it.
+  const due = new Map(plan.actions.filter(({ time }) => seconds(time) <= now).map((action) => [action.link, action]));
+  const awaited = (action) => due.get(action.link) === action && !isAt(settingNow(action.link), action.setting);
+  const actions = plan.actions.filter((action) => seconds(action.time) > now || awaited(action));
   const shown = chosen.allActions ? actions : actions.slice(0, ACTIONS_SHOWN);
   const followed = status.in_control && plan === live.plan && status.rung !== "level-rules";
   const item = ({ time, reason }) =>
