@@ -11,6 +11,7 @@ from sqlalchemy.exc import DataError, IntegrityError
 
 from adapters.database import tables
 from adapters.database.connection import explain, insert_into
+from adapters.database.plain import plain
 from adapters.database.spool import Record
 from domain.clock import HOUR
 
@@ -58,7 +59,7 @@ class Delivery:
             for row in rows.get("memory", ()):
                 _remember(connection, row)
             if "samples" in rows:
-                _add_samples(connection, known, [sample for body in rows["samples"] for sample in body])
+                _add_samples(connection, known, [sample for body in plain(rows["samples"]) for sample in body])
         self._series_ids = known
 
 

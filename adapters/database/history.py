@@ -1,9 +1,10 @@
 """Reads the records back. Every call waits for the database, so keep them off the control loop."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
-from sqlalchemy import BigInteger, ColumnElement, Engine, Select, Table, cast, func, null, select
+from sqlalchemy import BigInteger, Engine, Integer, Select, Table, bindparam, cast, func, null, select
 
 from adapters.database import tables
 from adapters.database.series import SeriesKind, series_name
@@ -32,22 +33,10 @@ class History:
 
     def points(self, series_id: int, since: float, until: float, step: int, limit: int) -> list[Point]:
         """From `since` up to but not at `until`: each sample if `step` is 0, and whole hours from the roll-ups."""
-        table = tables.hourly if step and step % HOUR == 0 else tables.samples
-        query: Select
-        if step:
-            start = self._floor(table.c.time / step) * step
-            if table is tables.hourly:
-                mean = func.sum(table.c.total) / func.sum(table.c.samples)
-                query = select(start, mean, func.min(table.c.low), func.max(table.c.high), null())
-            else:
-                value = table.c.value
-                query = select(start, func.avg(value), func.min(value), func.max(value), func.max(table.c.fault))
-            query = query.group_by(start).order_by(start)
-        else:
-            query = select(table.c.time, table.c.value, null(), null(), table.c.fault).order_by(table.c.time)
-        query = query.where(table.c.series_id == series_id, table.c.time >= since, table.c.time < until)
+        query = _points_query(step, self._engine.dialect.name)
         with self._engine.connect() as connection:
-            return list(map(Point._make, connection.execute(query.limit(limit))))
+            rows = connection.execute(query, {"id": series_id, "since": since, "until": until, "most": limit})
+            return list(map(Point._make, rows.all()))
 
     def hourly_means(self, kind: SeriesKind, since: float) -> dict[str, list[tuple[float, float]]]:
         """By subject, each hour's start and mean."""
@@ -83,6 +72,23 @@ class History:
         with self._engine.connect() as connection:
             return [row._asdict() for row in connection.execute(query.order_by(table.c.id.desc()).limit(limit))]
 
-    def _floor(self, number: ColumnElement[float]) -> ColumnElement[Any]:
+
+@lru_cache(maxsize=32)
+def _points_query(step: int, dialect: str) -> Select:
+    table = tables.hourly if step and step % HOUR == 0 else tables.samples
+    query: Select
+    if step:
         # Not every SQLite has floor(), and PostgreSQL's cast rounds.
-        return cast(number, BigInteger) if self._engine.dialect.name == "sqlite" else func.floor(number)
+        steps = cast(table.c.time / step, BigInteger) if dialect == "sqlite" else func.floor(table.c.time / step)
+        start = steps * step
+        if table is tables.hourly:
+            mean = func.sum(table.c.total) / func.sum(table.c.samples)
+            query = select(start, mean, func.min(table.c.low), func.max(table.c.high), null())
+        else:
+            value = table.c.value
+            query = select(start, func.avg(value), func.min(value), func.max(value), func.max(table.c.fault))
+        query = query.group_by(start).order_by(start)
+    else:
+        query = select(table.c.time, table.c.value, null(), null(), table.c.fault).order_by(table.c.time)
+    within = table.c.time >= bindparam("since"), table.c.time < bindparam("until")
+    return query.where(table.c.series_id == bindparam("id"), *within).limit(bindparam("most", type_=Integer))

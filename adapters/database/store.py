@@ -80,7 +80,7 @@ class Store:
                 value = None if reading.fault else reading.value
                 samples.append(("sensor", reading.tag, reading.time, value, reading.fault))
         if samples:
-            self._append("samples", samples)
+            self.spool.append("samples", json.dumps(samples, default=plain))  # thousands: they are cleaned on delivery
 
     def record_values(self, time: float, kind: SeriesKind, values: Mapping[str, float]) -> None:
         """One sample of each subject's series. A series of the whole network has the subject ""."""

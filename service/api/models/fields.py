@@ -18,15 +18,19 @@ def _plausible(moment: datetime) -> datetime:
     return moment
 
 
+def in_utc(time: float) -> str:
+    return _second_in_utc(round(time))
+
+
 @lru_cache(maxsize=4096)  # series and sensors share their times
-def _in_utc(time: float) -> str:
-    return iso(time).replace("+00:00", "Z")
+def _second_in_utc(second: int) -> str:
+    return iso(second).replace("+00:00", "Z")
 
 
 # Epoch seconds inside, and ISO 8601 in a response.
 Time = Annotated[
     float,
-    PlainSerializer(_in_utc, when_used="json"),
+    PlainSerializer(in_utc, when_used="json"),
     WithJsonSchema({"type": "string", "format": "date-time"}),
 ]
 # In a request. Without an offset it is on the site's clocks.

@@ -85,7 +85,7 @@ class SensorState(Answer):
     tag: str
     element: str
     quantity: Quantity
-    time: Time | None
+    time: Time
     value: Number
     """Null while it has a fault."""
     fault: str | None

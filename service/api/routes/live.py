@@ -1,9 +1,11 @@
 """What is happening now."""
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Response
+from pydantic_core import to_json
 
 from domain.site.limits import LimitsSection
 from service.api.context import Running
+from service.api.models.fields import in_utc
 from service.api.models.live import Alarm, HoldView, StateView, Status
 from service.api.views import hold_views, status_view, tank_views
 
@@ -16,8 +18,8 @@ async def status(context: Running) -> Status:
     return status_view(context)
 
 
-@router.get("/state")
-async def state(context: Running) -> StateView:
+@router.get("/state", response_model=StateView)
+async def state(context: Running) -> Response:
     """Each tank, zone, actuator and sensor, as measured and as estimated."""
     desk, live = context.desk, context.desk.live
     picture = live.picture
@@ -38,12 +40,23 @@ async def state(context: Running) -> StateView:
             for link in desk.actuators
         ],
         "holds": hold_views(desk),
-        "sensors": [
-            {**vars(each), "value": None if each.fault else each.value, "estimated": expected.get(each.tag)}
-            for each in live.readings
-        ],
+        "sensors": [],
     }
-    return StateView.model_validate(view)
+    # Not through their model: with thousands of sensors, that would hold the control loop up several times as long.
+    sensors = [
+        {
+            "tag": each.tag,
+            "element": each.element,
+            "quantity": each.quantity,
+            "time": in_utc(each.time),
+            "value": None if each.fault else each.value,
+            "fault": each.fault,
+            "estimated": expected.get(each.tag),
+        }
+        for each in live.readings
+    ]
+    answer = StateView.model_validate(view).model_dump(mode="json") | {"sensors": sensors}
+    return Response(to_json(answer, inf_nan_mode="null", fallback=float), media_type="application/json")
 
 
 @router.get("/alarms")
