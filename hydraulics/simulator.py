@@ -18,7 +18,6 @@ from hydraulics.replay import Recorder, Replay
 VERIFY_STEP = 60  # s; a plan that holds at a coarser step can fail at this one
 
 
-
 class Simulator:
     """Keeps EPANET open between calls, so make one and reuse it. Not for use from two threads at once.
 
@@ -94,7 +93,10 @@ class Simulator:
         Links left out of `settings` are as the file starts them, but for the simple controls that these levels
         and this time trigger.
         """
-        starting = any(is_running(settings.get(pump, CLOSED)) > is_running(self._commanded.get(pump, CLOSED)) for pump in self._steep)
+        starting = any(
+            is_running(settings.get(pump, CLOSED)) > is_running(self._commanded.get(pump, CLOSED))
+            for pump in self._steep
+        )
         if not starting:
             with suppress(HydraulicsError):  # perhaps only because the last snapshot is a bad place to start from
                 if (snapshot := self._snapshot(model_second, tank_levels, settings, factors)).balanced:

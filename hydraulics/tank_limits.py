@@ -55,7 +55,9 @@ class TankLimits:
             if len(tank.curve_levels) > 2:
                 en.addcurve(p, curve := f"~tank{k}")
                 levels = np.unique([-depth, *tank.curve_levels, tank.max_level + 1])
-                points = zip((levels + depth) / length, (tank.volume(levels) - tank.volume(-depth)) / length**3, strict=True)
+                points = zip(
+                    (levels + depth) / length, (tank.volume(levels) - tank.volume(-depth)) / length**3, strict=True
+                )
                 for number, point in enumerate(points, 1):
                     en.setcurvevalue(p, en.getcurveindex(p, curve), number, *point)
             diameter = 2 * np.sqrt(tank.area(tank.max_level) / np.pi)

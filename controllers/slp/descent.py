@@ -1,6 +1,8 @@
 """Descent on a schedule's switch times and settings, with every step proved in a replay."""
 
+import logging
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,13 +16,15 @@ from domain.arrays import Bools, Floats, Ints
 from domain.clock import HOUR
 from hydraulics.project import HydraulicsError
 
+_log = logging.getLogger(__name__)
+
 _SMALLEST_RADIUS = 0.002  # hours
 _SPAN_PER_HOUR = 0.2  # how far a setting may move, in its span, where a switch may move an hour
+_POOR = 0.3
 _STIFFENING = 3.0
 _STEERED = 20.0
 _HOPELESS = 0.02  # a step that can mend no more than this share of the faults needs another pattern
 _STIFFEST = 200.0
-_LOG: list = []
 
 
 class Descent:
@@ -39,13 +43,14 @@ class Descent:
     def steps(self, tries: int, tolerance: float, stop: Callable[[], bool]) -> Iterator[Trial]:
         """Yield each better trial, until no step promises `tolerance` of the day's cost or mends a fault."""
         task, response = self.trial.task, None
-        steered = False
+        self._stop, steered = stop, False
         left = float(tries)
         while left > 0 and not stop():
-            left -= 0.3 if response else 1  # another try from the same point costs far less
+            again = response is not None
+            left -= 0.3 if again else 1  # another try from the same point costs far less
             try:
                 response = response or Response(self._probes, self.trial, self._station_of)
-                step = best_step(response, self.penalties, self._limits(response), self._orders, self._station_of)
+                step = self._best_step(response)
             except (HydraulicsError, SolverError):
                 return
             faulty = any(part.any() for part in self.trial.broken())
@@ -62,24 +67,45 @@ class Descent:
             if self.radius > 0.05 and step.gain < _HOPELESS * (self.trial.merit(self.penalties) - self.trial.cost):
                 return
             try:
-                tried = task.run(step.schedule, self.trial.step)
-            except HydraulicsError:
+                step, tried, blamed = self._try(response, step)
+            except (HydraulicsError, SolverError):
                 self.radius /= 3
                 continue
-            ratio = (self.trial.merit(self.penalties) - tried.merit(self.penalties)) / step.gain
-            if _LOG: print(f"    r={self.radius:.3f} gain={step.gain:.2f} ratio={ratio:.2f} cost={tried.cost:.2f} merit={tried.merit(self.penalties):.2f} under={tried.under.max(initial=0):.3f} end={tried._end_faults.max(initial=0):.3f} def={tried.slot_deficits.max():.2f} n={response.size} steps={len(tried.seconds)}")
-            blamed = self._blame(step, tried)
-            if ratio > 0:
+            ratio = self._ratio(step, tried)
+            _log.debug(
+                "radius %.3f: %.4g promised, %.2f of it gained, cost %.6g", self.radius, step.gain, ratio, tried.cost
+            )
+            if ratio > -1e-3:
                 self._remember(response, step)
                 self.radius = min(self.radius * (2 if ratio > 0.6 else 1 if ratio > 0.2 or blamed else 0.5), 1.0)
                 self.trial, response = tried, None
                 yield tried
             else:
-                self.radius *= 0.8 if blamed else 0.35 * max(step.size, 0.1)
+                self.radius *= (0.55 if again else 0.8) if blamed else 0.35 * max(step.size, 0.1)
+
+    def _best_step(self, response: Response) -> Step:
+        return best_step(response, self.penalties, self._limits(response), self._orders, self._station_of)
+
+    def _try(self, response: Response, step: Step) -> tuple[Step, Trial, bool]:
+        """Replay a step; and where curvature alone spoils it, replay it corrected. Also says if a move was blamed."""
+        task = self.trial.task
+        tried = task.run(step.schedule, self.trial.step)
+        blamed = self._blame(step, tried)
+        if blamed or self._ratio(step, tried) > _POOR or tried.cost > self.trial.cost or self._stop():
+            return step, tried, blamed
+        again = replace(self._best_step(response.corrected(step.variables, step.offsets, tried)), gain=step.gain)
+        retried = task.run(again.schedule, self.trial.step)
+        return (
+            (again, retried, False) if self._ratio(again, retried) > self._ratio(step, tried) else (step, tried, False)
+        )
+
+    def _ratio(self, step: Step, tried: Trial) -> float:
+        """The share of the promised gain that came."""
+        return (self.trial.merit(self.penalties) - tried.merit(self.penalties)) / step.gain
 
     def _limits(self, response: Response) -> Floats:
-        def factor(*key: object) -> float:
-            return self._factors.get(key, (1.0, 0.0))[0]  # type: ignore[call-overload]
+        def factor(kind: str, actuator: int, second: int) -> float:
+            return self._factors.get((kind, actuator, second), (1.0, 0.0))[0]
 
         shifts = [min(factor("switch", k, shift.second) for k in shift.actuators) for shift in response.shifts]
         pieces = [_SPAN_PER_HOUR * factor("piece", piece.actuator, piece.first) for piece in response.pieces]

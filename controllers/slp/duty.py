@@ -25,7 +25,9 @@ class Duty:
         limits = [problem.limits.starts_for(pump) for pump in pumps]
         self._limited = np.array([limit is not None for limit in limits], bool)
         self._most = np.array([limit or 0 for limit in limits], int)
-        self._least = np.array([[problem.limits.rest_for(p) for p in pumps], [problem.limits.run_for(p) for p in pumps]])
+        self._least = np.array(
+            [[problem.limits.rest_for(p) for p in pumps], [problem.limits.run_for(p) for p in pumps]]
+        )
 
         before = [task.was_running(k) for k in members]
         self._known = np.array([was is not None for was in before], bool)
@@ -35,7 +37,9 @@ class Duty:
         self._starts = np.full((1, len(pumps), max(self._most.max(initial=0), 1)), _LONG_AGO)  # the latest first
         if problem.closed_loop:
             for column, pump in enumerate(pumps):
-                self._since[0, column] = problem.state.switched_at.get(pump.link, problem.start + _LONG_AGO) - problem.start
+                self._since[0, column] = (
+                    problem.state.switched_at.get(pump.link, problem.start + _LONG_AGO) - problem.start
+                )
                 past = sorted(problem.state.starts.get(pump.link, ()), reverse=True)[: self._starts.shape[2]]
                 self._starts[0, column, : len(past)] = np.ceil(np.array(past) - problem.start)
 
@@ -47,11 +51,15 @@ class Duty:
         else:
             oldest = self._starts[:, np.arange(len(self._most)), self._most - 1]
             spent = ~self._running & ((oldest > second - DAY - 2) | (self._most == 0))
-        stuck = (spent & self._limited) | (second - self._since < np.where(self._running, self._least[1], self._least[0]))
+        stuck = (spent & self._limited) | (
+            second - self._since < np.where(self._running, self._least[1], self._least[0])
+        )
         if not second:
             stuck &= self._known
         flips = (self._running @ self._bits)[:, None] ^ self._mode_bits
-        return (flips & (stuck @ self._bits)[:, None] == 0) & ~(self._on & self._limited & (self._most == 0) & ~self._known).any(axis=1)
+        return (flips & (stuck @ self._bits)[:, None] == 0) & ~(
+            self._on & self._limited & (self._most == 0) & ~self._known
+        ).any(axis=1)
 
     def used(self, second: int, schedules: Ints, modes: Ints) -> Ints:
         """How many switches of limited pumps each would have made, on taking up its mode."""

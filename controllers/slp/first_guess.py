@@ -26,7 +26,9 @@ def first_trial(task: Task, step: int) -> Trial:
             trial = task.run(guess(), step)
             if trial.replay.pump_running.any() or not task.is_pump.any():
                 return trial
-    running = [Setpoint(problem.start, link, OPEN) for link, is_pump in zip(task.links, task.is_pump, strict=True) if is_pump]
+    running = [
+        Setpoint(problem.start, link, OPEN) for link, is_pump in zip(task.links, task.is_pump, strict=True) if is_pump
+    ]
     return task.run(_schedule(task, running), step)
 
 
@@ -40,7 +42,9 @@ def _from_plan(task: Task, plan: Plan) -> Schedule:
     """The rest of `plan`, and past its end, what it did a day earlier."""
     points = [point for point in plan.setpoints if point.time < plan.end]
     if (cycle := min(DAY, plan.end - plan.start)) > 0:
-        again = [Setpoint(plan.end - cycle, link, setting) for link, setting in plan.settings_at(plan.end - cycle).items()]
+        again = [
+            Setpoint(plan.end - cycle, link, setting) for link, setting in plan.settings_at(plan.end - cycle).items()
+        ]
         again += [point for point in points if point.time > plan.end - cycle]
         for turn in range(1, int((task.problem.start + task.horizon - plan.end) // cycle) + 2):
             points += [replace(point, time=point.time + turn * cycle) for point in again]
@@ -52,7 +56,9 @@ def _schedule(task: Task, points: list[Setpoint]) -> Schedule:
     for k, link in enumerate(task.links):
         first = task.problem.state.settings.get(link, task.network.initial_settings.get(link, OPEN))
         track = track_of([point for point in points if point.link == link], first, task.problem.start, task.horizon)
-        track = Track.of(track.seconds, [_within_reach(task, k, value) for value in track.values.tolist()], task.horizon)
+        track = Track.of(
+            track.seconds, [_within_reach(task, k, value) for value in track.values.tolist()], task.horizon
+        )
         for start, end, setting in reversed(task.holds(k)):
             track = track.overwritten(start, end, encode(setting), task.horizon)
         tracks.append(track)

@@ -66,7 +66,9 @@ def find_pieces(task: Task, schedule: Schedule) -> list[Piece]:
 def find_shifts(probes: Probes, trial: Trial, station_of: Ints) -> list[Shift]:
     task, schedule = trial.task, trial.schedule
     switches = sorted(
-        (second, int(station_of[k]), k) for k, track in enumerate(schedule.tracks) for second in switch_seconds(track).tolist()
+        (second, int(station_of[k]), k)
+        for k, track in enumerate(schedule.tracks)
+        for second in switch_seconds(track).tolist()
     )
     shifts = []
     for second, together in groupby(switches, key=lambda switch: switch[0]):
@@ -78,7 +80,9 @@ def find_shifts(probes: Probes, trial: Trial, station_of: Ints) -> list[Shift]:
     return [shift for shift in shifts if not _breaks_hold(task, schedule, shift)]
 
 
-def moved(task: Task, schedule: Schedule, offsets: dict[tuple[int, int], float], values: dict[Piece, float]) -> list[Track]:
+def moved(
+    task: Task, schedule: Schedule, offsets: dict[tuple[int, int], float], values: dict[Piece, float]
+) -> list[Track]:
     """The tracks with each (actuator, second) switch offset, and each piece at its new value."""
     tracks = []
     for k, track in enumerate(schedule.tracks):
@@ -109,7 +113,9 @@ def _shifts_at(probes: Probes, trial: Trial, second: int, groups: list[tuple[int
         for group in groups:
             values = now.copy()
             values[list(group)] = other[list(group)]
-            reading = _recorded(trial, theirs) if recorded else probes.read_brimming(trial, when, values, levels, brimming)
+            reading = (
+                _recorded(trial, theirs) if recorded else probes.read_brimming(trial, when, values, levels, brimming)
+            )
             if not (base.sound and reading.sound):
                 continue
             running = np.count_nonzero(values[task.is_pump] != SHUT) - np.count_nonzero(now[task.is_pump] != SHUT)

@@ -1,5 +1,6 @@
 """The network as a linear model in time slots, with each station's modes read from snapshots around a trial."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -39,8 +40,8 @@ class _Table:
 
 
 class Outline:
-    def __init__(self, probes: Probes, trial: Trial, stations: list[Station], like: "Outline | None" = None) -> None:
-        """`like` is an outline of the same stations, whose snapshots of their modes will do for this one."""
+    def __init__(self, probes: Probes, trial: Trial, stations: list[Station], known: Sequence["Outline"] = ()) -> None:
+        """The snapshots of a station's modes are taken from a `known` outline, if one has them."""
         self.trial, self.stations = trial, stations
         task, count = trial.task, trial.task.stores.count
         self.durations = np.diff(task.edges).astype(float)
@@ -56,7 +57,9 @@ class Outline:
         self.level_costs = np.array(
             [(prices @ one.power + one.water_cost)[:count] for prices, one in zip(task.prices, slopes, strict=True)]
         )
-        tables = self._tables = like._tables if like else self._read_tables(probes)
+        self._tables = {station: tables for other in known for station, tables in other._tables.items()}
+        self._tables |= self._read_tables(probes, [station for station in stations if station not in self._tables])
+        tables = [[self._tables[station][hour] for station in stations] for hour in range(len(by_hour))]
         watched = [self._watch(one, hour, tables[hour]) for hour, one in enumerate(by_hour)]
         self.watched = np.array([watched[hour][0] for hour in self._hour_of])  # (slots, watched gauges)
         self.margin_slopes = np.array([one.margins[at, :count] for one, at in zip(slopes, self.watched, strict=True)])
@@ -81,17 +84,17 @@ class Outline:
             settings[:, station.actuators] = station.modes[np.where(worst[at_worst] > _BROKEN, guilty, usual)]
         return settings
 
-    def _read_tables(self, probes: Probes) -> list[list[_Table]]:
-        """For each hour and station, a snapshot of each mode."""
+    def _read_tables(self, probes: Probes, stations: list[Station]) -> dict[Station, list[_Table]]:
+        """For each station and hour, a snapshot of each mode."""
         trial, hours = self.trial, len(self._middles)
-        cost = (len(trial.task.network.node_ids) + 100) * sum(len(station.modes) for station in self.stations)
+        cost = (len(trial.task.network.node_ids) + 100) * sum(len(station.modes) for station in stations)
         stride = int(np.clip(np.ceil(cost * hours / _NODE_SOLVES), 1, 6))
-        tables = []
+        tables: dict[Station, list[_Table]] = {station: [] for station in stations}
         for first in range(0, hours, stride):
             hour = min(first + stride // 2, hours - 1)
-            second, row = self._middles[hour], []
+            second = self._middles[hour]
             levels = probes.inner_levels(trial, second)
-            for station in self.stations:
+            for station in stations:
                 values, readings = self._settings[hour].copy(), {}
                 topped = np.where(np.arange(len(levels)) == station.tank, trial.task.stores.full, levels)
                 # In Gray's order, one pump changes at a time, and EPANET needs the fewest iterations.
@@ -103,10 +106,12 @@ class Outline:
                 sound = next((one for one in readings.values() if one.sound), readings[0])
                 barred = replace(sound, margins=np.full_like(sound.margins, WORST))
                 readings = {mode: one if one.sound else barred for mode, one in readings.items()}
-                parts = zip(*((one.rates, one.power, one.water_cost, one.margins) for _, one in sorted(readings.items())), strict=True)
-                row.append(_Table(*map(np.array, parts)))
-            tables += [row] * stride
-        return tables[:hours]
+                parts = zip(
+                    *((one.rates, one.power, one.water_cost, one.margins) for _, one in sorted(readings.items())),
+                    strict=True,
+                )
+                tables[station] += [_Table(*map(np.array, parts))] * stride
+        return tables
 
     def _mode_at(self, station: Station, hour: int) -> int:
         return int((station.modes == self._settings[hour, station.actuators]).all(axis=1).argmax())
@@ -121,7 +126,9 @@ class Outline:
                 travel = np.array([task.actuators[k].low, task.actuators[k].high]) - slopes.values[k]
                 margins += np.outer(slopes.margins[:, stores.count + column], travel).max(axis=1)
         by_level = slopes.margins[:, : stores.tanks]
-        fall = by_level.clip(0) @ (slopes.levels - stores.empty) + by_level.clip(None, 0) @ (slopes.levels - stores.full)
+        fall = by_level.clip(0) @ (slopes.levels - stores.empty) + by_level.clip(None, 0) @ (
+            slopes.levels - stores.full
+        )
         risks = np.full(len(margins), np.inf)
         for lowered in (margins, margins - fall / 3, margins - fall):
             for first, last in zip(task.gauges.group_starts, task.gauges.group_ends, strict=True):

@@ -7,7 +7,7 @@ from controllers.slp.probes import Probes
 from controllers.slp.relaxation import Relaxation
 from controllers.slp.rounding import authority, round_stations
 from controllers.slp.schedule import Schedule, staggered
-from controllers.slp.stations import Station
+from controllers.slp.stations import Grouping, make_stations
 from controllers.slp.task import Trial
 from domain.arrays import Bools, Floats
 from domain.clock import HOUR
@@ -19,8 +19,10 @@ _REGRET = 0.015  # of the day's cost; a choice that last ended this far behind i
 class Patterns:
     """Each proposal may run one tank full for a while, since a full tank's shut inlet sends its water elsewhere."""
 
-    def __init__(self, probes: Probes, stations: list[Station], random: np.random.Generator) -> None:
-        self._probes, self._stations, self._random, self._task = probes, stations, random, probes.task
+    def __init__(self, probes: Probes, grouping: Grouping, random: np.random.Generator) -> None:
+        self._probes, self._random, self._task = probes, random, probes.task
+        self._stations = make_stations(probes.task, grouping.groups)
+        self._ungated = tuple(n for n, group in enumerate(grouping.groups) if group[0] not in grouping.gates)
         self._outlines: dict[tuple[tuple[int, ...], int | None], Outline] = {}
         self._authority: Floats | None = None  # (stations, stores)
         self._filled: int | None = None
@@ -34,7 +36,7 @@ class Patterns:
         if self._authority is None:
             whole = self._outline(trial, tuple(range(len(self._stations))), None)
             self._authority = np.array([authority(whole, n) for n in range(len(self._stations))])
-        chosen = self._choose_stations(trial) if vary else tuple(range(len(self._stations)))
+        chosen = (self._choose_stations(trial) if vary else self._ungated) or (0,)
         self._filled, window = self._choose_filling(trial, chosen) if vary else (None, None)
         outline = self._outline(trial, chosen, self._filled)
         loyalty = random.choice([0, 0, 0.01, 0.03, 0.1]) if vary else 0
@@ -42,13 +44,17 @@ class Patterns:
         leeway = random.uniform(0.1, 1.2) if vary else 0.6
         stiffness = random.choice([1, 2, 5]) if vary else 3
         stores, groups = trial.broken()
-        self.label = f"loy {loyalty} noise {noise} lee {leeway:.2f} stiff {stiffness} fill {self._filled} {chosen}"
-        self._last = outline, window, chosen, task.penalties.times(stiffness * (1 + 3 * stores), stiffness * (1 + 3 * groups))
+        self._last = (
+            outline,
+            window,
+            chosen,
+            task.penalties.times(stiffness * (1 + 3 * stores), stiffness * (1 + 3 * groups)),
+        )
         return self._round(outline, loyalty, noise, leeway)
 
     def mend(self, trial: Trial) -> Schedule:
         """The last proposal again, now that `trial` has shown where the outline misjudged it."""
-        outline = Outline(self._probes, trial, self._last[0].stations, like=self._last[0])
+        outline = Outline(self._probes, trial, self._last[0].stations, [self._last[0]])
         return self._round(outline, loyalty=0.1, noise=0, leeway=0.3)
 
     def _round(self, outline: Outline, loyalty: float, noise: float, leeway: float) -> Schedule:
@@ -72,7 +78,7 @@ class Patterns:
             if filled is not None:
                 filler = self._flows()[list(chosen), filled].argmax()
                 stations[filler] = stations[filler].filling(filled)
-            self._outlines[chosen, filled] = Outline(self._probes, trial, stations)
+            self._outlines[chosen, filled] = Outline(self._probes, trial, stations, [*self._outlines.values()])
         return self._outlines[chosen, filled]
 
     def _flows(self) -> Floats:
@@ -84,13 +90,16 @@ class Patterns:
         """All, or those that serve the stores that are short, or some store. The rest then keep their tuned times."""
         random, count, flows = self._random, len(self._stations), self._flows()
         if not flows.size or random.random() < 2 / count:
-            return tuple(range(count))
+            return self._ungated
         stores, groups = trial.broken()
         stores |= self._task.gauges.stores_of(groups, len(stores))
         if not stores.any() or random.random() < 0.2:
             stores[random.choice(len(stores), 1 + count // 10)] = True
         serving = (flows >= random.uniform(0.2, 0.8) * flows.max(axis=0))[:, stores].any(axis=1)
-        return tuple(np.flatnonzero(serving).tolist())
+        # A gate changes what every other station does, so it is planned alone.
+        chosen = np.flatnonzero(serving).tolist()
+        lead = int(random.choice(chosen))
+        return tuple(n for n in chosen if n in self._ungated) if lead in self._ungated else (lead,)
 
     def _choose_filling(self, trial: Trial, chosen: tuple[int, ...]) -> tuple[int | None, Bools | None]:
         task, random, stores, flows = self._task, self._random, self._task.stores, self._flows()

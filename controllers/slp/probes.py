@@ -8,7 +8,8 @@ from controllers.slp.schedule import decode
 from controllers.slp.task import Task, Trial
 from domain.actuator import Setting
 from domain.arrays import Bools, Floats
-from hydraulics.model import Snapshot
+from hydraulics.model import LinkState, Snapshot
+from hydraulics.network import LinkKind
 
 _SHY_OF_FULL = 0.01  # m
 _STALE_LEVEL = 0.15  # m
@@ -32,6 +33,7 @@ class Slopes:
 
     levels: Floats
     values: Floats
+    felt: Floats  # each adjustable actuator's setting or, where that is out of reach, the most that it achieves
     base: Reading
     rates: Floats
     power: Floats
@@ -104,12 +106,27 @@ class Probes:
         return Slopes(
             levels=levels,
             values=values,
+            felt=np.array([self._felt(snapshot, k, values[k]) for k in task.adjustable]),
             base=self._reading(snapshot),
             rates=columns(stores.rates(found.tank_inflows, found.source_flows, found.leakage)),
             power=columns(found.pump_power),
             water_cost=columns(task.water_cost(found.source_flows, found.leakage)),
             margins=columns(task.gauges.slopes(found)),
         )
+
+    def _felt(self, snapshot: Snapshot, actuator: int, value: float) -> float:
+        network, kind = self.task.network, self.task.actuators[actuator].kind
+        link = network.link_index[self.task.links[actuator]]
+        inlet, outlet = network.link_ends[link]
+        if snapshot.states[link] <= LinkState.CLOSED:
+            return value
+        if kind == "flow":
+            return min(value, snapshot.flows[link])
+        if kind == "head":
+            return min(value, snapshot.heads[outlet] - snapshot.heads[inlet])
+        if network.link_kinds[link] == LinkKind.PRV:
+            return min(value, snapshot.pressures[outlet])
+        return max(value, snapshot.pressures[inlet]) if network.link_kinds[link] == LinkKind.PSV else value
 
     def _near(self, known: Slopes, levels: Floats, values: Floats) -> bool:
         if np.abs(known.levels - levels).max(initial=0) > _STALE_LEVEL * (1 + self._large):

@@ -118,7 +118,11 @@ class Relaxation:
         carry, drive = transitions(outline.rates, outline.durations)
         slots, count = self._spills.shape
         spilling = outline.fills.displaced.transpose(0, 2, 1)
-        blocks = [(changes[1:], np.broadcast_to(np.eye(count), carry.shape)), (changes[:-1], -carry), (self._spills, spilling)]
+        blocks = [
+            (changes[1:], np.broadcast_to(np.eye(count), carry.shape)),
+            (changes[:-1], -carry),
+            (self._spills, spilling),
+        ]
         for columns, modes in zip(self._shares, outline.modes, strict=True):
             blocks.append((columns, -drive @ modes.rates.transpose(0, 2, 1)))
         refused = np.einsum("ki,kis->ks", outline.fills.refused, outline.fills.displaced).ravel()
@@ -142,7 +146,9 @@ class Relaxation:
         self._at_risk = lowest < np.abs(outline.margin_slopes) @ stores.ranges
         slots, watched = lowest.shape
         slacks = np.zeros(lowest.shape, int)
-        slacks[self._at_risk] = self.lp.add_variables((self.gauge_penalties * outline.durations[:, None])[self._at_risk])
+        slacks[self._at_risk] = self.lp.add_variables(
+            (self.gauge_penalties * outline.durations[:, None])[self._at_risk]
+        )
         blocks = [(self._changes[:-1], outline.margin_slopes / 2), (self._changes[1:], outline.margin_slopes / 2)]
         blocks.append((slacks, np.eye(watched) * self._at_risk[:, :, None]))
         blocks += [(c, modes.margins.transpose(0, 2, 1)) for c, modes in zip(self._shares, outline.modes, strict=True)]

@@ -1,14 +1,18 @@
 """How a trial's stores, margins and cost answer each move, to first order."""
 
+from copy import copy
+
 import numpy as np
 
 from controllers.slp.fills import find_fills
 from controllers.slp.moves import find_pieces, find_shifts
 from controllers.slp.probes import Probes, transitions
+from controllers.slp.schedule import Switch
 from controllers.slp.task import Trial
 from domain.arrays import Floats, Ints
 from domain.clock import HOUR
 
+_IDLE = 0.005  # of a setting's span
 _BRIMMING = 0.02  # m turned away, below which a tank counts as only touching its top
 
 
@@ -30,16 +34,22 @@ class Response:
         self.start_columns = np.arange(self.size - starts, self.size)
 
         self.knots = knots = np.union1d(task.edges, trial.schedule.change_seconds())
-        self.stores = trial.stores_at(knots)
+        self.stores, self.end_gaps = trial.stores_at(knots), trial.end_gaps
         middles = (knots[:-1] + knots[1:]) // 2
         settings = trial.schedule.at(middles)
         self.slopes = [probes.slopes(trial, *pair) for pair in zip(middles.tolist(), settings, strict=True)]
         # For each block and adjustable actuator, its piece's column and span; a span of 0 where it has none.
         self.piece_columns = np.zeros((len(middles), len(task.adjustable)), int)
         self.piece_spans = np.zeros(self.piece_columns.shape)
+        # A setting that is out of reach has no slope, so it must first be brought to where it begins to act.
+        self.idle_travel = np.zeros(len(self.pieces))
+        felt = np.array([slopes.felt for slopes in self.slopes])
         for number, piece in enumerate(self.pieces):
             place = slice(*np.searchsorted(knots, [piece.first, piece.last])), task.adjustable.index(piece.actuator)
             self.piece_columns[place], self.piece_spans[place] = len(self.shifts) + number, self.spans[number]
+            idle = (felt[place] - piece.value) / self.spans[number]
+            if (np.abs(idle) > _IDLE).all():
+                self.idle_travel[number] = idle[np.abs(idle).argmin()]
 
         self.fixed = np.zeros((len(knots), stores.count, self.size))
         self.costs = np.zeros(self.size)
@@ -59,6 +69,22 @@ class Response:
         if self.pieces:
             margins += slopes[:, count:] @ (step[self.piece_columns[block]] * self.piece_spans[block])
         return margins
+
+    def corrected(self, step: Floats, offsets: dict[Switch, int], tried: Trial) -> "Response":
+        """The same slopes, shifted to agree with what `step` was seen to do: a second-order correction."""
+        corrected, stores = copy(self), self.trial.task.stores
+        errors = tried.stores_at(self.knots) - self.stores - self.fixed @ step
+        corrected.stores, corrected.end_gaps = self.stores + errors, self.end_gaps - stores.end_rows @ errors[-1]
+        later, sooner = self.knots.copy(), self.knots.copy()
+        for (_, second), by in offsets.items():
+            knot = np.searchsorted(self.knots, second)
+            later[knot], sooner[knot] = max(later[knot], second + by), min(sooner[knot], second + by)
+        corrected.margins, following = self.margins.copy(), self.following @ step
+        for block in np.flatnonzero(later[:-1] < sooner[1:]):
+            first, last = tried.step_at(np.array([later[block], sooner[block + 1] - 1]))
+            error = tried.margins[first : last + 1].min(axis=0) - self.margins_after(block, step, following)
+            corrected.margins[block] += error.clip(-1, 1)
+        return corrected
 
     def margin_row(self, block: int, gauge: int) -> Floats:
         slopes, count = self.slopes[block].margins[gauge], self.trial.task.stores.count
@@ -128,7 +154,9 @@ class Response:
             tank, step = numbers[tanks[0]], int(trial.step_at(second))
             jump = trial.rates[step - 1] - trial.rates[step]
             # A level that only grazes its trigger would give a slope too steep to trust.
-            approach = np.copysign(max(abs(trial.rates[step - 1, tank]), abs(jump[tank]) / 3, 1e-7), trial.rates[step - 1, tank])
+            approach = np.copysign(
+                max(abs(trial.rates[step - 1, tank]), abs(jump[tank]) / 3, 1e-7), trial.rates[step - 1, tank]
+            )
             saved = (trial.cost_rates[step - 1] - trial.cost_rates[step]) / approach
             jumps.setdefault(int(np.searchsorted(self.knots, second)) - 1, []).append((tank, jump / approach, saved))
         return jumps
@@ -152,5 +180,7 @@ class Response:
     def _find_tightest(self) -> None:
         margins = self.trial.margins
         firsts, lasts = self.trial.step_at(self.knots[:-1]), self.trial.step_at(self.knots[1:] - 1)
-        self.margins = np.array([margins[first : last + 1].min(axis=0) for first, last in zip(firsts, lasts, strict=True)])
+        self.margins = np.array(
+            [margins[first : last + 1].min(axis=0) for first, last in zip(firsts, lasts, strict=True)]
+        )
         self.falling = margins[lasts] < margins[firsts]

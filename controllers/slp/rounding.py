@@ -67,7 +67,9 @@ class _Rounding:
         stores = task.stores
 
         own = authority(outline, number)
-        waiting = sum((authority(outline, n) for n in range(len(outline.stations)) if n != number and n not in chosen), 0 * own)
+        waiting = sum(
+            (authority(outline, n) for n in range(len(outline.stations)) if n != number and n not in chosen), 0 * own
+        )
         carry, drive = transitions(outline.rates[slots], lengths)
         hourly = np.abs(transitions(outline.rates.mean(axis=0)[None], np.array([3.0 * HOUR]))[1][0]) / (3 * HOUR)
         own, waiting = hourly @ own, hourly @ waiting
@@ -83,10 +85,14 @@ class _Rounding:
         remembers = (relaxed.spilled[slots] <= 1e-6)[:, felt]
         self.pushes = pushes(number)[:, :, felt] * remembers[:, None]
         self.carry = (carry[:, felt][:, :, felt] * remembers[:, :, None]).transpose(0, 2, 1)
-        self.regrets = relaxed.regrets[number][slots].clip(0 if self.station.tank is not None else None) * lengths[:, None]
+        self.regrets = (
+            relaxed.regrets[number][slots].clip(0 if self.station.tank is not None else None) * lengths[:, None]
+        )
         through = ((ticks[1:] - task.edges[slots]) / outline.durations[slots])[:, None]
         path = relaxed.stores[slots] * (1 - through) + relaxed.stores[slots + 1] * through
-        self.tolerance = leeway * np.minimum(own * _TICK / 2, stores.ranges / 4)[felt] + (1 - say) * stores.ranges[felt] / 8
+        self.tolerance = (
+            leeway * np.minimum(own * _TICK / 2, stores.ranges / 4)[felt] + (1 - say) * stores.ranges[felt] / 8
+        )
         self.above_floor = (path - task.floors[slots])[:, felt].clip(None, 1e3)
         self.below_ceiling = (stores.ceilings - path)[:, felt].clip(None, 1e3)
         self.level_penalties = relaxation.penalties.stores[felt] * lengths[:, None] / HOUR * 2
@@ -111,7 +117,9 @@ class _Rounding:
         self.margins = margins[:, None] + self.modes.margins[slots]
         self.margin_slopes = outline.margin_slopes[slots][:, :, felt]
         self.gauge_penalties = relaxation.gauge_penalties[slots] * lengths[:, None] * 2
-        self.gauge_prices = (relaxed.gauge_prices / outline.durations[:, None])[slots] * lengths[:, None] * (not waiting.any())
+        self.gauge_prices = (
+            (relaxed.gauge_prices / outline.durations[:, None])[slots] * lengths[:, None] * (not waiting.any())
+        )
         self.bins = self._bins(stores.ranges[felt])
 
     def best_modes(self, beam: int) -> Ints:
@@ -126,7 +134,11 @@ class _Rounding:
             # A hold outranks the limits on starts.
             parents, taken = np.nonzero(allowed if allowed.any() else np.broadcast_to(held, allowed.shape))
             after = (strays @ self.carry[tick])[parents] + self.pushes[tick][taken]
-            totals = scores[parents] + np.nan_to_num(switching[modes[parents], taken], posinf=0) + self._cost(tick, after, taken)
+            totals = (
+                scores[parents]
+                + np.nan_to_num(switching[modes[parents], taken], posinf=0)
+                + self._cost(tick, after, taken)
+            )
             outlooks = totals + np.abs(after) @ self.stray_costs + task.switching_cost * duty.unevenness()[parents]
             used = duty.used(second, parents, taken)
             if second == self.ticks[-2]:
@@ -145,7 +157,10 @@ class _Rounding:
 
     def _cost(self, tick: int, strays: Floats, modes: Ints) -> Floats:
         above, below = self.above_floor[tick] + strays, self.below_ceiling[tick] - strays
-        cost = self.regrets[tick][modes] + np.maximum(-np.minimum(above, below) - self.tolerance, 0) @ self.level_penalties[tick]
+        cost = (
+            self.regrets[tick][modes]
+            + np.maximum(-np.minimum(above, below) - self.tolerance, 0) @ self.level_penalties[tick]
+        )
         if self.station.tank in self.felt:  # only a full tank is shut
             tank = np.searchsorted(self.felt, self.station.tank)
             room = below[:, tank] + self.pushes[tick][modes, tank] - self.tolerance[tank]

@@ -1,23 +1,26 @@
 """One chain of the search: take a pattern of runs, descend on it, and keep the best."""
 
+import logging
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from controllers.slp import descent as _d
+from controllers.ranking import standing
 from controllers.slp.descent import Descent
 from controllers.slp.first_guess import first_trial
 from controllers.slp.linear_program import SolverError
 from controllers.slp.patterns import Patterns
 from controllers.slp.probes import Probes
-from controllers.ranking import standing
 from controllers.slp.schedule import Schedule, staggered
-from controllers.slp.stations import find_groups, make_stations
+from controllers.slp.stations import find_groups
 from controllers.slp.task import Task, Trial
 from domain.plan import Plan
 from hydraulics.project import HydraulicsError
 from hydraulics.simulator import VERIFY_STEP
+
+_log = logging.getLogger(__name__)
 
 _DUTY_FAULTS = ("starts", "run-time", "rest-time", "travel", "hold")
 # The step to explore at, and the finest that it may be cut to, by the network's size in nodes.
@@ -37,7 +40,9 @@ class Search:
         self._task, self._deadline, self._found = task, deadline, found
         self._random = np.random.default_rng(seed)
         self._probes = Probes(task)
-        self._step, self._finest = next(steps for nodes, *steps in _STEPS_BY_NODES if len(task.network.node_ids) <= nodes)
+        self._step, self._finest = next(
+            steps for nodes, *steps in _STEPS_BY_NODES if len(task.network.node_ids) <= nodes
+        )
         costliness = float(np.clip(len(task.network.node_ids) * len(task.links) / 2000, 1, 16))
         self._costly = len(task.network.node_ids) > 2000
         self._tries, self._worth_a_step = round(40 / costliness**0.35), _WORTH_A_STEP * costliness
@@ -45,8 +50,9 @@ class Search:
         self._first = first_trial(task, self._step)
         task.rescale(self._first)
         self._fine_run = self._first.run_seconds * (1 + task.horizon / VERIFY_STEP / len(self._first.seconds)) / 2
-        groups = task.bench.groups = task.bench.groups or find_groups(self._probes, self._first)
-        self._patterns = Patterns(self._probes, make_stations(task, groups), self._random) if groups else None
+        grouping = task.bench.grouping = task.bench.grouping or find_groups(self._probes, self._first)
+        groups = grouping.groups
+        self._patterns = Patterns(self._probes, grouping, self._random) if groups else None
         self._station_of = np.arange(len(task.links)) + len(groups)
         for number, group in enumerate(groups):
             self._station_of[group] = number
@@ -62,15 +68,17 @@ class Search:
             if not self._patterns or self._late() or stale > patience:
                 break
             stale += 1
-            began = time.process_time()
             try:
                 rounded = self._new_pattern(self._patterns, current, number >= plain_rounds)
             except (HydraulicsError, SolverError) as error:
-                if _LOG: print(error)
+                _log.debug("round %d failed: %s", number, error)
                 continue
-            middle = time.process_time()
             candidate = self._descend(rounded, 0.5, self._score(best))
-            if _LOG: print(f"round {number} {self._patterns.label} step {self._step} lp {middle - began:.2f}s desc {time.process_time() - middle:.2f}s rounded {rounded.cost:.1f}/{rounded.merit(task.penalties):.1f} -> {candidate.cost:.2f} score {self._score(candidate):.2f} best {self._score(best):.2f} plan {self._best_plan and (round(self._best_plan.bill.cost,2), len(self._best_plan.violations))}", flush=True)
+            _log.debug(
+                "round %d: %.6g rounded, %.6g descended, %.6g best",
+                number,
+                *map(self._score, (rounded, candidate, best)),
+            )
             self._patterns.fared(self._score(candidate))
             gain = (self._score(best) - self._score(candidate)) / task.scale
             if gain > 0:
@@ -79,7 +87,11 @@ class Search:
                 current = candidate
             elif self._random.random() < 0.3:
                 current = best
-            if gain > 2 * self._worth_a_step and not task.problem.closed_loop and self._score(best) < best.cost + 0.02 * task.scale:
+            if (
+                gain > 2 * self._worth_a_step
+                and not task.problem.closed_loop
+                and self._score(best) < best.cost + 0.02 * task.scale
+            ):
                 best = current = finished = self._finish(best)
         if best is not finished:
             self._finish(best)
@@ -90,7 +102,6 @@ class Search:
             if best.merit(self._task.penalties) < best.cost + _MISJUDGED * self._task.scale or self._late():
                 break
             latest = self._try(patterns.mend(latest), self._step)
-            if _d._LOG: print("  mend", best.merit(self._task.penalties), latest.cost, latest.merit(self._task.penalties))
             best = min(best, latest, key=lambda tried: tried.merit(self._task.penalties))
         return best
 
@@ -98,9 +109,10 @@ class Search:
         """Where EPANET does not converge on a schedule, it often will once no two pumps start together."""
         task = self._task
         trial = task.run(schedule, step)
-        if np.isin(trial.seconds[:-1][trial.replay.unbalanced], schedule.change_seconds()[1:]).any():
-            apart = Schedule(staggered(schedule.tracks, task.is_pump, task.horizon), schedule.start_levels)
-            return min(trial, task.run(apart, step), key=self._score)
+        for alone in (task.starts_alone, task.is_pump):
+            if trial.stumbles:
+                apart = replace(schedule, tracks=staggered(schedule.tracks, alone, task.horizon))
+                trial = min(trial, task.run(apart, step), key=self._score)
         return trial
 
     def _descend(self, trial: Trial, radius: float, to_beat: float = np.inf) -> Trial:
@@ -128,7 +140,6 @@ class Search:
         self._fine_run = trial.run_seconds
         drift = (trial.merit(task.penalties) - rough.merit(task.penalties)) / task.scale
         self._offer(trial.plan)
-        if _d._LOG: print("  finish", trial.cost, [v.message for v in trial.plan.violations])
         if trial.plan.violations and self._costly:
             # Mend at the coarse step what can be mended there, knowing how far it drifts.
             task.drift = trial.stores[-1] - rough.stores[-1]
@@ -136,7 +147,6 @@ class Search:
             trial = self._try(rough.schedule, VERIFY_STEP)
             self._offer(trial.plan)
         trial = self._repair(trial, spare_runs=1.3)
-        if _LOG and trial.plan.violations: print("  unfinished", [v.message for v in trial.plan.violations])
         if drift > _DRIFT and self._step > self._finest and not self._late():
             self._step = max(self._step // 120 * 60, self._finest)
             return self._descend(task.run(trial.schedule, self._step), 0.1)
@@ -170,6 +180,3 @@ class Search:
     def _late(self, fine_runs: float = 4.5) -> bool:
         """Whether there is less time left than so many runs at the verifying step would take."""
         return time.monotonic() + fine_runs * self._fine_run > self._deadline
-
-
-_LOG: list = []

@@ -15,6 +15,7 @@ from hydraulics.zones import components, open_pipes
 _MOST_MODES = 32
 _ALL_PAIRS_UP_TO = 16  # actuators; beyond it, only those between the same two zones are compared
 _TIGHT = 0.04  # the share of the smaller one's effect by which two must fail to add up
+_GATE_TIGHT = 0.2
 _LOOSE_MODES = 16  # a station grows past this only for actuators that are thrice as tight
 
 
@@ -43,7 +44,10 @@ class Station:
                     weight = np.where(np.isfinite(values), np.interp(values, numbers, numbers == option), 0)
                 weights[:, column == option] *= weight[:, None]
         if self.tank is not None:
-            full = trial.replay.tank_levels[trial.step_at(cuts[:-1]), self.tank] >= trial.task.stores.full[self.tank] - AT_TOP
+            full = (
+                trial.replay.tank_levels[trial.step_at(cuts[:-1]), self.tank]
+                >= trial.task.stores.full[self.tank] - AT_TOP
+            )
             weights *= full[:, None] == self.shut
         spent = np.add.reduceat(weights * np.diff(cuts)[:, None], np.searchsorted(cuts, edges[:-1]))
         return spent / np.diff(edges)[:, None]
@@ -52,7 +56,10 @@ class Station:
 def options(task: Task, k: int) -> list[float]:
     """The settings between which an actuator switches. A valve that is only ever adjusted has none."""
     actuator, network = task.actuators[k], task.network
-    own = [network.initial_settings.get(actuator.link), *(s.setting for s in network.switches if s.link == actuator.link)]
+    own = [
+        network.initial_settings.get(actuator.link),
+        *(s.setting for s in network.switches if s.link == actuator.link),
+    ]
     from_file = {encode(setting) for setting in own if setting is not None}
     if actuator.kind == "on-off":
         return [SHUT, FULL]
@@ -64,17 +71,31 @@ def options(task: Task, k: int) -> list[float]:
     return []
 
 
-def find_groups(probes: Probes, trial: Trial) -> list[list[int]]:
+@dataclass(frozen=True)
+class Grouping:
+    groups: list[list[int]]
+    gates: list[int]  # valves that change what too many others do, such as one that isolates a tank; each is alone
+
+
+def find_groups(probes: Probes, trial: Trial) -> Grouping:
     """Join actuators by how much they are seen to interact, the tightest first."""
     task = trial.task
     choices = {k: found for k in range(len(task.actuators)) if (found := options(task, k))}
     group_of = {k: [k] for k in choices}
-    for tightness, one, other in sorted(_interactions(probes, trial, choices), reverse=True):
+    second = int(trial.seconds[trial.replay.pump_running.sum(axis=1).argmin()])
+    base = trial.schedule.at(second)
+    pairs = _interactions(probes, trial, second, base, choices)
+    tied = [k for tightness, *pair in pairs if tightness > _GATE_TIGHT for k in pair]
+    gates = [k for k in choices if not task.is_pump[k] and 2 ** tied.count(k) >= _MOST_MODES]
+    if gates:
+        base[gates] = [choices.pop(k)[-1] for k in gates]
+        pairs = _interactions(probes, trial, second, base, choices)
+    for tightness, one, other in sorted(pairs, reverse=True):
         joined = sorted({*group_of[one], *group_of[other]})
         most = _MOST_MODES if tightness > 3 * _TIGHT else _LOOSE_MODES
         if tightness > _TIGHT and prod(len(choices[k]) for k in joined) <= most:
             group_of.update(dict.fromkeys(joined, joined))
-    return [group for k, group in group_of.items() if k == group[0]]
+    return Grouping([group for k, group in group_of.items() if k == group[0]], gates)
 
 
 def make_stations(task: Task, groups: list[list[int]]) -> list[Station]:
@@ -84,10 +105,11 @@ def make_stations(task: Task, groups: list[list[int]]) -> list[Station]:
     return [Station(group, np.array(list(product(*map(with_holds, group))))) for group in groups]
 
 
-def _interactions(probes: Probes, trial: Trial, choices: dict[int, list[float]]) -> list[tuple[float, int, int]]:
+def _interactions(
+    probes: Probes, trial: Trial, second: int, base: Floats, choices: dict[int, list[float]]
+) -> list[tuple[float, int, int]]:
     task, network = trial.task, trial.task.network
-    second = int(trial.seconds[trial.replay.pump_running.sum(axis=1).argmin()])
-    base, levels = trial.schedule.at(second), probes.inner_levels(trial, second)
+    levels = probes.inner_levels(trial, second)
     zones = components(network, open_pipes(network))
     zones[np.isin(zones, zones[network.source_nodes])] = -1
     between = [frozenset(zones[network.link_ends[network.link_index[link]]].tolist()) for link in task.links]

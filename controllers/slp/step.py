@@ -20,12 +20,14 @@ _SLACK = 1e-4  # m; a row is added once it is broken by more than this
 _SHY_OF_FULL = 0.003  # m
 _FRICTION = 2e-6  # of the day's cost for each unit moved, so that nothing moves for no gain
 _BRIEFEST_FAULT = 300  # s
+_WAKING = 0.02  # the least trust, in spans, on which an idle setting jumps to where it acts
 _ORDER_GAP = 6  # s; more than rounding and staggering can undo
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
     schedule: Schedule
+    variables: Floats
     offsets: dict[Switch, int]  # s
     changes: Floats  # of the pieces, in their spans
     size: float  # the share of its limit that the furthest move takes
@@ -57,6 +59,7 @@ class _StepProgram:
         for number, shift in enumerate(response.shifts):
             for k in shift.actuators:
                 self.moves_of.setdefault((k, shift.second), np.zeros(response.size))[number] = shift.direction
+        self._may_jump = np.array([self.task.actuators[p.actuator].max_travel is None for p in response.pieces], bool)
         self._add_end_rows()
         self._add_duty_rows()
         self._add_travel_rows()
@@ -73,7 +76,10 @@ class _StepProgram:
                 break
         step = solution[: response.size]
         offsets = {switch: round(HOUR * float(row @ step)) for switch, row in self.moves_of.items()}
-        changes = step[len(response.shifts) :][: len(response.pieces)]
+        pieces = slice(len(response.shifts), len(response.shifts) + len(response.pieces))
+        waking = (response.idle_travel != 0) & (self.limits[pieces] > _WAKING) & self._may_jump
+        changes = np.where(waking, response.idle_travel, step[pieces])
+        gain += _FRICTION * self.task.scale * 100 * waking.any()
         values = {
             piece: float(np.clip(float(f"{piece.value + change:.5g}"), actuator.low, actuator.high))
             for piece, change in zip(response.pieces, (changes * response.spans).tolist(), strict=True)
@@ -83,13 +89,15 @@ class _StepProgram:
         levels = self.trial.schedule.start_levels
         if len(response.start_columns):
             levels = self.task.stores.to_levels(response.stores[0, : len(levels)] + step[response.start_columns])
-        tracks = staggered(moved(self.task, self.trial.schedule, offsets, values), self.task.starts_alone, self.task.horizon)
+        tracks = staggered(
+            moved(self.task, self.trial.schedule, offsets, values), self.task.starts_alone, self.task.horizon
+        )
         for (k, second), by in offsets.items():
             delays = tracks[k].seconds - (second + by)
             offsets[k, second] += int(min(delays[(delays >= 0) & (delays < NEAR_EDGE)], default=0))
         places = {switch: (switch[0], switch[1] + by) for switch, by in offsets.items()}
         kept = frozenset((places[a], places[b]) for a, b in orders if a in places and b in places)
-        return Step(Schedule(tracks, levels, kept), offsets, changes, size, gain, self._unmended(solution))
+        return Step(Schedule(tracks, levels, kept), step, offsets, changes, size, gain, self._unmended(solution))
 
     def _keep_orders(self, orders: set[tuple[Switch, Switch]]) -> None:
         for earlier, later in sorted(orders):
@@ -139,7 +147,9 @@ class _StepProgram:
         if not waiting:
             return 0
         prices = {key: price for key, _, _, price in waiting if key not in self.slacks}
-        for (key, price), column in zip(prices.items(), self.lp.add_variables([*prices.values()]).tolist(), strict=True):
+        for (key, price), column in zip(
+            prices.items(), self.lp.add_variables([*prices.values()]).tolist(), strict=True
+        ):
             self.slacks[key] = column, price, 0.0
         for key, _, margin, _ in waiting:
             column, price, worst = self.slacks[key]
@@ -154,7 +164,7 @@ class _StepProgram:
         stores, response = self.task.stores, self.response
         rows = stores.end_rows @ response.fixed[-1] - stores.periodic @ response.fixed[0]
         for k, row in enumerate(rows):
-            self._soft_row(("end", 0, k), row, -self.trial.end_gaps[k], stores.end_prices[k] or self.penalties.stores[k])
+            self._soft_row(("end", 0, k), row, -response.end_gaps[k], stores.end_prices[k] or self.penalties.stores[k])
         if response.brim_rows:
             brim_rows, bounds = zip(*response.brim_rows, strict=True)
             self.lp.add_rows(self.columns, np.array(brim_rows), bounds)

@@ -35,7 +35,9 @@ class Stores:
         self.empty = np.array([tank.min_level for tank in tanks])
         self.full = np.array([tank.max_level for tank in tanks])
         areas = [np.mean(tank.area(np.linspace(tank.min_level, tank.max_level, 9))) for tank in tanks]
-        owed = sum(network.demands(problem.state.model_second + k * problem.horizon / 8).clip(0).sum() for k in range(8))
+        owed = sum(
+            network.demands(problem.state.model_second + k * problem.horizon / 8).clip(0).sum() for k in range(8)
+        )
         owed_area = max(owed / 8 * problem.horizon * SUPPLY_TOLERANCE / LEVEL_TOLERANCE, 1.0)
         self.areas = np.array([*areas, owed_area][: self.count])
         self.start_levels = network.tank_levels(problem.state.tank_levels).clip(self.empty, self.full)

@@ -50,7 +50,7 @@ class Task:
         self.links = [actuator.link for actuator in problem.actuators]
         self.is_pump = np.array([network.kind_of(link) == LinkKind.PUMP for link in self.links], bool)
         steep = {pump.id for pump in network.pumps if pump.steep}
-        self.starts_alone = np.array([link in steep for link in self.links], bool)
+        self._steep = np.array([link in steep for link in self.links], bool)
         self.adjustable = [k for k, one in enumerate(self.actuators) if one.kind != "on-off" and one.high > one.low]
         self.repeats = not problem.closed_loop and problem.horizon <= DAY
 
@@ -79,6 +79,11 @@ class Task:
         groups = np.full(len(self.gauges.group_starts), 0.02 * day_cost)
         self.penalties = Penalties(1.5 * worth + 0.5 * worth.mean() if len(worth) else worth, groups)
 
+    @property
+    def starts_alone(self) -> Bools:
+        """The pumps that must not start in the same second as anything else."""
+        return self._steep & self.bench.has_stumbled
+
     def state(self, schedule: Schedule) -> State:
         levels = zip(self.network.tanks, schedule.start_levels.tolist(), strict=True)
         return replace(self.problem.state, tank_levels={tank.id: level for tank, level in levels})
@@ -98,14 +103,20 @@ class Task:
         )
         if step == VERIFY_STEP:
             self.bench.learn_from(replay)
-        return Trial(self, schedule, replay, step, time.monotonic() - began)
+        trial = Trial(self, schedule, replay, step, time.monotonic() - began)
+        self.bench.has_stumbled |= trial.stumbles
+        return trial
 
     def slot(self, seconds: Ints | int) -> Ints:
         return np.searchsorted(self.edges[1:-1], seconds, "right")
 
     def factors(self, second: int) -> Floats | None:
         mean, when = self.problem.forecast.mean, self.problem.start + second
-        return np.array([mean[zone].at(when) if zone in mean else 1 for zone in self.network.zones.names]) if mean else None
+        return (
+            np.array([mean[zone].at(when) if zone in mean else 1 for zone in self.network.zones.names])
+            if mean
+            else None
+        )
 
     def water_cost(self, source_flows: Floats, leakage: Floats | float) -> Floats:
         """Per second. Sources run along the first axis."""
@@ -127,7 +138,9 @@ class Task:
 
     def _last_looks(self, schedule: Schedule) -> list[int]:
         """Just before demand or a pump changes, where pressures are at their extremes and a coarse step would miss it."""
-        ends = np.concatenate([self.hours, *(track.seconds for track, pump in zip(schedule.tracks, self.is_pump, strict=True) if pump)])
+        ends = np.concatenate(
+            [self.hours, *(track.seconds for track, pump in zip(schedule.tracks, self.is_pump, strict=True) if pump)]
+        )
         return ((ends - 1) // VERIFY_STEP * VERIFY_STEP).tolist()
 
     def _hours(self) -> Ints:
@@ -157,6 +170,7 @@ class Trial:
         self.stores, self.rates = stores.of_replay(replay)
         self.water_costs = task.water_cost(np.maximum(replay.source_flows, 0).T, replay.leakage)
         self.deficits = task.gauges.deficits(self.margins)
+        self.stumbles = bool(np.isin(self.seconds[:-1][replay.unbalanced], schedule.change_seconds()[1:]).any())
 
         firsts = self.step_at(task.edges[:-1])
         lowest = np.minimum.reduceat(self.stores[1:], firsts)

@@ -1,5 +1,7 @@
 """What the search keeps from one plan to the next."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from domain.problem import Problem
@@ -7,6 +9,9 @@ from hydraulics.network import Network
 from hydraulics.replay import Replay
 from hydraulics.sensitivity import Jacobian
 from hydraulics.simulator import Simulator
+
+if TYPE_CHECKING:
+    from controllers.slp.stations import Grouping
 
 
 class Workbench:
@@ -22,7 +27,8 @@ class Workbench:
         self.true = Simulator(network, problem.actuators)
         self.bottomless = self._open_bottomless()
         self.jacobian = Jacobian(network, problem.actuators)
-        self.groups: list[list[int]] | None = None  # of actuators, into stations
+        self.has_stumbled = False  # whether EPANET has failed to converge on some switch
+        self.grouping: Grouping | None = None
 
     def suits(self, problem: Problem) -> bool:
         return (problem.actuators, set(problem.limits.allowance.empty_seconds)) == (self._actuators, self._may_empty)
