@@ -63,7 +63,7 @@ async def _serve(installation: Installation, store: Store, port: int | None, spa
             log.info(note)
         if site.scada and not site.scada.heartbeat:
             log.warning("The site has no heartbeat tag, so the PLC cannot tell when the service stops.")
-        log.info(f"{site.name}: the console is at {service.address}/ and the API under {service.address}/api/v1")
+        print(f"{site.name}: the console is at {service.address}/. Ctrl-C stops the service.", flush=True)
         await service.real_time.run()
 
 

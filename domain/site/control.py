@@ -23,7 +23,7 @@ class ControlSection(Section):
     horizon: Annotated[Duration, Field(ge=60, le=WEEK)] = float(DAY)
     """How far each plan looks ahead."""
     solver_deadline: Annotated[Duration, Field(ge=1)] | None = None
-    """Real time after which a solver is killed and replaced. By default one period, and at least a minute."""
+    """Real time after which a solver is killed and replaced. By default it follows the period."""
     approval_lasts: Annotated[Duration, Field(ge=60)] = 4.0 * HOUR
     """How long an approved plan may be carried out in advisory mode."""
     answer_within: Annotated[Duration, Field(gt=0)] = 300.0

@@ -50,7 +50,7 @@ class RealTime:
                 loop.dispatcher.stand_down("another instance has led meanwhile")
             factors = await self._past_factors()
             self._term = term
-            desk.publish("scan", leader=True, reason="the first plan is being made")
+            desk.publish("scan", leader=True, reason="a plan is being made")
             loop.resume(factors)
             loop.alarms.report([Event(desk.now, "leader", "this instance leads", details={"term": term})])
         elif lease.held != desk.live.leader:
@@ -78,7 +78,10 @@ class RealTime:
         try:
             was_stale = desk.stale
             await loop.scan()
-            loop.replan |= was_stale
+            if was_stale and desk.live.leader:
+                loop.replan = True
+                if desk.live.rung == "plc":
+                    desk.publish("scan", reason="a plan is being made")
             await loop.act()
         except ScadaError as error:
             desk.publish("scan", connected=False)

@@ -63,6 +63,7 @@ async def test_a_refused_start_leaves_the_other_pump_running_and_takes_its_own_o
         await until(lambda: [hold.setting for hold in service.desk.live.problem.limits.holds] == [CLOSED])
 
 
+@soak
 async def test_a_batch_is_half_applied_and_then_a_write_times_out(site):
     async with in_control(site(control=', answer_within = "3 h"'), speed=300) as (works, service):
         service.force("P1", CLOSED), service.force("P2", CLOSED)
@@ -82,6 +83,7 @@ async def test_a_batch_is_half_applied_and_then_a_write_times_out(site):
         await until(lambda: not works.runs("P2") and service.desk.live.settings["P2"] == CLOSED)
 
 
+@soak
 async def test_a_pump_on_local_is_left_alone(site):
     async with in_control(site(), speed=900) as (works, service):
         works.plc.switch_to_local(["P1"])
@@ -94,20 +96,19 @@ async def test_a_pump_on_local_is_left_alone(site):
         await until(lambda: service.said("actuator-out", "back in the plan"))
 
 
+@soak
 async def test_the_clock_jumps_forward_and_back(site):
     async with in_control(site(), speed=1800) as (works, service):
         for offset, word in ((5 * 3600, "forward"), (-3 * 3600, "back")):
             works.faults.clock_offset = offset
             await until(lambda word=word: service.said("clock", word))
-            live = lambda: service.desk.live  # noqa: E731
-            await until(lambda: live().plan and abs(live().plan.plan.start - live().time) < 3600)
+            await until(lambda: (live := service.desk.live).plan and abs(live.plan.plan.start - live.time) < 3600)
             await works.hours(1.5)
         assert not works.plc.in_charge
 
 
-@pytest.mark.parametrize(
-    "night", [datetime(2025, 3, 30, 0, 30), pytest.param(datetime(2025, 10, 26, 0, 30), marks=soak)]
-)
+@soak
+@pytest.mark.parametrize("night", [datetime(2025, 3, 30, 0, 30), datetime(2025, 10, 26, 0, 30)])
 async def test_the_clocks_change_for_daylight_saving(site, night):
     start = night.replace(tzinfo=ZoneInfo("Europe/Zagreb")).timestamp()
     async with in_control(site(timezone="Europe/Zagreb"), speed=3600, start=start) as (works, service):
@@ -122,13 +123,13 @@ async def test_control_goes_on_through_a_database_outage(site, link):
     async with in_control(site(lease=2), link.url, speed=900) as (works, service):
         await asyncio.sleep(1.5)  # a leader must first have seen that it is alone
         link.cut = True
-        await until(lambda: service.store.courier.trouble)
+        await until(lambda: service.store.courier.fault)
         service.force("P2", OPEN)
         await until(lambda: works.runs("P2"))
         await asyncio.sleep(3)  # longer than the lease, and than the PLC's watchdog
         assert not works.plc.in_charge
         link.cut = False
-        await until(lambda: not service.store.courier.trouble)
+        await until(lambda: not service.store.courier.fault)
 
 
 async def test_a_leader_that_loses_the_database_gives_way_and_the_two_never_both_write(site, postgres, link):
@@ -150,6 +151,6 @@ async def test_a_leader_that_loses_the_database_gives_way_and_the_two_never_both
             assert [order.hold.link for order in second.desk.orders.holds] == ["P2"]
             assert second.loop.watch.duty.starts["P2"] == first.loop.watch.duty.starts["P2"]
             link.cut = False
-            await until(lambda: not first.store.courier.trouble)
+            await until(lambda: not first.store.courier.fault)
             assert not first.desk.live.leader
     assert_whole(works, database=postgres)

@@ -1,7 +1,7 @@
 """van Zyl's network as an OPC UA plant, written against EPANET and asyncua alone: it shares no code with the product.
 
-Its demand is 5% above the model's. Its PLC follows the file's pump patterns unless the heartbeat has changed in the last
-three real seconds, and never touches the run tags. It prints "up" once it listens, and its record as JSON at the end.
+Its demand is 5% above the model's. Its PLC follows the file's pump patterns unless the heartbeat has changed in the
+last three real seconds, and never touches the run tags. It prints "up" once it listens, and its record at the end.
 """
 
 import argparse

@@ -67,7 +67,7 @@ def plant_for(installation, start=MONDAY, **disturbances):
     return Plant(installation.network, start, installation.actuators, site.sensors, disturbed, installation.clock)
 
 
-async def until(condition, seconds=float(__import__("os").environ.get("U", 90))):
+async def until(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "it never happened"

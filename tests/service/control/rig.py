@@ -1,0 +1,71 @@
+"""The loop wired straight to a small plant, which waits for it."""
+
+from adapters.database.store import Store
+from domain.actuator import is_running
+from service.control.assembly import assemble
+from service.control.lock_step import run_in_lock_step
+from service.control.pace import Budget
+from service.control.solver import Solver
+from service.control.worker import Inline, WorkFailed
+from service.installation import open_installation
+from service.simulation.wired_plant import WiredPlant
+from tests.service.live.works import plant_for
+
+
+class Rig(WiredPlant):
+    """Set `solver_fault` or `broken` to make the method, or the analyst's methods of these names, fail."""
+
+    def __init__(self, path, **disturbances):
+        self.path = path
+        self.plant = plant_for(open_installation(path), **disturbances)
+        super().__init__(self.plant)
+        self.writes, self.beats, self.events, self.broken = [], 0, [], set()
+        self.tamper = lambda plan: plan
+        self.store = None
+        self.restart()
+
+    def restart(self):
+        self.close()
+        installation = open_installation(self.path)
+        self.store = Store.open(installation.site.database, self.path)
+        self.store.listeners.append(self.events.append)
+        self.loop = assemble(installation, self, self.store, self._workplace)
+        self.desk = self.loop.desk
+        self.loop.resume({})
+
+    def close(self):
+        if self.store:
+            self.store.close()
+
+    def _workplace(self, build):
+        rig = self
+
+        class Faulty(Inline):
+            async def call(self, deadline, method, /, *args):
+                if method.__name__ in rig.broken:
+                    raise WorkFailed("its process crashed")
+                answer = await super().call(deadline, method, *args)
+                return rig.tamper(answer) if method is Solver.plan else answer
+
+        return Faulty(build)
+
+    async def write(self, settings):
+        self.writes += [(self.plant.time, link, setting) for link, setting in settings.items()]
+        return await super().write(settings)
+
+    async def beat(self):
+        self.beats += 1
+        await super().beat()
+
+    async def hours(self, count):
+        await run_in_lock_step(self.loop, self.advance_to, self.plant.time + count * 3600, 300, Budget())
+
+    def runs(self, pump):
+        return is_running(self.plant.settings()[pump])
+
+    def said(self, kind, words=""):
+        return [event for event in self.events if event.kind == kind and words in event.message]
+
+    @property
+    def rungs(self):
+        return [event.details["to"] for event in self.said("ladder") if event.details]

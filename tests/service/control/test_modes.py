@@ -1,0 +1,130 @@
+"""Modes, operators' orders, and what outlasts a restart."""
+
+import numpy as np
+import pytest
+
+from domain.actuator import CLOSED, OPEN
+from domain.errors import InputError
+from domain.tariff import DatedPrices
+from service.control.desk import Refused
+
+
+async def test_shadow_plans_and_never_writes_and_its_accounts_match_the_plants_own_rules(rig):
+    works = rig(mode="shadow")
+    await works.hours(6.1)
+    assert (works.writes, works.beats) == ([], 0)
+    assert works.desk.live.plan.plan.setpoints
+    total, run = works.desk.live.picture.total, works.plant.replay()
+    assert total.energy_kwh == pytest.approx(run.pump_power.sum(axis=1) @ run.durations / 3600, rel=0.1)
+    assert abs(total.saving_percent) < 10
+
+
+async def test_handing_over_either_way_moves_no_pump(rig):
+    works = rig(mode="shadow", limits=', min_run = "2 h", min_rest = "2 h"')
+    while not works.loop.watch.duty.switched_at:
+        await works.hours(0.5)
+    settings = works.plant.settings()
+    works.desk.set_mode("automatic")
+    await works.hours(0.5)
+    assert works.desk.live.in_control and works.plant.settings()["P1"] == settings["P1"]
+    works.desk.set_mode("shadow")
+    written, beats = len(works.writes), works.beats
+    await works.hours(0.5)
+    assert (len(works.writes), works.beats) == (written, beats)
+    assert works.rungs == ["plan", "plc"] and not [event for event in works.events if event.severity == "alarm"]
+
+
+async def test_advisory_writes_only_an_approved_plan_until_the_approval_expires(rig):
+    works = rig(mode="advisory", control=', approval_lasts = "2 h"')
+    await works.hours(0.5)
+    rejected = works.desk.live.proposal
+    works.desk.reject(rejected.id)
+    with pytest.raises(Refused):
+        works.desk.approve(rejected.id)
+    await works.hours(0.6)
+    assert (works.writes, works.beats) == ([], 0)
+
+    approved = works.desk.live.proposal
+    works.desk.approve(approved.id)
+    await works.hours(1)
+    works.restart()
+    await works.hours(0.9)
+    assert works.desk.live.in_control and works.desk.live.plan.id == approved.id
+    assert works.plant.settings() == approved.plan.settings_at(works.plant.time - 1)
+    await works.hours(0.3)
+    assert not works.desk.live.in_control and works.said("ladder", "the approval has expired")
+
+
+async def test_an_approval_ends_when_its_plan_no_longer_verifies(rig):
+    works = rig(mode="advisory")
+    await works.hours(0.1)
+    works.desk.approve(works.desk.live.proposal.id)
+    await works.hours(0.1)
+    assert works.desk.live.in_control
+    works.desk.change_limits({"min_level_m": {"T1": 4.5}})
+    await works.hours(0.1)
+    assert not works.desk.live.in_control and works.desk.orders.approval is None
+    assert works.said("ladder", "no longer holds: tank T1")
+
+
+async def test_orders_reach_the_plant_and_the_plan_at_once_and_outlast_a_restart(rig):
+    works = rig(mode="shadow")
+    await works.hours(0.1)
+    desk, now = works.desk, works.desk.now
+    desk.set_mode("automatic")
+    desk.override("P2", OPEN, now + 7200)
+    desk.override("P1", OPEN, now + 7200)
+    desk.maintain("P1", None, now + 3600)
+    desk.change_limits({"min_pressure_m": 17})
+    desk.upload_prices(DatedPrices(np.array([now, now + 4 * 3600]), np.array([9.0, np.nan])))
+    await works.hours(0.1)
+    starts = works.loop.watch.duty.starts
+    works.restart()
+    await works.hours(0.1)
+    problem = works.desk.live.problem
+    assert works.runs("P2") and not works.runs("P1")
+    assert works.desk.live.plan.plan.settings_at(now + 1800) == {"P1": CLOSED, "P2": OPEN}
+    assert (problem.limits.min_pressure, problem.prices.energy.at(now + 1800)) == (17, 9)
+    assert problem.state.starts["P2"] == tuple(starts["P2"]) == (now,)
+    assert works.said("prices", "like day")[0].severity == "alarm"
+    await works.hours(1)
+    assert works.runs("P1")
+
+
+async def test_a_mode_that_is_edited_in_the_site_file_beats_the_stored_one(rig):
+    works = rig(mode="advisory")
+    works.desk.set_mode("automatic")
+    works.path.write_text(works.path.read_text().replace('"advisory"', '"shadow"'))
+    works.restart()
+    assert works.desk.orders.mode == "shadow"
+
+
+@pytest.mark.parametrize(
+    ("order", "words"),
+    [
+        (lambda desk: desk.override("P9", OPEN, desk.now + 60), "not one of the actuators"),
+        (lambda desk: desk.override("P1", 0.5, desk.now + 60), 'takes "open" or "closed"'),
+        (lambda desk: desk.maintain("P1", None, desk.now - 60), "must end in the future"),
+        (lambda desk: desk.change_limits({"min_level_m": {"T9": 1}}), "no tank T9"),
+        (lambda desk: desk.change_limits({"max_starts": 3}), "max_starts"),
+    ],
+)
+def test_a_bad_order_changes_nothing(rig, order, words):
+    desk = rig().desk
+    before = desk.orders
+    with pytest.raises(InputError, match=words):
+        order(desk)
+    assert desk.orders is before
+
+
+async def test_a_what_if_plan_leaves_control_alone(rig):
+    works = rig()
+    await works.hours(0.1)
+    live = works.desk.live
+    try:
+        plan = await works.desk.what_if(pumps_out=["P1"], demand_factor=1.1)
+    finally:
+        await works.desk.close()
+    assert {point.setting for point in plan.setpoints if point.link == "P1"} == {CLOSED}
+    assert plan.trace.demand[0] == pytest.approx(1.1 * live.plan.plan.trace.demand[0], rel=0.01)
+    assert works.desk.live is live
