@@ -11,7 +11,7 @@ from domain.site import Site
 from domain.site.tags import SensorSection
 from domain.units import unit_name
 from estimation.estimate import Estimate, SensorFit
-from estimation.sensor_limits import SensorLimits, sensor_limits
+from estimation.sensor_limits import SPIKE_WINDOW, SensorLimits, sensor_limits
 from hydraulics.network import Network
 
 REJECTED = "reading-rejected"
@@ -19,6 +19,7 @@ UNCONFIRMED = "a jump that the next reading has yet to confirm"
 
 _RESTAMPS = 3  # new stamps in a row on one value, which show that the server stamps every scan
 _CONFIRMING = 3  # good readings in a row that end a rejection, so that a flickering sensor raises one event
+_SLOWEST_REFRESH = 900.0  # s
 _NOISY = 0.25  # a sensor that jitters this much cannot truly repeat itself for long
 _STEPS_AT_REST = 8  # the model may be wrong about a full tank or a still pipe, so there it must expect this much
 
@@ -35,6 +36,7 @@ class ReadingChecker:
         for tag in self._watches.keys() & set(rejected):
             self._watches[tag].alarmed = True
         self._polled: float | None = None
+        self._tick = 0.0  # the clock's last advance
         self._estimated: float | None = None
 
     def check(
@@ -46,7 +48,7 @@ class ReadingChecker:
                 watch.rewind(self._polled - now)
         # Ages count up to the poll before, so that a clock that has just leapt makes nothing stale.
         seen = now if self._polled is None else min(self._polled, now)
-        self._polled = now
+        self._polled, self._tick = now, now - seen or self._tick
         if estimate and estimate.state.time != self._estimated:
             self._estimated = estimate.state.time
             for tag in self._watches.keys() & estimate.sensors.keys():
@@ -55,7 +57,7 @@ class ReadingChecker:
         events: list[Event] = []
         for reading in readings:
             if found := self._watches.get(reading.tag):
-                fault = found.judge(reading, now, seen, events)
+                fault = found.judge(reading, now, seen, self._tick, events)
             else:
                 fault = _status_fault(reading)
             checked.append(reading if fault == reading.fault else replace(reading, fault=fault))
@@ -76,7 +78,9 @@ class _Watch:
         self._value = self._stamp = nan  # the last number read, good or not
         self._changed = -inf  # when it took that value
         self._last_change = self._jitter = 0.0  # and the share of recent changes that reversed the one before
-        self._usual_hold = 0.0  # s between recent changes
+        self._last_hold = self._usual_hold = 0.0  # s for which it showed the value before, and those before that
+        self._read = self._other_read = -inf  # when it last gave a number, and when another than the present one
+        self._slack = 0.0  # several times the usual change from one good reading to the next
         self._restamps = 0
         self._stamps_every_scan = False
         self._good, self._good_time = nan, -inf  # the last number that passed
@@ -90,6 +94,7 @@ class _Watch:
     def rewind(self, seconds: float) -> None:
         self._changed -= seconds
         self._good_time -= seconds
+        self._read = self._other_read = -inf
 
     def expect(self, fit: SensorFit, start: float, end: float) -> None:
         self._modelled = fit.modelled
@@ -98,11 +103,12 @@ class _Watch:
             self._expected += fit.expected_change
             self._expected_most = max(self._expected_most, abs(self._expected))
 
-    def judge(self, reading: Reading, now: float, seen: float, events: list[Event]) -> str | None:
+    def judge(self, reading: Reading, now: float, seen: float, tick: float, events: list[Event]) -> str | None:
         fault = _status_fault(reading)
         if fault is None:
             self._follow(reading, now)
-            fault = self._range_fault() or self._age_fault(seen) or self._jump_fault(now) or self._frozen_fault(seen)
+            fault = self._range_fault() or self._age_fault(seen) or self._jump_fault(now, tick)
+            fault = fault or self._frozen_fault(seen)
         if fault is None and self._is_jump(now):
             self._held = reading.value
             return UNCONFIRMED
@@ -112,7 +118,9 @@ class _Watch:
         if fault:
             self._raise(fault, now, events)
             return fault
-        spaced = now - self._good_time > self._limits.spike_window and self._good_run > 0
+        spaced = now - self._good_time > SPIKE_WINDOW and self._good_run > 0
+        if self._good_run:
+            self._slack += 0.05 * (5 * abs(reading.value - self._good) - self._slack)
         self._good, self._good_time = reading.value, now
         self._largest = max(self._largest, abs(reading.value))
         self._good_run += 1
@@ -127,12 +135,13 @@ class _Watch:
             reversal = change * self._last_change < -((self._limits.step / 50) ** 2)
             self._last_change, self._jitter = change, self._jitter + 0.1 * (reversal - self._jitter)
             self._usual_hold += 0.1 * (min(now - self._changed, HOUR) - self._usual_hold)
+            self._last_hold, self._other_read = self._read - self._changed if self._read > -inf else 0.0, self._read
             self._changed, self._restamps = now, 0
             self._expected = self._expected_most = 0.0
         else:
             self._restamps = self._restamps + 1 if reading.time != self._stamp else 0
             self._stamps_every_scan |= self._restamps >= _RESTAMPS
-        self._value, self._stamp = reading.value, reading.time
+        self._value, self._stamp, self._read = reading.value, reading.time, now
 
     def _range_fault(self) -> str | None:
         low, high = self._limits.low, self._limits.high
@@ -144,18 +153,21 @@ class _Watch:
         age = seen - self._stamp
         if age <= self._limits.max_age:
             return None
-        if not self._stamps_every_scan:  # then an old stamp may only mean that the value has not changed
+        # An old stamp may only mean that the value has not changed, unless it was seen to change long after that.
+        if not self._stamps_every_scan and self._other_read - self._stamp <= self._limits.max_age:
             should_have_moved = max(self._expected_most, self._expected_rate * age) > self._step / 2
             if self._at_rest or (self._fits_model and not should_have_moved):
                 return None
         return f"stale: its time stamp is {age / 60:.0f} min old"
 
-    def _jump_fault(self, now: float) -> str | None:
+    def _jump_fault(self, now: float, tick: float) -> str | None:
         if self._limits.max_rate == inf:
             return None
         # Time would excuse any jump in the end, so a value that stays where it landed needs the model's support.
         stuck = self._jumped_to is not None and self._is_near(self._jumped_to) and not self._fits_model
-        if stuck or abs(self._value - self._good) > self._limits.max_rate * (now - self._good_time) + 2 * self._step:
+        # Telemetry may refresh less often than it is polled, and a value may come a tick before its clock.
+        seconds = now - self._good_time + min(self._last_hold, _SLOWEST_REFRESH) + tick
+        if stuck or abs(self._value - self._good) > self._limits.max_rate * seconds + 2 * self._step + self._slack:
             if not stuck:
                 self._jumped_to = self._value
             return f"it jumped from {self._show(self._good)} to {self._show(self._value)}, faster than is possible"
@@ -180,8 +192,8 @@ class _Watch:
         limits = self._limits
         if self._held is not None or now - self._good_time > limits.spike_window:
             return False
-        by_size = self._largest / 2 if self._quantity == "flow" and self._sensor.spike is None else 0.0
-        return abs(self._value - self._good) > max(limits.spike, by_size)
+        learned = max(self._slack, self._largest / 2 * (self._quantity == "flow")) if self._sensor.spike is None else 0
+        return abs(self._value - self._good) > max(limits.spike, learned)
 
     @property
     def _at_rest(self) -> bool:

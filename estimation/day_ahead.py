@@ -137,7 +137,8 @@ def _corrections(demand: Floats, weekdays: Ints, unusual: Bools, profile: Profil
 def _median_of_like(values: Floats, kinds: Ints, count: int, fallback: Floats) -> Floats:
     """For each slot, the median of the same slot on the last `count` days of its kind. Gaps take `fallback`."""
     order = np.argsort(kinds, axis=0, kind="stable")
-    values, kinds, fallback = (np.take_along_axis(table, order, axis=0) for table in (values, kinds, fallback))
+    values, fallback = np.take_along_axis(values, order, axis=0), np.take_along_axis(fallback, order, axis=0)
+    kinds = np.take_along_axis(kinds, order, axis=0)
     earlier = np.full((count, *values.shape), np.nan)
     for back in range(1, count + 1):
         earlier[back - 1, back:] = np.where(kinds[back:] == kinds[:-back], values[:-back], np.nan)
@@ -152,7 +153,8 @@ def _learn(table: Floats, targets: Floats, usual: Floats) -> Floats:
     known = np.isfinite(targets)
     known[: 2 * _SETTLING] = False
     recency = np.broadcast_to(0.5 ** (np.arange(days)[::-1, None] / _HALF_LIFE), known.shape)[known]
-    rows, misses, change = table[known], targets[known] - table[known] @ usual, np.zeros(len(usual))
+    rows, misses = table[known], targets[known] - table[known] @ usual
+    change: Floats = np.zeros(len(usual))
     ridge = _RIDGE * max(slots / 24, 0.25) * np.eye(len(usual))
     for _ in range(4):
         weighted = rows.T * (recency / np.maximum(np.abs(misses - rows @ change), 0.3))

@@ -111,7 +111,7 @@ class Estimator:
         shift, levels = result.unknowns - prior.unknowns, model.levels
         unexplained = prior.effects[levels, levels.stop :] @ shift[levels.stop :] - shift[levels]
         volumes = unexplained * model.areas(result.unknowns[levels])
-        return np.bincount(zones.of_node[self._network.tank_nodes] + 1, volumes, len(zones.names) + 1)[1:]
+        return np.bincount(zones.of_node[self._network.tank_nodes] + 1, volumes, len(zones.names) + 1)[1:].astype(float)
 
     def _describe(self, now: State, result: Correction, flows: Floats, last: Estimate) -> Estimate:
         model, network, before = self._model, self._network, last.sensors

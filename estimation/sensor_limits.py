@@ -15,7 +15,7 @@ from hydraulics.network import Network
 _FASTEST_WATER = 10.0  # m/s; mains are built for 2 or 3
 _DEEPEST_TANK = 150.0  # m; some water towers read from the ground
 _LEVEL_RATE = 0.005  # m/s, for a tank that no model describes
-_SPIKE_WINDOW = 60.0  # s; readings further apart than this cannot tell a spike from a change
+SPIKE_WINDOW = 30.0  # s; readings further apart than this cannot tell a spike from a change
 _RANGES = {
     "level": (-0.5, _DEEPEST_TANK),
     "pressure": (-100.0, 1000.0),
@@ -25,7 +25,7 @@ _RANGES = {
     "power": (-10.0, 50_000.0),
 }
 # The least change that counts as one, and the default spike. A level's and a flow's also grow with its size.
-_STEPS = {"level": (0.05, 0.5), "pressure": (0.5, 15.0), "flow": (0.001, 0.01), "power": (1.0, inf)}
+_STEPS = {"level": (0.05, 0.5), "pressure": (1.5, 15.0), "flow": (0.001, 0.01), "power": (1.0, inf)}
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def _limits(
         high=given(sensor.valid_max, high),
         max_rate=given(sensor.max_change_per_min, 60 * rate) / 60,
         spike=given(sensor.spike, spike),
-        spike_window=_SPIKE_WINDOW if sensor.spike is None else inf,
+        spike_window=SPIKE_WINDOW if sensor.spike is None else inf,
         max_age=max_age or inf,
         frozen_after=frozen_after or inf,
         frozen_by_time=sensor.frozen_after is not None or (sensor.quantity == "level" and network is None),

@@ -91,7 +91,7 @@ class SensorTrust:
     def level_lags(self, record: TrackRecord, tanks: int) -> Floats:
         """By tank: how far the estimate has lately trailed its gauge, beyond what noise explains."""
         lags = np.maximum(np.abs(record.lag) - 0.4 * np.sqrt(self.variances(record.size, record)), 0)
-        return np.bincount(self.tanks[self.gauges], lags[self.gauges], tanks)
+        return np.bincount(self.tanks[self.gauges], lags[self.gauges], tanks).astype(float)
 
     def bias_sizes(self, record: TrackRecord) -> Floats:
         """Each bias over the least that is worth reporting."""

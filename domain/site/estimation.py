@@ -53,7 +53,7 @@ class ForecastSection(Section):
 
     history: Path | None = None
     """A CSV or xlsx file of past demand, relative to this file: a column of times, and one for each zone."""
-    columns: dict[str, str] = {}
+    columns: dict[str, str] = Field({})
     """Which column of `history` holds which zone's demand, such as { "T1" = "DMA 1" }. Any node names its zone."""
     unit: str = "L/s"
     """Of the flows in `history`."""

@@ -34,7 +34,7 @@ def list_cases(scenario: Scenario, seeds: int | None, methods: str | None, tarif
             raise InputError(f"give --{one} or --{many}, not both")
     count = 1 if seeds is None else seeds
     names = [options.method] if methods is None else list(dict.fromkeys(re.findall(r"[^,\s]+", methods)))
-    files = list(dict.fromkeys(tariffs)) or [options.tariff]
+    files: list[Path | None] = [*dict.fromkeys(tariffs)] or [options.tariff]
     if not names:
         raise InputError("--methods names none: write them with commas, such as slp,hysteresis")
     if count < 1:

@@ -79,10 +79,11 @@ def _as_they_end(
     while True:
         for number, case, study in islice(waiting, 2 * slots - len(going)):
             try:
-                going[executor.submit(run_study, study, case.scenario)] = number
+                future = executor.submit(run_study, study, case.scenario)
             except BrokenExecutor as error:
-                going[failed := Future()] = number
-                failed.set_exception(error)
+                future = Future()
+                future.set_exception(error)
+            going[future] = number
         if not going:
             return
         for future in wait(going, return_when=FIRST_COMPLETED).done:

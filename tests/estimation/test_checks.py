@@ -122,6 +122,17 @@ def test_an_old_stamp_is_stale_from_a_server_that_stamps_every_scan():
     assert "stale" in [bench.poll(now, 1.0, stamp=1500) for now in range(1800, 3600, 300)][-1]
 
 
+def test_a_new_value_under_an_old_stamp_is_stale_even_at_rest():
+    bench = Bench("level")
+    bench.poll(7200, 4.5)
+    assert "stale" in bench.poll(8100, 5.0, stamp=0)
+
+
+def test_slow_telemetry_may_step_by_what_its_interval_allows():
+    bench = Bench("level")
+    assert {bench.poll(now, 1 + 0.6 * (now // 600), stamp=now // 600 * 600) for now in range(0, 2400, 5)} == {None}
+
+
 def test_a_clock_that_leaps_pauses_or_goes_back_rejects_nothing():
     bench = Bench("level")
     polls = [(0, 2.0, 0), (7200, 2.0, 0), (7201, 2.4, 7201), (7201, 2.4, 7201), (3600, 2.41, 3600), (4500, 2.6, 4500)]
