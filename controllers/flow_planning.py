@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from controllers.flow_setpoints import Room, timed_stages
+from controllers.ranking import standing
 from controllers.safeguard import carry_out, end_levels, working_range
 from controllers.stages import is_smooth
-from controllers.stations import Station
 from controllers.survey import Survey
 from domain.actuator import is_running
 from domain.arrays import Floats
@@ -103,10 +103,6 @@ def planning_range(survey: Survey, problem: Problem) -> tuple[Floats, Floats]:
     return low + ripples, high - ripples
 
 
-def stage_flows(station: Station) -> Floats:
-    return np.array([stage.flow for stage in station.stages])
-
-
 def end_aims(survey: Survey, problem: Problem) -> Floats:
     """The levels that the problem asks for at the end, and a little more; minus infinity where it asks for none."""
     low, high = survey.level_range(problem.limits)
@@ -127,7 +123,10 @@ def verified_plan(survey: Survey, problem: Problem, method: str, solve: Callable
             break
         reached = np.array([levels[-1] for levels in plans[-1].trace.tank_levels.values()])
         lags = lags + np.where(reached < targets, aims - reached, 0) / problem.horizon
-    return min(plans, key=lambda plan: (len(plan.violations), plan.bill.cost))
+    prices = problem.prices
+    unplanned = prices.peak or (prices.lost_water and survey.network.leaks)
+    note = f"`{method}` does not plan for leakage or the peak charge, though the bill includes them. `slp` does."
+    return replace(min(plans, key=standing), notes=(note,) if unplanned else ())
 
 
 def _carried_out(survey: Survey, problem: Problem, method: str, planned: FlowPlan, refill: float) -> Plan:

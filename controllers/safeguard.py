@@ -28,6 +28,7 @@ _HIGH_MARGIN = 0.01  # and stopped this far under the upper one
 _LAST_RESORT = 0.01  # from here down, they start whatever their limits
 _LOW_RECOVERY, _HIGH_RECOVERY = 0.12, 0.03  # how far the level must come back before the wish rules again
 
+_LEEWAY = 1.5  # on a level's rate at mean demand
 _PRESSURE_SPELL = HOUR  # for which a pump that was called for pressure stays on
 
 
@@ -68,7 +69,7 @@ class _Switch:
     """One unit's starts and stops so far."""
 
     def __init__(self, unit: Unit, problem: Problem, network: Network) -> None:
-        self.lead = next(iter(unit.on))
+        self.lead = unit.lead
         self.links = tuple(unit.on)
         self.duty = Duty.of(problem, [self.lead] if network.kind_of(self.lead) == LinkKind.PUMP else [])
         self.starts, self.since = [*self.duty.past_starts], self.duty.switched_at
@@ -90,8 +91,7 @@ class _Guard:
         self.settings = dict(station.stages[0].settings)
         for unit, switch in zip(station.units, self.switches, strict=True):
             self.settings.update(unit.on if switch.running else {})
-        running = sum(switch.running for switch in self.switches)
-        self.position: float = station.unit_stages[min(running, len(station.unit_stages) - 1)]
+        self.position: float = station.stage_of(self.settings)
         self.at_least, self.at_most, self.calls = 0, self.top, 0
         self.for_pressure = 0, self.top, -inf  # the least and greatest stage, and until when
         self.urgent = False
@@ -161,6 +161,7 @@ class _Guard:
             run = is_running(wanted[switch.lead])
             if run and not switch.running and not self.urgent and not is_running(kept[switch.lead]):
                 allowed = time >= switch.duty.next_start(switch.starts, switch.since, paced=position <= wished)
+                allowed = allowed and self.can_last(switch.duty.min_run, levels)
                 waiting |= not allowed
             elif switch.running and not run and not self.urgent:
                 allowed = not waiting and self.may_stop(switch, time, levels)
@@ -168,6 +169,16 @@ class _Guard:
                 allowed = True
             if allowed:
                 self.settings.update({link: wanted[link] for link in switch.links})
+
+    def can_last(self, seconds: float, levels: list[float]) -> bool:
+        """Whether a run of this length would neither overfill a tank nor drain the one that it draws on."""
+        moved = [
+            level + _LEEWAY * seconds * rate
+            for level, rate in zip(levels, self.rates[ceil(self.position)], strict=True)
+        ]
+        overfills = any(moved[k] > self.high[k] - _HIGH_MARGIN * self.span[k] for k in self.capped)
+        drains = any(moved[k] < self.low[k] + _LOW_MARGIN * self.span[k] for k in self.drawn)
+        return not seconds or self.at_least > 0 or not (overfills or drains)
 
     def may_stop(self, switch: _Switch, time: float, levels: list[float]) -> bool:
         """Only after its least run, and if its tanks will last until it may start again."""

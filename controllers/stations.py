@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from controllers.stages import Stage
-from domain.actuator import CLOSED, OPEN, Actuator, Setting, is_running
+from domain.actuator import CLOSED, OPEN, Setting, is_running
 from domain.arrays import Floats
 from domain.clock import DAY, HOUR
 from domain.limits import Hold
@@ -31,6 +31,11 @@ class Unit:
     off: Mapping[str, Setting]
     on: Mapping[str, Setting]
 
+    @property
+    def lead(self) -> str:
+        """The pump, or a link that switches alone."""
+        return next(iter(self.on))
+
 
 @dataclass(frozen=True, eq=False)
 class Station:
@@ -49,6 +54,21 @@ class Station:
     @property
     def name(self) -> str:
         return "+".join(self.stages[0].settings)
+
+    @cached_property
+    def flows(self) -> Floats:
+        return np.array([stage.flow for stage in self.stages])
+
+    def position_for(self, flows: Floats) -> Floats:
+        return np.interp(flows, self.flows, np.arange(len(self.stages)))
+
+    def flow_at(self, positions: Floats) -> Floats:
+        return np.interp(positions, np.arange(len(self.stages)), self.flows)
+
+    def stage_of(self, settings: Mapping[str, Setting]) -> int:
+        """The stage that runs as many units as these settings do."""
+        running = sum(is_running(settings.get(unit.lead, CLOSED)) for unit in self.units)
+        return self.unit_stages[min(running, len(self.unit_stages) - 1)]
 
     @cached_property
     def effects(self) -> Floats:
@@ -104,7 +124,7 @@ class _Trials:
         zones = components(self.network, open_pipes(self.network))
         groups: dict[tuple[int | None, bool, int], list[Unit]] = {}
         for unit in units:
-            lead = next(iter(unit.on))
+            lead = unit.lead
             tank, fills = self.served(unit, all_on, all_off)
             zone = zones[self.network.link_ends[self.network.link_index[lead], 1]]
             if tank is not None or self.is_pump(lead):
@@ -151,7 +171,7 @@ class _Trials:
 
     def served(self, unit: Unit, all_on: Mapping, all_off: Mapping) -> tuple[int | None, bool]:
         """The unit's tank, by the file's switches or else by the hydraulics, and whether it fills it."""
-        lead = next(iter(unit.on))
+        lead = unit.lead
         # A booster shows its effect only beside other pumps, and a weak pump only alone.
         effect = np.zeros(len(self.levels))
         for others in (all_on, all_off):
@@ -186,7 +206,7 @@ class _Trials:
             return Stage(settings, float(gains.clip(0).sum())), snapshot
 
         def merit(unit: Unit) -> tuple[int, float]:
-            lead = next(iter(unit.on))
+            lead = unit.lead
             if tank is None:
                 return self.precedence.get(lead, 0), not self.runs_in_file(lead)
             stage, snapshot = tried(unit.on)
@@ -215,7 +235,7 @@ class _Trials:
         cut_off = [self.cut_off(snapshot) for snapshot in snapshots]
         least = cut_off.index(min(cut_off))
         if tank is None:
-            least = max(least, sum(self.runs_in_file(next(iter(unit.on))) for unit in order))
+            least = max(least, sum(self.runs_in_file(unit.lead) for unit in order))
         return Station(
             tank=tank,
             fills=fills,
@@ -230,14 +250,13 @@ class _Trials:
 
     def part_loads(self, unit: Unit, flat_out: Snapshot) -> list[dict[str, Setting]]:
         """Settings under the unit's full one, where its pump takes a number."""
-        (link, full), *_ = unit.on.items()
+        link, full = unit.lead, unit.on[unit.lead]
         if isinstance(full, str):
             return []
-        actuator: Actuator = self.actuators[link]
-        low = max(actuator.low, _TURNDOWN * full)
+        actuator = self.actuators[link]
         if actuator.kind == "flow":
             full = min(full, float(flat_out.flows[self.network.link_index[link]]))
-            low = max(actuator.low, _TURNDOWN * full)
+        low = max(actuator.low, _TURNDOWN * full)
         return [{**unit.on, link: setting} for setting in np.linspace(low, full, 5)[:-1].tolist() if setting < full]
 
     def runs_in_file(self, link: str) -> bool:
@@ -246,7 +265,7 @@ class _Trials:
 
     def lone_flow(self, unit: Unit, all_off: Mapping[str, Setting]) -> float:
         snapshot = self.snapshot({**all_off, **unit.on})
-        return float(snapshot.flows[self.network.link_index[next(iter(unit.on))]]) if snapshot else 0.0
+        return float(snapshot.flows[self.network.link_index[unit.lead]]) if snapshot else 0.0
 
     def snapshot(self, settings: Mapping[str, Setting], at_peak: bool = False) -> Snapshot | None:
         try:

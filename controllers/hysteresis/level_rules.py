@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from controllers.protocol import Progress
+from controllers.ranking import standing
 from controllers.safeguard import Wish, carry_out, end_levels, working_range
 from controllers.stations import Station
 from controllers.survey import Survey
@@ -40,7 +41,7 @@ class LevelRules:
             if not (lifts := _lifts(survey, problem, plans[-1])).any():
                 break
             floors = np.minimum(floors + lifts, (floors + high) / 2)
-        best = min(plans, key=lambda plan: len(plan.violations))
+        best = min(plans, key=standing)
         if any(violation.kind in _HARMS for violation in best.violations):
             best = _file_controls(survey, problem) or best
         tanks = {station.name: self._network.tanks[tank].id for station, tank in survey.served_tanks}
@@ -50,7 +51,7 @@ class LevelRules:
         count = len(station.unit_stages) - 1
         floor, span = float(floors[tank]), max(float(tops[tank] - floors[tank]), 1e-6)
         plain = self._settings.on_percent / 100, self._settings.off_percent / 100
-        prices = problem.prices.of(next(iter(station.units[0].on)))
+        prices = problem.prices.of(station.units[0].lead)
         start, end = problem.start, problem.start + problem.horizon
         aware = self._settings.price_aware and len(prices.changes(start - problem.horizon, end)) > 0
         mean = float(prices.means([start, end])[0])

@@ -1,9 +1,7 @@
 """The LPV method on a user's network: shift the last plan, solve one QP about it, and verify."""
 
 import time
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +11,6 @@ from controllers.flow_planning import (
     planning_range,
     position_bounds,
     require_stations,
-    stage_flows,
     step_edges,
     verified_plan,
 )
@@ -23,7 +20,6 @@ from controllers.lpv.program import Aims, LpvProgram
 from controllers.protocol import Progress
 from controllers.quadratic import SolverError
 from controllers.survey import Survey
-from domain.actuator import CLOSED, is_running
 from domain.arrays import Floats
 from domain.errors import InputError
 from domain.plan import Plan
@@ -34,6 +30,7 @@ from domain.site.lpv import LpvSection
 from hydraulics.network import Network
 
 _ROUNDS = 8  # with no last plan to take the flows from, QPs are solved in turn until they settle
+_FIRST_GUESS = 0.6  # of the time that each station's first pump runs
 _SETTLED = 0.02  # of a tank's range
 
 
@@ -55,8 +52,9 @@ class LpvController:
         if self._program is None or self._program.steps != len(edges) - 1:
             self._program = LpvProgram(len(edges) - 1, self._spans, embedding.first_layers)
         program, stations = self._program, [station.name for station in survey.tank_stations]
-        shifted = self._shifted(problem, edges, stations)
-        course = shifted or self._flat_course(problem, edges)
+        flat = self._flat_course(embedding, problem, edges)
+        shifted = self._shifted(problem, flat, stations)
+        course = shifted or flat
         if shifted:
             program.shift(int(np.searchsorted(problem.memory["edges"], edges[:2].mean())) - 1)
         seconds: list[float] = []
@@ -65,13 +63,13 @@ class LpvController:
             nonlocal course
             for number in range(1 if shifted and problem.closed_loop else _ROUNDS):
                 last, model = course, embedding.about(problem, course)
-                aims = self._aims(problem, course, lags)
+                aims = self._aims(embedding, problem, course, lags)
                 began = time.thread_time()
                 course = program.solve(model, aims, caution=2.0**number)
                 seconds.append(time.thread_time() - began)
                 if (np.abs(course.levels - last.levels) / self._spans).max() < _SETTLED:
                     break
-            return FlowPlan(edges, self._positions(course), course.levels)
+            return FlowPlan(edges, embedding.positions(course.shares), course.levels)
 
         try:
             plan = verified_plan(survey, problem, "lpv", solve)
@@ -86,17 +84,19 @@ class LpvController:
         memory = {"stations": stations, **{key: values.tolist() for key, values in vars(course).items()}}
         return replace(plan, details={**plan.details, **details}, memory=memory)
 
-    def _flat_course(self, problem: Problem, edges: Floats) -> Course:
+    def _flat_course(self, embedding: Embedding, problem: Problem, edges: Floats) -> Course:
         levels = np.tile(self._network.tank_levels(problem.state.tank_levels), (len(edges), 1))
-        return Course(edges, levels, self._shares(np.full((len(edges) - 1, len(self._stations)), 0.6)))
+        positions = np.full((len(edges) - 1, len(embedding.survey.tank_stations)), _FIRST_GUESS)
+        return Course(edges, levels, embedding.shares(positions))
 
-    def _shifted(self, problem: Problem, edges: Floats, stations: list[str]) -> Course | None:
+    def _shifted(self, problem: Problem, flat: Course, stations: list[str]) -> Course | None:
         """The last plan, carried on as if it repeated, if there is one that fits."""
-        memory: Mapping[str, Any] = problem.memory
-        if memory.get("stations") != stations:
+        if problem.memory.get("stations") != stations:
             return None
-        old = Course(*(np.array(memory[key], float) for key in ("edges", "levels", "shares")))
-        flat = self._flat_course(problem, edges)
+        edges, old = (
+            flat.edges,
+            Course(*(np.array(problem.memory[key], float) for key in ("edges", "levels", "shares"))),
+        )
         fits = old.levels.shape[1] == flat.levels.shape[1] and old.shares.shape[1] == flat.shares.shape[1]
         if not fits or not old.edges[0] <= problem.start < old.edges[-1]:
             return None
@@ -105,9 +105,8 @@ class LpvController:
         levels[0] = flat.levels[0]
         return Course(edges, levels, np.transpose([Steps(times, np.tile(own, 2)).means(edges) for own in old.shares.T]))
 
-    def _aims(self, problem: Problem, course: Course, lags: Floats) -> Aims:
-        assert self._embedding
-        survey, tanks, settings = self._embedding.survey, self._network.tanks, self._settings
+    def _aims(self, embedding: Embedding, problem: Problem, course: Course, lags: Floats) -> Aims:
+        survey, tanks, settings = embedding.survey, self._network.tanks, self._settings
         low, high = planning_range(survey, problem)
         end_levels = end_aims(survey, problem)
         if problem.end.rule == "rolling":  # periodic operation, equation 22e
@@ -115,6 +114,7 @@ class LpvController:
         high, end_levels = high + self._spans * survey.brimming, np.where(survey.brimming, -np.inf, end_levels)
         usual = low + settings.safety_percent / 100 * (high - low)
         least, most = position_bounds(survey, problem, course.edges)
+        present = np.array([[station.stage_of(problem.state.settings) for station in survey.tank_stations]], float)
         return Aims(
             low=low,
             high=high,
@@ -124,42 +124,10 @@ class LpvController:
             end_levels=end_levels,
             lags=lags,
             areas=np.transpose([tank.area(levels[1:]) for tank, levels in zip(tanks, course.levels.T, strict=True)]),
-            least_shares=self._shares(least),
-            most_shares=self._shares(most),
-            present_shares=self._present_shares(problem),
+            least_shares=embedding.shares(least),
+            most_shares=embedding.shares(most),
+            present_shares=embedding.shares(present)[0] if problem.closed_loop else None,
             storage=problem.end.price,
             safety_weight=settings.safety_weight,
             smoothing=settings.smoothing,
         )
-
-    @property
-    def _stations(self) -> tuple:
-        assert self._embedding
-        return self._embedding.survey.tank_stations
-
-    def _present_shares(self, problem: Problem) -> Floats | None:
-        if not problem.closed_loop:
-            return None
-        now = problem.state.settings
-        running = [sum(is_running(now.get(next(iter(u.on)), CLOSED)) for u in s.units) for s in self._stations]
-        positions = [
-            s.unit_stages[min(count, len(s.unit_stages) - 1)] for s, count in zip(self._stations, running, strict=True)
-        ]
-        return self._shares(np.array([positions], float))[0]
-
-    def _shares(self, positions: Floats) -> Floats:
-        layers = [
-            own[:, None] - np.arange(len(s.stages) - 1) for s, own in zip(self._stations, positions.T, strict=True)
-        ]
-        return np.clip(np.hstack(layers), 0, 1)
-
-    def _positions(self, course: Course) -> Floats:
-        """The position among its stages at which each station gives the flow that its layers add up to."""
-        assert self._embedding
-        positions = []
-        for station, shares in zip(
-            self._stations, np.split(course.shares, self._embedding.first_layers[1:-1], 1), strict=True
-        ):
-            flows = stage_flows(station)
-            positions.append(np.interp(shares @ np.diff(flows), flows, np.arange(len(flows))))
-        return np.transpose(positions)

@@ -86,6 +86,18 @@ class Embedding:
         entries = np.repeat([-1.0, 1.0], len(links)), (network.link_ends.T.ravel(), np.tile(links, 2))
         self._into_tanks = sparse.csr_array(entries, (nodes, len(links)))[network.tank_nodes]
 
+    def shares(self, positions: Floats) -> Floats:
+        """Each layer's share of each step, from the stations' positions among their stages."""
+        counts = np.diff(self.first_layers)
+        return np.clip(
+            np.hstack([own[:, None] - np.arange(n) for own, n in zip(positions.T, counts, strict=True)]), 0, 1
+        )
+
+    def positions(self, shares: Floats) -> Floats:
+        """The positions at which the stations give the flows that their layers add up to."""
+        by_station = zip(self.survey.tank_stations, np.split(shares, self.first_layers[1:-1], axis=1), strict=True)
+        return np.transpose([station.position_for(own @ np.diff(station.flows)) for station, own in by_station])
+
     def about(self, problem: Problem, course: Course) -> LinearModel:
         """The model that is exact on `course`."""
         network, edges, same = self.network, course.edges, Steps.constant(1.0)

@@ -11,7 +11,6 @@ from controllers.flow_planning import (
     planning_range,
     position_bounds,
     require_stations,
-    stage_flows,
     step_edges,
     verified_plan,
     zone_demands,
@@ -64,10 +63,7 @@ class RobustController:
             excesses.append(policy.excess(bound)[0])
             levels = np.tile(self._network.tank_levels(problem.state.tank_levels), (len(edges), 1))
             levels[:, model.tanks] = aimed.levels(policy.flows)
-            positions = [
-                np.interp(flows, stage_flows(station), np.arange(len(station.stages)))
-                for station, flows in zip(survey.tank_stations, policy.flows.T, strict=True)
-            ]
+            positions = [s.position_for(flows) for s, flows in zip(survey.tank_stations, policy.flows.T, strict=True)]
             return FlowPlan(edges, np.transpose(positions), levels)
 
         try:
@@ -104,14 +100,9 @@ class RobustController:
         """The fit at hand, the one in the last plan's memory, or a new one."""
         low, high = survey.level_range(problem.limits)
         stages = [[sorted(stage.settings.items()) for stage in station.stages] for station in survey.stations]
-        basis = (
-            _FIT_VERSION,
-            self._network.text,
-            stages,
-            low.round(1).tolist(),
-            high.round(1).tolist(),
-            self._settings.step,
-        )
+        # The closed loop moves the limits a little from plan to plan, which is no reason to fit again.
+        tenths = (10 * np.array([low, high]) / [max(tank.max_level, 0.1) for tank in self._network.tanks]).round()
+        basis = _FIT_VERSION, self._network.text, stages, tenths.tolist(), self._settings.step
         key = sha256(repr(basis).encode()).hexdigest()
         if self._fit is None or self._fit[0] != key:
             if problem.memory.get("fit_key") == key:
@@ -127,15 +118,10 @@ class RobustController:
         low, high = (levels[tanks] for levels in planning_range(survey, problem))
         start_levels = network.tank_levels(problem.state.tank_levels)[tanks]
         least, most = (
-            np.transpose(
-                [
-                    np.interp(p, np.arange(len(s.stages)), stage_flows(s))
-                    for s, p in zip(stations, positions.T, strict=True)
-                ]
-            )
+            np.transpose([station.flow_at(own) for station, own in zip(stations, positions.T, strict=True)])
             for positions in position_bounds(survey, problem, edges)
         )
-        rates = np.transpose([problem.prices.of(next(iter(s.units[0].on))).means(edges) for s in stations])
+        rates = np.transpose([problem.prices.of(s.units[0].lead).means(edges) for s in stations])
         ends = (low + high) / 2 if problem.end.rule == "rolling" else end_aims(survey, problem)[tanks]
         return Outlook(
             start_levels=start_levels,

@@ -195,8 +195,8 @@ def _random_runs(survey: Survey, tanks: Ints, low: Floats, high: Floats, step: i
             )
         levels, second, left = run.tank_levels[-1], second + step, (left - 1) * bool(inside.all())
     raise InputError(
-        f"`robust` cannot fit a linear model to {network.name}: in most trial runs of {step // 60} minutes a tank fills "
-        "or empties, or EPANET fails. Shorten `step` in [robust], or use `slp`, which needs no linear model."
+        f"`robust` cannot fit a linear model to {network.name}: in most trial runs of {step // 60} minutes a tank "
+        "fills or empties, or EPANET fails. Shorten `step` in [robust], or use `slp`, which needs no linear model."
     )
 
 
