@@ -44,7 +44,7 @@ class Objective:
 
     def value(self, prediction: Prediction, openings: Floats) -> float:
         stored = prediction.stored / self._unit
-        short = self._owed + np.cumsum(self._demands - prediction.consumed / self._unit, axis=0)
+        short = self._owed + np.cumsum(self._demands + (prediction.thirst - prediction.consumed) / self._unit, axis=0)
         by_consumer = self._squares * short**2 + _SHORTFALL * short + self._storage * stored
         by_consumer += _UNDER_RESERVE * np.maximum(self._reserves - stored, 0)
         broken = np.max(_CLEARANCE - prediction.margins, axis=1, initial=0)
@@ -63,7 +63,7 @@ class Objective:
         by_margin = slopes.by_margin.reshape(-1, width)
         each_step = sparse.kron(sparse.eye_array(steps), np.ones((slopes.margins.shape[1], 1)))
         worst = sparse.diags_array(self._per_share) @ eye[-count:]
-        supplied = (prediction.supplied / self._unit - self._demands).ravel()
+        supplied = ((prediction.supplied - prediction.thirst) / self._unit - self._demands).ravel()
         supplied[:count] += self._stored - self._owed
         owed = np.concatenate([self._owed, np.zeros(cells - count)])
         # Columns: openings, stored, cumulative shortfall, shut out by the float valve, under the reserve, the worst

@@ -21,6 +21,8 @@ _ACCURACY = 1e-4
 _TIGHTEST = 20  # limits in each step that the search is told of
 _PER_FLOW_LIMIT = 20.0  # so that 5% too much flow weighs as much as a metre of pressure
 _PER_TANK_RANGE = 20.0
+_FASTEST_FILL = 600  # s; no outlet fills its tank sooner
+_DEPTH = 5.0  # m of pressure under zero that count as going without once more
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +44,11 @@ class Prediction:
     supplied: Floats
     consumed: Floats
     stored: Floats  # at the step's end
+    thirst: Floats  # no real volume: it grows as pressure falls under zero, to show the way where an outlet is dry
     margins: Floats  # to each limit, in metres of pressure or their like; negative where it is broken
-    snapshots: tuple[Snapshot, ...]
+    snapshots: tuple[
+        tuple[Snapshot, Snapshot], ...
+    ]  # at each step's start: on average, and with every float valve open
     settings: Sequence[Mapping[str, Setting]]
 
 
@@ -51,7 +56,7 @@ class Prediction:
 class Slopes:
     """Derivatives by each move of each valve, which make the last axis."""
 
-    supplied: Floats  # (steps, consumers, openings)
+    supplied: Floats  # less thirst: (steps, consumers, openings)
     margins: Floats  # (steps, tightest): not derivatives, but the values that `by_margin` belongs to
     by_margin: Floats
 
@@ -64,7 +69,9 @@ class Predictor:
         self._outlets = np.array([network.link_index[outlet_of(node)] for node in consumers.nodes])
         self._model = Model(network, valves)
         self._model.tighten(_ACCURACY)
-        self._model.deepen(tank.id for tank in network.tanks)  # an empty tank would hide how far it is overdrawn
+        self._model.tanks.deepen(
+            [tank.id for tank in network.tanks]
+        )  # an empty tank would hide how far it is overdrawn
         self._jacobian = Jacobian(network, valves)
 
     def predict(self, outlook: Outlook, settings: Sequence[Mapping[str, Setting]]) -> Prediction:
@@ -81,17 +88,18 @@ class Predictor:
             end = round(outlook.edges[step + 1] - outlook.edges[0])
             # The float valve shuts, so an outlet takes no more than is used and there is room for.
             wanted = demand + np.maximum(self._consumers.capacities - stored, 0)
-            factors[step, network.zones.of_node[self._taps]] = wanted / (end - model.second) / UNIT_DRAW
-            model.scale_demand(factors[step])
             for link, setting in settings[step].items():
                 model.command(link, setting)
-            supplied, first = self._run_until(end)
+            first, strained = self._open_step(factors[step], wanted / (end - model.second))
+            supplied = self._run_until(end, first)
             consumed = np.minimum(demand, stored + supplied)
             stored = stored + supplied - consumed
-            rows.append((supplied, consumed, stored, bounds.margins(first.pressures, first.flows, model.tank_levels())))
-            snapshots.append(first)
-        supplied, consumed, stored, margins = (np.array(column) for column in zip(*rows, strict=True))
-        return Prediction(supplied, consumed, stored, margins, tuple(snapshots), settings)
+            thirst = demand * np.maximum(-first.pressures[self._taps], 0).clip(max=10 * _DEPTH) / _DEPTH
+            margins = bounds.margins(strained.pressures, strained.flows, model.tank_levels())
+            rows.append((supplied, consumed, stored, thirst, margins))
+            snapshots.append((first, strained))
+        supplied, consumed, stored, thirst, margins = (np.array(column) for column in zip(*rows, strict=True))
+        return Prediction(supplied, consumed, stored, thirst, margins, tuple(snapshots), settings)
 
     def slopes(self, outlook: Outlook, prediction: Prediction, move_of_step: Sequence[int]) -> Slopes:
         """Linearise a prediction, with the effect of earlier moves carried through the network's own tanks."""
@@ -99,26 +107,46 @@ class Predictor:
         bounds, tanks = _Bounds(network, outlook.limits), len(network.tanks)
         width = (move_of_step[-1] + 1) * valves
         levels, rows = np.zeros((tanks, width)), []
-        for step, (snapshot, seconds) in enumerate(zip(prediction.snapshots, np.diff(outlook.edges), strict=True)):
-            by = self._jacobian.at(snapshot, prediction.settings[step], self._links)
+        for step, seconds in enumerate(np.diff(outlook.edges)):
+            (snapshot, strained), settings = prediction.snapshots[step], prediction.settings[step]
+            by = self._jacobian.at(snapshot, settings, self._links)
+            at_worst = by if strained is snapshot else self._jacobian.at(strained, settings, self._links)
             causes = np.vstack([levels, np.eye(valves, width, move_of_step[step] * valves)])
             areas = np.array([tank.area(snapshot.pressures[tank.node]) for tank in network.tanks])
             levels = levels + (seconds / areas)[:, None] * by.tank_inflows @ causes
             tightest = np.argsort(prediction.margins[step])[:_TIGHTEST]
-            by_margin = bounds.changes(by.heads @ causes, by.flows @ causes, levels)[tightest]
-            supplied = seconds * by.flows[self._outlets] @ causes
+            by_margin = bounds.changes(at_worst.heads @ causes, at_worst.flows @ causes, levels)[tightest]
+            dry = (prediction.thirst[step] > 0) * outlook.demands[step] / _DEPTH
+            supplied = (seconds * by.flows[self._outlets] + dry[:, None] * by.heads[self._taps]) @ causes
             rows.append((supplied, prediction.margins[step, tightest], by_margin))
         return Slopes(*(np.array(column) for column in zip(*rows, strict=True)))
 
-    def _run_until(self, end: int) -> tuple[Floats, Snapshot]:
-        """The m3 through each outlet up to this second, and the network as it is at first."""
-        model, supplied, first = self._model, np.zeros(len(self._taps)), None
-        while first is None or model.second < end:
+    def _open_step(self, factors: Floats, most: Floats) -> tuple[Snapshot, Snapshot]:
+        """The network while each outlet takes up to `most` m3/s, and while every float valve happens to be open."""
+
+        def solved(flows: Floats) -> Snapshot:
+            scaled = factors.copy()
+            scaled[self._network.zones.of_node[self._taps]] = flows / UNIT_DRAW
+            self._model.scale_demand(scaled)
+            self._model.solve()
+            return self._model.snapshot()
+
+        usual = solved(most)
+        floating = (self._consumers.capacities > 0) & (usual.flows[self._outlets] > 0.999 * most)
+        if not floating.any():
+            return usual, usual
+        strained = solved(np.where(floating, self._consumers.capacities / _FASTEST_FILL + 10 * most, most))
+        return solved(most), strained
+
+    def _run_until(self, end: int, snapshot: Snapshot) -> Floats:
+        """The m3 through each outlet from this snapshot on."""
+        model, supplied = self._model, np.zeros(len(self._taps))
+        while True:
+            supplied += np.maximum(snapshot.flows[self._outlets], 0) * model.advance(end - model.second)
+            if model.second >= end:
+                return supplied
             model.solve()
             snapshot = model.snapshot()
-            first = first or snapshot
-            supplied += np.maximum(snapshot.flows[self._outlets], 0) * model.advance(end - model.second)
-        return supplied, first
 
 
 class _Bounds:

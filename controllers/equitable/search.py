@@ -13,7 +13,7 @@ from hydraulics.project import HydraulicsError
 
 _CRACKED = 0.01  # the least opening; an equal-percentage valve jumps from there to shut
 _THROTTLED = 0.4  # a start from which every valve has an effect
-_WIDEST, _NARROWEST = 0.25, 5e-4  # of the trust region
+_WIDEST, _NARROWEST = 0.25, 2e-3  # of the trust region
 _ROUNDS = 30
 
 

@@ -17,6 +17,7 @@ from domain.readings import Reading
 
 _FORMAT = 1
 _ENOUGH = 12 * HOUR  # of data, for a day to be learned from
+_NEARLY = 300  # s; a day that lacks no more does not wait for the next cycle
 _FITS = ("tank", "second_zone", "pressure")
 
 
@@ -85,7 +86,7 @@ class Experience:
             count = sum(sample.time <= day_end for sample in samples)
             self._add(samples[:count])
             samples = samples[count:]
-            if samples or self.last_seen > day_end - 60:
+            if samples or self.last_seen > day_end - _NEARLY:
                 self._learn(forgetting)
                 resumes = samples[0].time if samples else day_end
                 self.day_start = resumes if resumes > day_end + HOUR else day_end
@@ -98,7 +99,9 @@ class Experience:
             self.top_flow = max(self.top_flow, span.flow)
             if span.mode:
                 self.duties.add(span.mode, span.seconds, span.flow, span.head, span.power)
-        self.spans = [span for span in (*self.spans, *self.model.expecting(spans)) if span.time > spans[-1].time - DAY]
+        self.spans += self.model.expecting(spans)
+        ages = np.cumsum([span.seconds for span in reversed(self.spans)])
+        self.spans = self.spans[-int(np.searchsorted(ages, DAY)) - 1 :]
 
     def _learn(self, forgetting: float) -> None:
         if sum(span.seconds for span in self.today) >= _ENOUGH:

@@ -16,9 +16,10 @@ from estimation.calendar import SATURDAY, Calendar
 
 _QUARTER = 900  # s
 _SLOW_FORGETTING = 0.98  # a day, of the area and of friction, which hardly change
-_AREA_DOUBT = 0.1  # the standard error above which the area counts as unknown
-_TIE = 0.02  # of a span's weight; holds a kind of day that has not been seen to the other
-_SMOOTHING = 0.002  # of a span's weight, times each harmonic's number squared; bridges hours with no data
+_AREA_DOUBT = 0.25  # the relative standard error above which the area is not even worth testing
+_WAVE = 0.4  # of a usual flow: the size to expect of the first harmonic, and over its number, of each other
+_LIGHT = 1e-3  # a weight for those expectations that only bridges hours, and kinds of day, with no data
+_LEAST_DEMAND_ERROR = 0.1  # of a usual flow
 
 
 @dataclass(frozen=True)
@@ -40,9 +41,10 @@ class Profiles:
         return np.hstack([waves * ~off, waves * off])
 
     def penalty(self) -> Floats:
+        """What to expect before any data: smooth profiles, and like ones on both kinds of day."""
         numbers = np.tile(np.arange(1, self.harmonics + 1), 2)
-        tie = np.kron([[1, -1], [-1, 1]], np.eye(self.size // 2))
-        return _TIE * tie + _SMOOTHING * np.diag(np.tile(np.append(0, numbers**2), 2))
+        unlike = np.kron([[1, -1], [-1, 1]], np.diag(np.append(1, numbers**2)))
+        return (unlike + np.diag(np.append(0, numbers**2).tolist() + [0] * (self.size // 2))) / _WAVE**2
 
     def aged(self, fit: Fit, terms: Floats, keep: float) -> Fit:
         """Forget each kind of day by as much of it as `terms` hold. The profiles are the last of the parameters."""
@@ -98,15 +100,11 @@ class LearnedModel:
 
     def learning(self, spans: Sequence[Span], keep: float) -> Self:
         """With a day's spans added, and older demand weighed by `keep`."""
-        table, (firsts, before, after) = columns(spans), bridges(spans)
-        waves, penalty = self.profiles.terms(table["time"]), self.profiles.penalty()
-        rates = np.column_stack([table["flow"] - table["second_flow"], -waves / _QUARTER])
-        terms = before[:, None] * rates[firsts] + after[:, None] * rates[firsts + 1]
-        rises, tank_penalty = np.diff(table["level"])[firsts], np.pad(penalty, (1, 0))
-        tank = self.profiles.aged(self.tank.forgetting(_SLOW_FORGETTING), waves, keep)
-        tank = tank.adding(terms, rises, tank_penalty)
-        second_zone = self.profiles.aged(self.second_zone, waves, keep).adding(waves, table["second_flow"], penalty)
-        doubt = _area_doubt(tank, tank_penalty, rises - terms @ tank.parameters)
+        table = columns(spans)
+        waves = self.profiles.terms(table["time"])
+        tank, doubt = self._tank_fit(spans, waves, keep)
+        second_zone = self.profiles.aged(self.second_zone, waves, keep)
+        second_zone = second_zone.adding(waves, table["second_flow"], _LIGHT * self.profiles.penalty())
         model = replace(self, tank=tank, second_zone=second_zone, area_doubt=doubt)
         gauged = np.isfinite(table["head"])
         if not model.knows_area or not gauged.any():
@@ -116,11 +114,26 @@ class LearnedModel:
         demands, heads = model.demands(table["time"])[0], table["head"] - table["level"]
         return replace(model, pressure=fit_pressure(pressure, table["flow"][gauged], demands[gauged], heads[gauged]))
 
-
-def _area_doubt(tank: Fit, penalty: Floats, misses: Floats) -> float:
-    """Only flow that the demand profile cannot imitate tells the area."""
-    information = tank.information + penalty
-    own = information[0, 0] - information[0, 1:] @ np.linalg.solve(information[1:, 1:], information[1:, 0])
-    if not len(misses) or tank.parameters[0] <= 0 or own <= 1e-3 * information[0, 0]:
-        return 1.0
-    return float(np.sqrt(np.mean(misses**2) / own) / tank.parameters[0])
+    def _tank_fit(self, spans: Sequence[Span], waves: Floats, keep: float) -> tuple[Fit, float]:
+        """Equation 10, weighted for its noise, and the area's relative standard error."""
+        table, (firsts, before, after) = columns(spans), bridges(spans)
+        if len(firsts) < len(spans) / 3:
+            return self.tank, self.area_doubt
+        rates = np.column_stack([table["flow"] - table["second_flow"], -waves / _QUARTER])
+        terms = before[:, None] * rates[firsts] + after[:, None] * rates[firsts + 1]
+        differences = np.diff(np.eye(len(spans)), axis=0)[firsts]
+        rises, penalty = differences @ table["level"], np.pad(self.profiles.penalty(), (1, 0))
+        misses = rises - terms @ Fit.blank(len(penalty)).adding(terms, rises, _LIGHT * penalty).parameters
+        # A sensor's error enters two neighbouring rises with opposite signs, and an error in demand only one.
+        usual = max(float(np.abs(rises).mean()), 1e-4)
+        sensor = max(-float(np.mean(misses[1:] * misses[:-1])), 0.0)
+        demand = max(float(np.mean(misses**2)) - 2 * sensor, (_LEAST_DEMAND_ERROR * usual) ** 2)
+        covariance = sensor * (differences * _QUARTER / table["seconds"]) @ differences.T
+        whiten = np.linalg.inv(np.linalg.cholesky(covariance + demand * np.eye(len(firsts))))
+        penalty /= usual**2
+        fit = self.profiles.aged(self.tank.forgetting(_SLOW_FORGETTING), waves, keep)
+        fit = fit.adding(whiten @ terms, whiten @ rises, penalty)
+        # Only flow that the demand profile cannot imitate tells the area.
+        known = fit.information + penalty
+        own = known[0, 0] - known[0, 1:] @ np.linalg.lstsq(known[1:, 1:], known[1:, 0])[0]
+        return fit, float(1 / np.sqrt(own) / fit.parameters[0]) if min(own, fit.parameters[0]) > 0 else 1.0

@@ -53,11 +53,10 @@ class Predictive:
 
     def plan(self, level_error: float) -> tuple[list[Setpoint], Trace, Bill]:
         problem, area, tank = self._problem, self._model.area, self._wiring.tank
-        filling = self._filling(np.zeros(1), level_error)
+        # The cost of the head that stored water adds is linear only about given flows, so a rough plan comes first.
+        rough = cheapest_flows(replace(self._filling(np.zeros(1), level_error), turnovers=()))
+        filling = self._filling(rough, level_error)
         flows = cheapest_flows(filling)
-        for _ in range(2):  # the head that stored water adds is linear in it only about the last flows
-            filling = self._filling(flows, level_error)
-            flows = cheapest_flows(filling)
         volumes = filling.volumes(flows)
         low, high = (
             (limit[tank] - self._level) * area for limit in (problem.limits.min_level, problem.limits.max_level)

@@ -9,6 +9,7 @@ from controllers.plug_and_play.spans import bridges, columns
 from domain.clock import DAY, HOUR
 
 _LEARNING_DAYS = 2
+_AREA_DOUBT = 0.1  # relative standard error
 _TESTED = 16 * HOUR  # of the last day, for the errors to count
 _SILENCE = 2 * HOUR  # with no usable readings, after which nothing checks the model
 
@@ -30,7 +31,7 @@ def judge_model(experience: Experience, now: float, tolerance: float) -> Verdict
         reason = "There are no recent readings of both level and flow to learn from."
     elif experience.days < _LEARNING_DAYS:
         reason = f"Learning: day {experience.days + 1} of at least {_LEARNING_DAYS}."
-    elif not model.knows_area:
+    elif model.area_doubt > _AREA_DOUBT:
         reason = "The tank's area is not yet clear from how its level answers the station's flow."
     elif not model.knows_pressure:
         reason = "There have been no readings of the station's pressure to learn from."

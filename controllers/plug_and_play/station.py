@@ -15,6 +15,7 @@ from hydraulics.equipment import KW_PER_FLOW_AND_HEAD
 _DRIVE_STAGES = 6
 _LEAST_FLOW = 0.1  # of a drive's greatest, where the site gives no `min`
 _TRIED = 0.4 * HOUR  # of running, after which a stage counts as known
+_ONE_MORE = 0.7  # of a running pump's flow: what a further one is assumed to add, until it has been tried
 _FADING = 12 * HOUR  # of running
 
 
@@ -64,10 +65,14 @@ class Duties:
         return mode in self.sums and self.sums[mode][0] >= _TRIED
 
     def flow(self, pumps: int) -> float | None:
-        """m3/s of these on/off pumps together; failing that, of any set of as many."""
-        alike = [mode for mode in self.sums if mode.bit_count() == pumps.bit_count() and self.tried(mode)]
-        seen = [self.sums[mode] for mode in ([pumps] if pumps in alike else alike)]
-        return sum(sums[1] for sums in seen) / sum(sums[0] for sums in seen) if seen else None
+        """m3/s of these on/off pumps together; failing that, of any set of as many, or guessed from one fewer."""
+        count = pumps.bit_count()
+        for fewer in (0, 1):
+            alike = [mode for mode in self.sums if mode.bit_count() == count - fewer and self.tried(mode)]
+            if seen := [self.sums[mode] for mode in ([pumps] if pumps in alike else alike)]:
+                flow = sum(sums[1] for sums in seen) / sum(sums[0] for sums in seen)
+                return flow * (1 + fewer * _ONE_MORE / (count - fewer))
+        return None
 
     def efficiency(self, mode: int, unmetered: float) -> float:
         """From wire to water. A mode that has not been metered is taken to be like the others."""

@@ -18,9 +18,9 @@ class ConsumerSection(Section):
     """What the outlet passes at 10 m of pressure, in L/s. The default is twice the consumer's peak demand."""
     tank_area_m2: PositiveFloat | None = None
     """Of the consumer's own tank, if it has one. A level sensor names that tank as "NODE.tank"."""
-    tank_height_m: float | None = Field(None, ge=0.5)
+    tank_height_m: float | None = Field(default=None, ge=0.5)
     """The level at which the tank's float valve shuts."""
-    initial_level_m: float = Field(0.15, ge=0)
+    initial_level_m: float = Field(default=0.15, ge=0)
     """The tank's level at the start of a simulation."""
     priority: PositiveFloat = 1.0
     """Weighs the consumer's shortfall: at priority 2, it is to be half that of the others."""
@@ -43,9 +43,9 @@ class EquitableSection(Section):
     """shortfall: the least sum of squared shortfalls, in m3. worst-share: the most for the worst-served consumer."""
     control_horizon: Duration = 0.0
     """How far into a plan the valves may move, after which they hold. The default is one move."""
-    storage_weight: float = Field(0.01, ge=0, le=0.1)
+    storage_weight: float = Field(default=0.01, ge=0, le=0.1)
     """The cost of water that stands in consumers' tanks, against that of a shortfall."""
-    reserve_percent: float = Field(15.0, ge=0, lt=100)
+    reserve_percent: float = Field(default=15.0, ge=0, lt=100)
     """The share of each consumer's tank that is kept against surprises, for as long as nobody goes short by it."""
     correct_mismatch: bool = True
     """Add to a consumer's next period what they left unused in the last, and take off what they overdrew."""

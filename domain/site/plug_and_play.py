@@ -20,15 +20,15 @@ class PlugAndPlaySection(Section):
     """The `link` of the station's flow sensor. Needed only where there are several, and not one on each pump."""
     second_zone_meters: tuple[Id, ...] = ()
     """The `link` of each flow sensor on a main that leaves the tank for another zone."""
-    efficiency_percent: float = Field(70.0, gt=0, le=100)
+    efficiency_percent: float = Field(default=70.0, gt=0, le=100)
     """Of the station, from wire to water. Power sensors on the pumps replace it."""
-    min_turnover_m3_per_day: float = Field(0.0, ge=0)
+    min_turnover_m3_per_day: float = Field(default=0.0, ge=0)
     """The least water to exchange in the tank each day, which limits its age."""
-    harmonics: int = Field(6, ge=1, le=12)
+    harmonics: int = Field(default=6, ge=1, le=12)
     """The number of sine waves in a day's demand profile."""
-    forgetting: float = Field(0.8, gt=0, le=1)
+    forgetting: float = Field(default=0.8, gt=0, le=1)
     """The weight that older data keeps each time a day is added."""
-    tolerance_percent: float = Field(15.0, gt=0)
+    tolerance_percent: float = Field(default=15.0, gt=0)
     """The prediction error under which the method takes over. It hands back to level rules at twice this."""
     history: Path | None = None
     """A table of past readings to start from, relative to the site file: a time column, then one for each tag."""

@@ -1,0 +1,45 @@
+"""How old the water in the tanks grows under a schedule."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from epanet import toolkit as en
+
+from domain.actuator import Actuator, Setpoint
+from domain.arrays import Floats
+from domain.state import State
+from hydraulics.model import Model
+from hydraulics.network import Network
+
+STEP = 300  # s
+
+
+def tank_water_ages(
+    network: Network, actuators: Iterable[Actuator], state: State, setpoints: Sequence[Setpoint], seconds: int
+) -> Floats:
+    """Hours, at every `STEP`: (steps, tanks). All water starts new, so ages take some days to settle."""
+    model = Model(network, actuators)
+    p = model.project.handle
+    en.setqualtype(p, en.AGE, "", "", "")
+    en.settimeparam(p, en.QUALSTEP, STEP)
+    for node in range(len(network.node_ids)):
+        en.setnodevalue(p, node + 1, en.INITQUAL, 0.0)
+    commands: dict[int, list[Setpoint]] = {}
+    for point in sorted(setpoints, key=lambda point: point.time):
+        commands.setdefault(max(round(point.time - state.time), 0), []).append(point)
+    model.controls.take(point.link for point in setpoints)
+    model.begin(state)
+    en.openQ(p)
+    en.initQ(p, en.NOSAVE)
+    read, ages = model.project.node_reader(en.QUALITY, network.tank_nodes), []
+    for stop in sorted(second for second in {*commands, *range(0, seconds + 1, STEP)} if 0 < second <= seconds):
+        for point in commands.get(model.second, ()):
+            model.command(point.link, point.setting)
+        while model.second < stop:
+            model.solve()
+            en.runQ(p)
+            model.advance(stop - model.second)
+            en.nextQ(p)
+        if stop % STEP == 0:
+            ages.append(read())
+    return np.array(ages)
