@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from math import inf
+from typing import Literal
 
 import numpy as np
 
@@ -40,6 +41,7 @@ class Equipment:
         self._unclear: set[str] = set()
         self._switched_out: dict[str, Hold] = {}
         self.failed: dict[str, Hold] = {}  # until each is tried again
+        self.unwritable: set[str] = set()  # those of them whose tags take no write
 
     @property
     def faults(self) -> tuple[Hold, ...]:
@@ -84,6 +86,7 @@ class Equipment:
             news |= self._alarms.follow(now, "actuator-out", link, out, f"{link} is back in the plan")
             if link in self.failed and not self.failed[link].start <= now < self.failed[link].end:
                 del self.failed[link]
+                self.unwritable.discard(link)
                 self._alarms.follow(now, "actuator-fault", link, None, f"{link} will be tried again")
                 news = True
             on = is_running(settings.get(link, CLOSED))
@@ -92,7 +95,9 @@ class Equipment:
             news |= self.suspect(now, link, "answer", trouble, CLOSED if on else OPEN)
         return news
 
-    def suspect(self, now: float, link: str, what: str, trouble: str | None, stuck_at: Setting) -> bool:
+    def suspect(
+        self, now: float, link: str, what: Literal["answer", "write"], trouble: str | None, stuck_at: Setting
+    ) -> bool:
         """Note a trouble, or that there is none. True if it has now lasted long enough to take the link out."""
         if trouble is None or link in self.failed:
             self._doubts.pop((link, what), None)
@@ -102,6 +107,8 @@ class Equipment:
         if doubt.scans < _SCANS or now - doubt.since < self._control.answer_within:
             return False
         del self._doubts[link, what]
+        if what == "write":
+            self.unwritable.add(link)
         self.fail(Hold(link, stuck_at, now, now + self._control.retry_after), trouble)
         return True
 

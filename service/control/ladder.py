@@ -1,7 +1,7 @@
 """The fallback ladder: which plan to carry out, when the new one is missing or flawed."""
 
 import math
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Collection
 from dataclasses import dataclass, replace
 from uuid import uuid4
 
@@ -36,8 +36,13 @@ class Ladder:
     def __init__(self, analyst: Workplace[Analyst] | None, layout: Layout, switched: frozenset[str]) -> None:
         self._analyst, self._layout, self._switched = analyst, layout, switched
 
-    async def choose(self, problem: Problem, limits: Limits, new: Plan | str, last: Issued | None) -> Step:
-        """`new` is the method's plan, or why there is none. `limits` are the problem's, without their margins."""
+    async def choose(
+        self, problem: Problem, limits: Limits, new: Plan | str, last: Issued | None, unwritable: Collection[str]
+    ) -> Step:
+        """`new` is the method's plan, or why there is none. `limits` are the problem's, without margins or faults.
+
+        The `unwritable` links take no command from the service, but the PLC can still work them.
+        """
         steps: list[Step] = []
         if isinstance(new, Plan):
             new = await self._finished(problem, limits, new)
@@ -59,7 +64,11 @@ class Ladder:
         analyst = self._analyst if self._layout.pumps else None
         if analyst and (rules := await _tried(analyst.call(PATIENCE, Analyst.level_rules, problem))):
             steps.append(Step("level-rules", why, Issued(_new_id(), await self._finished(problem, limits, rules))))
-        return await self._least_bad(problem, limits, steps, why)
+        best, harm = self._least_bad(problem, steps)
+        # The PLC knows nothing of holds, so a stop that an operator has ordered keeps the service in control.
+        if _DANGER <= harm < math.inf and not limits.holds and await self._plc_keeps_supply(problem, unwritable):
+            return Step("plc", f"{why}; only the PLC's own rules keep the supply")
+        return best or Step("plc", why)
 
     async def rest_of(self, problem: Problem, limits: Limits, last: Issued) -> Issued | None:
         """What remains of a plan, replayed from the present state. None if too little does."""
@@ -79,21 +88,23 @@ class Ladder:
     def still_holds(self, rest: Plan, original: Plan) -> bool:
         return self._harm(rest) <= self._harm(original) + _NO_MATTER
 
-    async def _least_bad(self, problem: Problem, limits: Limits, steps: list[Step], why: str) -> Step:
+    def _least_bad(self, problem: Problem, steps: list[Step]) -> tuple[Step | None, float]:
         """A lower rung must be clearly better. A tank that starts under its limit mars every plan alike."""
-        best, least = Step("plc", why), math.inf
+        best, least = None, math.inf
         for step in steps:
             assert step.issued
             harm = self._pressing_harm(step.issued.plan, problem)
-            if harm < (0.5 if best.rung == "plan" else 1.0) * least - _NO_MATTER:
+            if best is None or harm < (0.5 if best.rung == "plan" else 1.0) * least - _NO_MATTER:
                 best, least = step, harm
-        # The PLC knows nothing of holds, so a stop that an operator has ordered keeps the service in control.
-        if self._analyst and _DANGER <= least < math.inf and not limits.holds:
-            free = replace(problem, actuators=(), limits=replace(problem.limits, holds=()))
-            own = await _tried(self._analyst.call(PATIENCE, Analyst.verify, free, (), "plc"))
-            if own and self._harm(own) < _DANGER:
-                return Step("plc", f"{why}; only the PLC's own rules keep the supply")
-        return best
+        return best, least
+
+    async def _plc_keeps_supply(self, problem: Problem, unwritable: Collection[str]) -> bool:
+        if not self._analyst:
+            return False
+        stuck = overlaid((), (hold for hold in problem.limits.holds if hold.link not in unwritable), problem.start)
+        free = replace(problem, actuators=(), limits=replace(problem.limits, holds=()))
+        own = await _tried(self._analyst.call(PATIENCE, Analyst.verify, free, stuck, "plc"))
+        return own is not None and not any(map(self._is_danger, own.violations))
 
     async def _finished(self, problem: Problem, limits: Limits, plan: Plan) -> Plan:
         if self._analyst and self._switched - {point.link for point in plan.setpoints}:

@@ -147,7 +147,7 @@ class ControlLoop:
             return Step("plc", blind)
         # Only in automatic mode has the last plan been carried out.
         last = self._last if self.desk.orders.mode == "automatic" else None
-        return await self._ladder.choose(problem, limits, plan, last)
+        return await self._ladder.choose(problem, limits, plan, last, self.watch.equipment.unwritable)
 
     async def _follow_approval(self, problem: Problem, limits: Limits, estimate: Estimate) -> None:
         """In advisory mode the approved plan is carried out for as long as it verifies, and nothing else is."""

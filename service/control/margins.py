@@ -34,7 +34,11 @@ class Margins:
         self._time, self._doubts = state.time, level_sd
         for tank, miss in self._misses.items():
             self._misses[tank] = miss * kept
-            if followed and tank in followed.trace.tank_levels and tank in state.tank_levels:
+            if (
+                followed
+                and followed.start <= state.time
+                and tank in state.tank_levels.keys() & followed.trace.tank_levels
+            ):
                 foreseen = np.interp(state.time, followed.trace.times, followed.trace.tank_levels[tank])
                 self._misses[tank] = max(miss * kept, float(foreseen) - state.tank_levels[tank])
 
