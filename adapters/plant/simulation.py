@@ -5,7 +5,7 @@ from math import isfinite
 from typing import Self
 
 from adapters.plant.instruments import Instruments
-from domain.actuator import CLOSED, OPEN, Actuator, Setpoint, Setting
+from domain.actuator import CLOSED, OPEN, Actuator, Setpoint, Setting, is_running
 from domain.clock import DAY, ModelClock
 from domain.readings import Reading
 from domain.site.tags import SensorSection
@@ -115,7 +115,7 @@ class Plant:
         self.model.controls.take([*self.commands, *self.failed])
         for link, setting in freed.items():
             if link not in self.failed:
-                self._leave_to_file(link, setting if isinstance(setting, str) else None)
+                self._leave_to_file(link, setting)
                 self._solved = False
 
     def snapshot(self) -> Snapshot:
@@ -193,10 +193,12 @@ class Plant:
             stretch, self._recorder = self._recorder.finish(), None
             self._past = join_replays(self._past, stretch) if self._past else stretch
 
-    def _leave_to_file(self, link: str, present: Setting | None) -> None:
-        """Set a link as the file would have it now. One between its switching levels stays at `present`."""
+    def _leave_to_file(self, link: str, present: Setting) -> None:
+        """Set a link as the file would have it now. One between its switching levels stays open or closed."""
         timed = self.model.controls.timed_settings(self._origin + self.model.second)
-        if present is None or link not in self._latched:
+        if self.network.kind_of(link) == LinkKind.PUMP:
+            present = OPEN if is_running(present) else CLOSED
+        if link not in self._latched or not isinstance(present, str):
             present = timed.get(link, self.network.initial_settings.get(link, OPEN))
         self.model.restore(link, present)
 

@@ -68,10 +68,11 @@ def test_a_commanded_link_ignores_the_files_controls_until_it_is_handed_back(pla
     assert (plant.settings()["P"], plant.settings()["PRV"]) == (CLOSED, approx(20))
 
 
-def test_a_pump_handed_back_between_its_levels_stays_as_it_is(plant):
-    plant.command("P", CLOSED)
+@pytest.mark.parametrize(("command", "left"), [(CLOSED, CLOSED), (0.0, CLOSED), (0.9, OPEN)])
+def test_a_pump_handed_back_between_its_levels_stays_on_or_off(plant, command, left):
+    plant.command("P", command)
     plant.hand_back()
-    assert plant.settings()["P"] == CLOSED
+    assert plant.settings()["P"] == left
 
 
 @pytest.mark.parametrize(("kind", "target"), [("flow", 0.012), ("head", 32.3)])
