@@ -1,6 +1,7 @@
 """Two stretches of a run as one."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ def join_replays(first: Replay, second: Replay) -> Replay:
     lower = second.lowest_pressures < first.lowest_pressures
     higher = second.highest_pressures > first.highest_pressures
     volumes = first.node_volumes, second.node_volumes
+    by_step: dict[str, Any] = {name: np.concatenate([getattr(first, name), getattr(second, name)]) for name in _BY_STEP}
     return replace(
         first,
         seconds=np.append(first.seconds[:-1], first.seconds[-1] + second.seconds),
@@ -31,5 +33,5 @@ def join_replays(first: Replay, second: Replay) -> Replay:
         node_volumes=None if volumes[0] is None or volumes[1] is None else volumes[0] + volumes[1],
         file_setpoints=first.file_setpoints + second.file_setpoints,
         drive_speeds=first.drive_speeds + second.drive_speeds,
-        **{name: np.concatenate([getattr(first, name), getattr(second, name)]) for name in _BY_STEP},
+        **by_step,
     )

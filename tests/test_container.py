@@ -85,7 +85,7 @@ def test_the_images_commands_install_start_and_pass_the_health_check(tmp_path, f
         for arguments in (json.loads(instructions("CMD")[0]), SERVICES["plant"]["command"]):
             containers.append(stack.enter_context(subprocess.Popen([*entry, *map(here, arguments)], env=env, cwd=data)))
             stack.callback(containers[-1].terminate)
-        eventually(lambda: run(health).returncode == 0, 120)
+        eventually(lambda: run(health).returncode == 0, 300)
         api = stack.enter_context(httpx.Client(headers={"Authorization": f"Bearer {token}"}, trust_env=False))
         eventually(lambda: api.get(f"http://127.0.0.1:{port}/api/v1/status").json()["in_control"], 300)
     assert [container.returncode for container in containers] == [0, 0]

@@ -1,5 +1,6 @@
 """An OPC UA server with a site's address, security, login and tags."""
 
+import gc
 import hmac
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -50,7 +51,11 @@ async def make_server(scada: ScadaSection, name: str, identity: tuple[Path, Path
         server.iserver.certificate, server.iserver.private_key = read_pair(*identity, None)
         uri = application_uri(server.iserver.certificate, identity[0])
     server.set_server_name(f"{name} (simulated)")
-    await server.init()
+    gc.disable()  # it would take half the time of building the standard nodes, and find nothing
+    try:
+        await server.init()
+    finally:
+        gc.enable()
     await server.set_application_uri(uri)
     server.set_endpoint(scada.endpoint)
     server.set_identity_tokens([login.token])
