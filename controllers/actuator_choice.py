@@ -18,9 +18,9 @@ def choose_actuators(network: Network, water_is_priced: bool, given: Iterable[Ac
     chosen = {actuator.link: actuator for actuator in given}
     for pump in network.pumps:
         chosen.setdefault(pump.id, Actuator(pump.id))
-    for link, setting in network.initial_settings.items():
+    for link in network.initial_settings:
         kind = network.kind_of(link)
-        own = [setting, *(switch.setting for switch in network.switches if switch.link == link)]
+        own = network.own_settings(link)
         numbers = [value for value in own if not isinstance(value, str)]
         if link in chosen or kind == LinkKind.CHECK_VALVE:
             continue

@@ -48,6 +48,14 @@ def empty_seconds(network: Network, replay: Replay) -> Floats:
     return replay.durations @ (replay.tank_levels[:-1] <= floors + EMPTY_LEVEL).astype(float)
 
 
+def tolerated_empty_seconds(network: Network, limits: Limits) -> Floats:
+    """How long each tank may be empty: as long as it is today, unless a reserve or a level is asked of it."""
+    pairs = zip(network.tanks, level_limits(network, limits)[0], strict=True)
+    return np.array(
+        [limits.allowance.empty_seconds.get(tank.id, 0) if low <= tank.min_level else 0 for tank, low in pairs], float
+    )
+
+
 def find_violations(
     network: Network, problem: Problem, setpoints: Sequence[Setpoint], replay: Replay
 ) -> tuple[Violation, ...]:
@@ -80,16 +88,15 @@ class _Audit:
     def levels(self) -> Iterator[Violation]:
         replay = self.replay
         lows, highs = level_limits(self.network, self.limits)
-        empty = empty_seconds(self.network, replay)
+        empty, tolerated = empty_seconds(self.network, replay), tolerated_empty_seconds(self.network, self.limits)
         for k, tank in enumerate(self.network.tanks):
             levels, name = replay.tank_levels[:, k], tank.id
             lowest, highest = levels.argmin(), levels.argmax()
-            tolerated = self.limits.allowance.empty_seconds.get(name, 0)
-            if empty[k] > tolerated:
+            if empty[k] > tolerated[k]:
                 first = replay.times[np.argmax(levels <= tank.min_level + EMPTY_LEVEL)]
                 what = f"tank {name} is empty for {empty[k]:.0f} s"
                 yield self.violation("low-level", name, first, levels[lowest], lows[k], what)
-            elif levels[lowest] < lows[k] - LEVEL_TOLERANCE and not tolerated:
+            elif levels[lowest] < lows[k] - LEVEL_TOLERANCE and not tolerated[k]:
                 verb = "starts at" if lowest == 0 else "falls to"
                 what = f"tank {name} {verb} {levels[lowest]:.2f} m, under its limit of {lows[k]:.2f} m"
                 yield self.violation("low-level", name, replay.times[lowest], levels[lowest], lows[k], what)

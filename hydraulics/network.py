@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from domain.actuator import Setting
+from domain.actuator import OPEN, Setting
 from domain.arrays import Bools, Floats, Ints
 from hydraulics.equipment import Pump, Tank
 from hydraulics.zones import Zones, find_zones
@@ -144,6 +144,10 @@ class Network:
 
     def kind_of(self, link: str) -> LinkKind:
         return LinkKind(self.link_kinds[self.link_index[link]])
+
+    def own_settings(self, link: str) -> list[Setting]:
+        """What the file starts the link at, and then each setting that its controls and rules give it."""
+        return [self.initial_settings.get(link, OPEN), *(one.setting for one in self.switches if one.link == link)]
 
     def pattern_period(self, model_second: float) -> int:
         return int((model_second + self.pattern_start) // self.pattern_step)

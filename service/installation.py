@@ -88,7 +88,7 @@ def _default_range(network: Network | None, link: str, kind: ActuatorKind) -> tu
         return 0.0, 1.0
     if network is None:
         return (_SLOWEST if kind == "speed" else 0.0), 1.0
-    own = [network.initial_settings.get(link), *(switch.setting for switch in network.switches if switch.link == link)]
+    own = network.own_settings(link)
     numbers = [setting for setting in own if isinstance(setting, float)]
     if kind == "speed":
         return min([_SLOWEST, *filter(None, numbers)]), max([1.0, *numbers])

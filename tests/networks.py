@@ -15,7 +15,7 @@ _TOWN = """
  well 0
 [TANKS]
  east 36 2.5 0.5 5 14 0 {volume_curve}
- west 37 1.5 0.2 4 10 0
+ west {west_floor} 2.5 0.2 5 10 0
 [PIPES]
  main out centre 600 250 {roughness} 2
  rise centre east 400 200 {roughness}
@@ -71,7 +71,7 @@ _TOWN = """
 LEAKS = "[EMITTERS]\n valley 0.4\n north 0.1"
 
 
-def town_text(*, headloss="H-W", valve="PRV 30", big="HEAD big", volume_curve="", more=""):
+def town_text(*, headloss="H-W", valve="PRV 33", big="HEAD big", volume_curve="", west_floor=35, more=""):
     roughness = {"H-W": 120, "D-W": 0.2, "C-M": 0.012}[headloss]
     return _TOWN.format(**locals())
 

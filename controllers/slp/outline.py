@@ -12,6 +12,7 @@ from controllers.slp.probes import Probes, Slopes
 from controllers.slp.schedule import SHUT, encode
 from controllers.slp.stations import Station
 from controllers.slp.task import Trial
+from controllers.slp.triggers import find_triggers
 from domain.arrays import Bools, Floats, Ints
 
 _NODE_SOLVES = 4e6  # nodes times snapshots that one outline may cost; past it, neighbouring hours share snapshots
@@ -46,6 +47,9 @@ class Outline:
         task, count = trial.task, trial.task.stores.count
         self.durations = np.diff(task.edges).astype(float)
         self.stores = trial.stores_at(task.edges)
+        # Where a tank is dry, it is asked only to be no worse off.
+        self.floors = np.where(np.isfinite(trial.floors), trial.floors, np.minimum(self.stores[1:], task.stores.floors))
+        self.triggers = find_triggers(trial, task.edges)
         self.fills = find_fills(trial, task.edges)
         self.fills.refused[:, [station.tank for station in stations if station.tank is not None]] = 0
         self._hour_of = np.searchsorted(task.hours[1:-1], task.edges[:-1], "right")

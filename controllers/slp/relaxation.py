@@ -40,21 +40,30 @@ class Relaxation:
         groups = np.searchsorted(task.gauges.group_starts, outline.watched, "right") - 1
         self.gauge_penalties = 2 * penalties.groups[groups] / HOUR  # per second
 
+        carry, drive = transitions(outline.rates, durations)
+        self._carry, self._drive = outline.triggers.carry @ carry, outline.triggers.carry @ drive
+        triggered = outline.triggers.costs[:, None]
         halves = outline.level_costs * durations[:, None] / 2
         costs = np.vstack([halves, -stores.end_values]) + np.vstack([stores.end_values, halves])
+        costs[:-1] += (triggered @ carry)[:, 0]
         self._changes = lp.add_variables(costs, -np.inf)
         lp.set_bounds(self._changes[0], 0, 0)
         if task.problem.end.rule == "periodic":
             start = outline.stores[0, : stores.tanks]
-            lowest = np.maximum(task.floors[0, : stores.tanks], stores.empty)
+            lowest = stores.floors[: stores.tanks]
             lp.set_bounds(self._changes[0, : stores.tanks], lowest - start, stores.ceilings[: stores.tanks] - start)
         # Turning water away is free where the tank is full already. Elsewhere it is a guess, and priced to be rare.
         fills = outline.fills
         spilling = np.where(fills.refused > 0, 0.01, 0.3) * stores.worth - fills.costs
         self._spills = lp.add_variables(spilling, 0, np.where(stores.overflows, np.inf, 0))
+        knock_on = (triggered @ drive).transpose(0, 2, 1) / durations[:, None, None]
         self._surcharges = [self._surcharge(modes.margins) for modes in outline.modes]
         self._shares = [
-            lp.add_variables((modes.costs + extra + surcharge) * durations[:, None], 0, modes.allowed)
+            lp.add_variables(
+                (modes.costs + extra + surcharge + (modes.rates @ knock_on)[:, :, 0]) * durations[:, None],
+                0,
+                modes.allowed,
+            )
             for modes, extra, surcharge in zip(outline.modes, extra_costs, self._surcharges, strict=True)
         ]
         for shares in self._shares:
@@ -115,7 +124,7 @@ class Relaxation:
 
     def _add_dynamics(self) -> None:
         outline, changes = self.outline, self._changes
-        carry, drive = transitions(outline.rates, outline.durations)
+        carry, drive = self._carry, self._drive
         slots, count = self._spills.shape
         spilling = outline.fills.displaced.transpose(0, 2, 1)
         blocks = [
@@ -132,7 +141,7 @@ class Relaxation:
         outline, stores, lp = self.outline, self.task.stores, self.lp
         weights = self.penalties.stores * np.minimum(outline.durations / HOUR, 1)[:, None]
         columns = np.stack([self._changes[1:], lp.add_variables(weights), lp.add_variables(weights)], -1).reshape(-1, 3)
-        lower, upper = self.task.floors - outline.stores[1:], stores.ceilings - outline.stores[1:]
+        lower, upper = outline.floors - outline.stores[1:], stores.ceilings - outline.stores[1:]
         signs = np.tile([1.0, 1.0, -1.0], (len(columns), 1))
         self._level_rows = lp.add_rows(columns, signs, np.minimum(lower, upper).ravel(), upper.ravel())
         slacks = lp.add_variables(np.where(stores.end_prices > 0, stores.end_prices, 2 * self.penalties.stores))

@@ -9,6 +9,7 @@ from controllers.slp.moves import find_pieces, find_shifts
 from controllers.slp.probes import Probes, transitions
 from controllers.slp.schedule import Switch
 from controllers.slp.task import Trial
+from controllers.slp.triggers import find_triggers
 from domain.arrays import Floats, Ints
 from domain.clock import HOUR
 
@@ -55,6 +56,7 @@ class Response:
         self.costs = np.zeros(self.size)
         self.costs[: len(self.shifts)] = [shift.cost * HOUR for shift in self.shifts]
         self.brim_rows: list[tuple[Floats, float]] = []  # a tank that fills goes on filling only while row >= bound
+        self.dry_row = np.zeros((stores.count, self.size))  # the metres by which each tank is spared running dry
         self._propagate(middles)
         self.costs -= stores.end_values @ (self.fixed[-1] - self.fixed[0])
         self.following = self.fixed.copy()
@@ -101,7 +103,8 @@ class Response:
         prices = task.prices[task.slot(middles)]
         fills = find_fills(self.trial, self.knots)
         brimming = self._brimming(fills.refused)
-        triggered = self._triggered_switches()
+        triggers = find_triggers(self.trial, self.knots)
+        dry = np.maximum.reduceat(self.trial.dry, self.trial.step_at(self.knots[:-1]))
         self._at_knot: dict[int, list[int]] = {}
         for number, shift in enumerate(self.shifts):
             self._at_knot.setdefault(int(np.searchsorted(self.knots, shift.second)), []).append(number)
@@ -119,15 +122,31 @@ class Response:
                 change[:, self.piece_columns[block, k]] += pushes[block, :, k]
                 self.costs[self.piece_columns[block, k]] += cost[count + k] * self.piece_spans[block, k]
             self.costs += cost[:count] @ change / 2
-            jumps = list(triggered.get(block, ()))
+            if self.trial.replay.file_setpoints:
+                self.costs += triggers.costs[block] @ change
+                change = triggers.carry[block] @ change
+            jumps = []
             for tank in np.flatnonzero(brimming[block]):
                 if not block or not brimming[block - 1, tank]:
                     self.brim_rows.append((change[tank].copy(), -brimming[block, tank] - _BRIMMING))
                 jumps.append((tank, fills.displaced[block, tank], fills.costs[block, tank]))
+            for tank in np.flatnonzero(dry[block]):
+                self.dry_row[tank] += change[tank]
+                jumps.append((tank, self._takeover(tank, block), 0.0))
             for tank, displaced, saved in jumps:
                 self.costs -= saved * change[tank]
                 change = change - np.outer(displaced, change[tank])
             self.fixed[block + 1] = change
+
+    def _takeover(self, tank: int, block: int) -> Floats:
+        """Once a tank is dry, others supply in its place: what a metre more in it would have spared them."""
+        trial, stores = self.trial, self.trial.task.stores
+        emptied = np.flatnonzero(trial.dry[1:, tank] & ~trial.dry[:-1, tank]) + 1
+        emptied = emptied[(trial.seconds[emptied] < self.knots[block + 1]) & (trial.rates[emptied - 1, tank] < -1e-7)]
+        if not len(emptied):
+            return np.eye(stores.count)[tank]
+        jump, most = trial.rates[emptied[-1] - 1] - trial.rates[emptied[-1]], stores.areas[tank] / stores.areas
+        return np.where(np.arange(stores.count) == tank, 1, np.clip(jump / min(jump[tank], -1e-7), -most, 0))
 
     @staticmethod
     def _brimming(refused: Floats) -> Floats:
@@ -138,28 +157,6 @@ class Response:
             spells = np.cumsum(~full)
             totals[:, tank] = np.bincount(spells, refused[:, tank])[spells] * full
         return np.where(totals > _BRIMMING, totals, 0)
-
-    def _triggered_switches(self) -> dict[int, list[tuple[int, Floats, float]]]:
-        """Where a level makes the file switch a link, a metre more moves that switch, and so changes what follows."""
-        trial, network = self.trial, self.trial.task.network
-        numbers = {tank.id: k for k, tank in enumerate(network.tanks)}
-        jumps: dict[int, list[tuple[int, Floats, float]]] = {}
-        commanded = set(self.knots.tolist())
-        for point in trial.replay.file_setpoints:
-            second = round(point.time - trial.replay.start)
-            tanks = [s.tank for s in network.switches if (s.link, s.setting) == (point.link, point.setting) and s.tank]
-            if second in commanded or not tanks:
-                continue
-            commanded.add(second)
-            tank, step = numbers[tanks[0]], int(trial.step_at(second))
-            jump = trial.rates[step - 1] - trial.rates[step]
-            # A level that only grazes its trigger would give a slope too steep to trust.
-            approach = np.copysign(
-                max(abs(trial.rates[step - 1, tank]), abs(jump[tank]) / 3, 1e-7), trial.rates[step - 1, tank]
-            )
-            saved = (trial.cost_rates[step - 1] - trial.cost_rates[step]) / approach
-            jumps.setdefault(int(np.searchsorted(self.knots, second)) - 1, []).append((tank, jump / approach, saved))
-        return jumps
 
     def _add_shifts_at_knots(self) -> None:
         trial = self.trial

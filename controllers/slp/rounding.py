@@ -71,6 +71,8 @@ class _Rounding:
             (authority(outline, n) for n in range(len(outline.stations)) if n != number and n not in chosen), 0 * own
         )
         carry, drive = transitions(outline.rates[slots], lengths)
+        last = ticks[1:] == task.edges[slots + 1]
+        carry[last], drive[last] = outline.triggers.carry @ carry[last], outline.triggers.carry @ drive[last]
         hourly = np.abs(transitions(outline.rates.mean(axis=0)[None], np.array([3.0 * HOUR]))[1][0]) / (3 * HOUR)
         own, waiting = hourly @ own, hourly @ waiting
         self.felt = felt = np.flatnonzero(own * stores.areas >= 0.02 * (own * stores.areas).max(initial=0))
@@ -93,7 +95,7 @@ class _Rounding:
         self.tolerance = (
             leeway * np.minimum(own * _TICK / 2, stores.ranges / 4)[felt] + (1 - say) * stores.ranges[felt] / 8
         )
-        self.above_floor = (path - task.floors[slots])[:, felt].clip(None, 1e3)
+        self.above_floor = (path - outline.floors[slots])[:, felt].clip(None, 1e3)
         self.below_ceiling = (stores.ceilings - path)[:, felt].clip(None, 1e3)
         self.level_penalties = relaxation.penalties.stores[felt] * lengths[:, None] / HOUR * 2
         self.level_prices = (relaxed.level_prices[slots] * (through == 1))[:, felt] * say

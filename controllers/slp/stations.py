@@ -56,11 +56,7 @@ class Station:
 def options(task: Task, k: int) -> list[float]:
     """The settings between which an actuator switches. A valve that is only ever adjusted has none."""
     actuator, network = task.actuators[k], task.network
-    own = [
-        network.initial_settings.get(actuator.link),
-        *(s.setting for s in network.switches if s.link == actuator.link),
-    ]
-    from_file = {encode(setting) for setting in own if setting is not None}
+    from_file = set(map(encode, network.own_settings(actuator.link)))
     if actuator.kind == "on-off":
         return [SHUT, FULL]
     if task.is_pump[k]:

@@ -133,7 +133,7 @@ class _StepProgram:
             reach.append(((low - piece.value) / span, (actuator.high - piece.value) / span))
         for k in range(len(response.start_columns)):
             start = response.stores[0, k]
-            reach.append((max(task.floors[0, k], task.stores.empty[k]) - start, task.stores.ceilings[k] - start))
+            reach.append((task.stores.floors[k] - start, task.stores.ceilings[k] - start))
         lower, upper = np.reshape(reach, (-1, 2)).T
         return np.clip(lower, -limits, 0), np.clip(upper, 0, limits)
 
@@ -165,6 +165,8 @@ class _StepProgram:
         rows = stores.end_rows @ response.fixed[-1] - stores.periodic @ response.fixed[0]
         for k, row in enumerate(rows):
             self._soft_row(("end", 0, k), row, -response.end_gaps[k], stores.end_prices[k] or self.penalties.stores[k])
+        for k in np.flatnonzero(stores.tolerated_empty):
+            self._soft_row(("dry", 0, k), response.dry_row[k], -self.trial.dry_gaps[k], self.penalties.stores[k])
         if response.brim_rows:
             brim_rows, bounds = zip(*response.brim_rows, strict=True)
             self.lp.add_rows(self.columns, np.array(brim_rows), bounds)
@@ -231,7 +233,10 @@ class _StepProgram:
     def _add_level_rows(self, name: str, rows: Floats, changes: Floats, reach: float) -> None:
         stores, present = self.task.stores, self.response.stores[1:]
         tops = np.maximum(stores.ceilings - _SHY_OF_FULL, present * stores.overflows)
-        for side, sign, margins in (("under", 1, present - self.task.floors[self.slots]), ("over", -1, tops - present)):
+        for side, sign, margins in (
+            ("under", 1, present - self.trial.floors[self.slots]),
+            ("over", -1, tops - present),
+        ):
             after = margins + sign * changes[1:]
             # Only a level's turning points can bind.
             padded = np.pad(after, ((1, 1), (0, 0)), constant_values=np.inf)

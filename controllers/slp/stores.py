@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controllers.violations import LEVEL_TOLERANCE, SUPPLY_TOLERANCE, level_limits
+from controllers.violations import LEVEL_TOLERANCE, SUPPLY_TOLERANCE, level_limits, tolerated_empty_seconds
 from domain.arrays import Floats
 from domain.clock import HOUR
 from domain.problem import Problem
@@ -14,9 +14,6 @@ from hydraulics.replay import Replay
 _CLEARANCE = 0.02  # m kept above an empty tank's floor
 _GRACE = LEVEL_TOLERANCE / 2  # as for gauges
 _TYPICAL_EFFICIENCY = 0.7
-# In closed loop the floor rises, to last through the time it takes to notice and answer an error.
-_CUSHION_SHARE = 0.04
-_REACTION = 3 * HOUR
 
 
 class Stores:
@@ -44,8 +41,9 @@ class Stores:
         self.ranges = self._padded(np.maximum(self.full - self.empty, 0.01), 2.0)
 
         low, high = level_limits(network, problem.limits)
-        self.may_empty = np.array([tank.id in problem.limits.allowance.empty_seconds for tank in tanks], bool)
-        self._low = np.minimum(np.maximum(low, self.empty + _CLEARANCE), high)
+        self.tolerated_empty = self._padded(tolerated_empty_seconds(network, problem.limits), 0.0)  # s
+        self.floors = self._padded(self.of_levels(np.minimum(np.maximum(low, self.empty + _CLEARANCE), high)), -np.inf)
+        self.bottoms = self._padded(self.of_levels(self.empty), -np.inf)
         self.ceilings = self._padded(self.of_levels(high), np.inf)
         self.overflows = self._padded(high >= self.full, False).astype(bool)  # the ceiling is the tank's own
 
@@ -94,32 +92,6 @@ class Stores:
             slopes[k] = self.areas[k] / self._network.tanks[k].area(levels[k])
         return slopes
 
-    def floors(self, seconds: ArrayLike) -> Floats:
-        """The least that each store should hold at these times: (times, stores)."""
-        low = np.tile(self._low, (len(np.asarray(seconds)), 1))
-        if self._problem.closed_loop:
-            # A tank that is already inside its cushion wins it back by degrees, not at any price.
-            cushion = self._cushions()
-            regained = np.maximum(self.start_levels, low) + cushion * np.asarray(seconds)[:, None] / _REACTION
-            low = np.minimum(low + cushion, regained)
-        floors = np.where(self.may_empty, -np.inf, self.of_levels(low))
-        return np.column_stack([floors, np.full((len(low), self.count - self.tanks), -np.inf)])
-
-    def _cushions(self) -> Floats:
-        network, problem = self._network, self._problem
-        zones, areas = network.zones.of_node[network.tank_nodes], self.areas[: self.tanks]
-        day = problem.start + np.arange(0, problem.horizon, HOUR)
-        demands = network.base_demands.maximum(0) @ np.array([pattern.max() for pattern in network.patterns])
-        doubt = np.zeros(self.tanks)
-        for number, zone in enumerate(network.zones.names):
-            if zone in problem.forecast.high and zone in problem.forecast.mean and (zones == number).any():
-                band = np.mean(problem.forecast.high[zone].at(day) - problem.forecast.mean[zone].at(day))
-                volume = band * demands[network.zones.of_node == number].sum() * _REACTION
-                doubt[zones == number] = volume / areas[zones == number].sum()
-        ranges = self.full - self.empty
-        held_back = self._low - self.empty  # a reserve is a cushion already, so only its edge needs guarding
-        return np.minimum(np.maximum(_CUSHION_SHARE * ranges + doubt - held_back, 0.01 * ranges), 0.25 * ranges)
-
     def _set_end_rule(self, prices: Floats) -> None:
         end, tanks = self._problem.end, self._network.tanks
         rows = np.eye(self.count)
@@ -142,7 +114,7 @@ class Stores:
         else:
             # Water under half way is worth more than a typical hour's pumping, and water above it less than the best.
             cheapest, typical = (prices.min(), prices.mean()) if prices.size else (0.0, 0.0)
-            targets[mine] = (self.of_levels(self._low) + self.ceilings[mine]) / 2
+            targets[mine] = (self.floors[mine] + self.ceilings[mine]) / 2
             self.end_values[mine] = 0.5 * cheapest * self._kwh_per_metre[mine]
             row_prices[mine] = np.maximum(1.3 * typical * self._kwh_per_metre, 0.3 * self.worth)[mine]
         self.end_rows, self.end_targets, self.end_prices = rows, targets, row_prices

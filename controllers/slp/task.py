@@ -12,7 +12,7 @@ from controllers.slp.schedule import SHUT, Schedule
 from controllers.slp.stores import Stores
 from controllers.slp.workbench import Workbench
 from controllers.verification import judge
-from controllers.violations import LEVEL_TOLERANCE
+from controllers.violations import EMPTY_LEVEL, LEVEL_TOLERANCE
 from domain.actuator import Setting, is_running
 from domain.arrays import Bools, Floats, Ints
 from domain.clock import DAY, HOUR
@@ -25,6 +25,7 @@ from hydraulics.simulator import VERIFY_STEP
 
 METHOD = "slp"
 AT_TOP = 0.001  # m; a tank this near its top is full
+_DRY_GRACE = 120  # s
 # Token costs, as shares of the day's, so that nothing runs or switches for no gain at all.
 _IDLING = 1e-4
 _SWITCHING = 2e-5
@@ -60,7 +61,6 @@ class Task:
         self.source_prices = source_prices(network, problem.prices)
         self.stores = Stores(network, problem, self.prices * HOUR)
         self.gauges = Gauges(network, problem)
-        self.floors = self.stores.floors(self.edges[:-1])  # by slot
         self.drift = np.zeros(self.stores.count)  # of the final stores, from a coarse step to the verifying one
         self._set_scale(float(self.stores.worth @ self.stores.ranges) or 1.0)
 
@@ -68,7 +68,8 @@ class Task:
         """Size the token costs and the penalties to what this network spends, at its mean prices."""
         durations = trial.replay.durations
         energy = durations @ trial.replay.pump_power @ np.abs(self.prices).mean(axis=0)
-        self._set_scale(max(float(energy + np.abs(trial.water_costs) @ durations), 0.02 * self.scale))
+        spent = energy + np.abs(trial.water_costs) @ durations + self.problem.prices.peak * trial.peak
+        self._set_scale(max(float(spent), 0.02 * self.scale))
 
     def _set_scale(self, day_cost: float) -> None:
         self.scale = day_cost
@@ -175,7 +176,15 @@ class Trial:
         firsts = self.step_at(task.edges[:-1])
         lowest = np.minimum.reduceat(self.stores[1:], firsts)
         highest = np.maximum.reduceat(self.stores[1:], firsts)
-        self.under = np.maximum(task.floors - lowest, 0)
+        # A tank that runs dry today may do so again, for no longer. Its floor holds only where it is not dry now.
+        may_empty = stores.tolerated_empty > 0
+        self.dry = may_empty & (self.stores[:-1] <= stores.bottoms + EMPTY_LEVEL)  # by step
+        self.floors = np.where(may_empty & (lowest < stores.floors), -np.inf, stores.floors)  # by slot
+        self.drain_rates = np.maximum(-self.rates.min(axis=0, where=may_empty, initial=0) / 2, stores.ranges / DAY)
+        tolerated = np.minimum(stores.tolerated_empty, task.horizon + _DRY_GRACE) - _DRY_GRACE
+        self.dry_gaps = np.where(may_empty, (replay.durations @ self.dry - tolerated.clip(0)) * self.drain_rates, 0)
+        self.under = np.maximum(self.floors - lowest, 0)
+        self.under[0] += np.maximum(self.dry_gaps, 0)
         self.over = np.maximum(highest - stores.ceilings, 0) * ~stores.overflows
         final = self.stores[-1] + task.drift * (step > VERIFY_STEP)
         self.end_gaps = stores.end_targets + stores.periodic @ self.stores[0] - stores.end_rows @ final

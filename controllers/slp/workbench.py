@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from controllers.violations import tolerated_empty_seconds
 from domain.problem import Problem
 from hydraulics.network import Network
 from hydraulics.replay import Replay
@@ -22,7 +23,7 @@ class Workbench:
 
     def __init__(self, network: Network, problem: Problem) -> None:
         self.network, self._actuators = network, problem.actuators
-        self._may_empty = set(problem.limits.allowance.empty_seconds)
+        self._may_empty = tolerated_empty_seconds(network, problem.limits) > 0
         self._spilling: set[str] = set()
         self.true = Simulator(network, problem.actuators)
         self.bottomless = self._open_bottomless()
@@ -31,7 +32,8 @@ class Workbench:
         self.grouping: Grouping | None = None
 
     def suits(self, problem: Problem) -> bool:
-        return (problem.actuators, set(problem.limits.allowance.empty_seconds)) == (self._actuators, self._may_empty)
+        may_empty = tolerated_empty_seconds(self.network, problem.limits) > 0
+        return problem.actuators == self._actuators and bool((may_empty == self._may_empty).all())
 
     def learn_from(self, replay: Replay) -> None:
         """Copy the true model where its tanks spill when full, by the file's wish or by EPANET's rounding."""
@@ -43,5 +45,5 @@ class Workbench:
             self.bottomless = self._open_bottomless()
 
     def _open_bottomless(self) -> Simulator:
-        bottomless = [tank.id for tank in self.network.tanks if tank.id not in self._may_empty]
+        bottomless = [tank.id for tank, may in zip(self.network.tanks, self._may_empty, strict=True) if not may]
         return Simulator(self.network, self._actuators, bottomless, spilling=self._spilling)

@@ -127,7 +127,7 @@ def _critical_nodes(network: Network, today: Replay) -> list[str]:
 def _actuator_entry(network: Network, actuator: Actuator, units: dict[str, str], active: bool) -> Entry:
     link = actuator.link
     if link in {pump.id for pump in network.pumps}:
-        own = [network.initial_settings[link], *(switch.setting for switch in network.switches if switch.link == link)]
+        own = network.own_settings(link)
         if speeds := [setting for setting in own if isinstance(setting, float) and setting]:
             span: tuple[float, float] | None = min(1.0, *speeds), max(1.0, *speeds)
             return Entry(

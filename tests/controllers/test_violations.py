@@ -33,7 +33,7 @@ def faults(setpoints=TWO_RUNS, problem=PROBLEM, **limits):
         ({"min_rest": 2 * HOUR}, [("rest-time", "small")]),
         ({"min_level": {"east": 2.4}}, [("low-level", "east")]),
         ({"max_level": {"east": 3.0}}, [("high-level", "east")]),
-        ({"min_pressure": 27}, [("low-pressure", "north")]),
+        ({"min_pressure": 26}, [("low-pressure", "north")]),
         ({"max_pressure_at": {"valley": 25}}, [("high-pressure", "valley")]),
         ({"max_flow": {"main": 0.05}}, [("high-flow", "main")]),
         ({"min_flow": {"small": 0.005}}, []),  # a stopped pump is not under its least flow

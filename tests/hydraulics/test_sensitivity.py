@@ -64,7 +64,7 @@ def test_levels_and_demand(changes):
     [
         ({}, Actuator("big", "speed"), 0.92, 0.002),
         ({}, Actuator("big", "flow"), 0.03, 0.001),
-        ({}, Actuator("big", "head"), 41.0, 0.1),
+        ({}, Actuator("big", "head"), 42.0, 0.05),
         ({"more": LEAKS}, Actuator("valve", "pressure"), 25.0, 0.1),
         ({"valve": "PBV 5", "more": LEAKS}, Actuator("valve", "pressure-drop"), 8.0, 0.1),
         ({"valve": "FCV 5", "more": f"{LEAKS}\n{BYPASS}"}, Actuator("valve", "flow"), 0.008, 0.0001),

@@ -186,6 +186,15 @@ def test_a_link_left_to_the_files_controls_keeps_them():
     assert plan.bill.cost < 0.95 * today_costs(network)
 
 
+def test_a_tank_that_runs_dry_today_does_so_for_no_longer():
+    network = town(west_floor=38)
+    problem = pose(network, end="baseline", max_starts_per_day=3, rounds=3)
+    assert problem.limits.allowance.empty_seconds["west"] > HOUR
+    plan = solve(network, problem)
+    assert plan.violations == ()
+    assert plan.bill.cost < 0.9 * today_costs(network)
+
+
 def test_priced_water_is_not_dearer_than_a_fixed_end():
     fixed, priced = (safe_plan(town(), end=end) for end in ("baseline", "priced"))
     assert priced.bill.cost <= fixed.bill.cost * 1.005
