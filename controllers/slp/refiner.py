@@ -22,6 +22,7 @@ _STEPS_BY_NODES = ((100, 300, 120), (300, 300, 180), (2000, 600, 300), (np.inf, 
 _COSTLY = 2000  # nodes, past which a run at the verifying step takes seconds
 # As shares of the day's cost:
 _WORTH_A_STEP = 5e-5
+_UNMENDED = 15  # for each square metre by which a store still breaks its limit after a descent
 _DRIFT = 0.004  # between the exploring step and the verifying one, past which the first is too coarse
 
 
@@ -53,6 +54,8 @@ class Refiner:
         """Faults that the finish will mend cost about what mending does. Greater ones cost far more."""
         stores, groups = trial.broken()
         score = trial.merit(self._task.penalties.times(np.where(stores, 4, 1), np.where(groups, 4, 1)))
+        shortfalls = trial.store_faults[stores]
+        score += self._task.scale * _UNMENDED * shortfalls @ np.minimum(shortfalls, 0.2)
         return score + 100 * self._task.scale * any(fault.kind in _DUTY_FAULTS for fault in trial.plan.violations)
 
     def run(self, schedule: Schedule, step: int | None = None) -> Trial:

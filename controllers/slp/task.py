@@ -223,8 +223,7 @@ class Trial:
 
     def broken(self) -> tuple[np.ndarray, np.ndarray]:
         """Which stores, and which groups of gauges, are past their limits by more than is tolerated."""
-        worst = np.maximum((self.under + self.over).max(axis=0), self._end_faults)
-        return worst > LEVEL_TOLERANCE / 2, self.slot_deficits.max(axis=0) > GRACE
+        return self.store_faults > LEVEL_TOLERANCE / 2, self.slot_deficits.max(axis=0) > GRACE
 
     def step_at(self, seconds: Ints | int) -> Ints:
         return np.searchsorted(self.seconds[1:-1], seconds, "right")
@@ -245,6 +244,10 @@ class Trial:
         """What the file's controls have the links that are not actuators at."""
         when = self.replay.start + second
         return {point.link: point.setting for point in self.replay.file_setpoints if point.time <= when}
+
+    @cached_property
+    def store_faults(self) -> Floats:
+        return np.maximum((self.under + self.over).max(axis=0), self._end_faults)
 
     @cached_property
     def _end_faults(self) -> Floats:
