@@ -101,7 +101,7 @@ def district() -> None:
     print("| valves | objective | worst share | valves open | of all demand | median step |")
     for objective, valve_each in (("worst-share", True), ("shortfall", True), ("worst-share", False)):
         with tempfile.TemporaryDirectory() as folder:
-            outcome = simulate(Scenario(StudyOptions(write_district(Path(folder), objective, valve_each), hours=48)))
+            outcome = simulate(Scenario(StudyOptions(write_district(Path(folder), objective, valve_each), hours=24)))
         summary, replay = outcome.extra, outcome.replay
         shares = summary["worst_share"], summary["baseline_worst_share"]
         total = (replay.supplied @ replay.durations) / (replay.demand @ replay.durations)
