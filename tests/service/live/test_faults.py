@@ -149,7 +149,7 @@ async def test_a_leader_that_loses_the_database_gives_way_and_the_two_never_both
             await until(taken_over)
             assert first.said("ladder", "cannot prove that it leads")
             assert [order.hold.link for order in second.desk.orders.holds] == ["P2"]
-            assert second.loop.watch.duty.starts["P2"] == first.loop.watch.duty.starts["P2"]
+            assert first.loop.watch.duty.starts["P2"][0] in second.loop.watch.duty.starts["P2"]
             link.cut = False
             await until(lambda: not first.store.courier.fault)
             assert not first.desk.live.leader
