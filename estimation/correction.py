@@ -64,19 +64,24 @@ def correct(
         innovations = (values - linear.readings_at(prior.unknowns))[used]
         here = replace(surprises, sensor_odds=surprises.sensor_odds[used])
         fit = fit_readings(prior.covariance, linear.reading_slopes[used], innovations, variances[used], here)
-        return _Trial(linear, settings, fit, used, fit.misfit + _CUT_OFF_MISFIT * (usable & ~used).sum())
+        # To take a tank as full counts against a trial by as much as its level then falls short.
+        short = np.maximum(model.full - (prior.unknowns + fit.shift)[model.levels], 0) * _is_full(model, point)
+        strain = (short**2 / (np.diag(fit.covariance)[model.levels] + 1e-6)).sum()
+        return _Trial(linear, settings, fit, used, fit.misfit + strain + _CUT_OFF_MISFIT * (usable & ~used).sum())
 
     point, read = prior.unknowns.copy(), usable & trust.gauges
     point[trust.tanks[read]] = values[read]
+    brimming = np.flatnonzero(point[model.levels] > (1 - _NEAR) * model.full)
+    foreseen_full = brimming[_is_full(model, prior.unknowns)[brimming]]
+    point[foreseen_full] = model.full[foreseen_full]
     best = trial(point, {**prior.settings, **now.settings})
     # A noisy level cannot tell whether its tank has shut its inlet, or has tripped a control. The flows can.
     point = best.linear.unknowns
-    brimming = np.flatnonzero(point[model.levels] > (1 - _NEAR) * model.full).tolist()
     for tanks in islice(chain(combinations(brimming, 1), combinations(brimming, 2)), _MOST_FLIPS):
         if best.misfit <= _BETTER or (len(tanks) > 1 and not best.fit.surprises):
             break
         flipped, which = point.copy(), list(tanks)
-        flipped[which] = model.full[which] - 0.005 * (point[which] > model.full[which] - 1e-6)
+        flipped[which] = model.full[which] - 0.005 * _is_full(model, point)[which]
         best = best.or_better(trial(flipped, best.settings))
     for link, setting in islice(_close_calls(model, now, point), _MOST_FLIPS):
         if best.misfit > _BETTER and best.settings.get(link) != setting:
@@ -91,6 +96,10 @@ def correct(
         point[stay] = best.linear.unknowns[stay]
         best = trial(point, best.settings)
     return _conclude(model, prior, values, best)
+
+
+def _is_full(model: LinearModel, point: Floats) -> Bools:
+    return point[model.levels] > model.full - 1e-6
 
 
 def _close_calls(model: LinearModel, now: State, point: Floats) -> Iterator[tuple[str, Setting]]:
