@@ -54,12 +54,14 @@ async def ask(desk: Desk, store: Store, now: int) -> None:
     transport = httpx.ASGITransport(create_app(desk, store))
     async with httpx.AsyncClient(transport=transport, base_url="http://localhost/api/v1/") as client:
         for name, (route, query) in questions.items():
-            seconds = []
+            walls, cpus = [], []
             for _ in range(9):
-                began = time.perf_counter()
+                wall, cpu = time.perf_counter(), time.process_time()
                 response = (await client.get(route, params=query)).raise_for_status()
-                seconds.append(time.perf_counter() - began)
-            print(f"{name:42}{1000 * statistics.median(seconds):7.1f} ms{len(response.content) / 1000:7.0f} kB")
+                walls.append(1000 * (time.perf_counter() - wall))
+                cpus.append(1000 * (time.process_time() - cpu))
+            medians = f"{statistics.median(walls):7.1f} ms{statistics.median(cpus):7.1f} ms of CPU"
+            print(f"{name:42}{medians}{len(response.content) / 1000:7.0f} kB")
 
 
 def main() -> None:
