@@ -139,7 +139,9 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         at = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(at[1]) - 1].strip()[:120] if at else ""
         hint = ""
-        if "\\" in line:
+        if path.suffix.lower() == ".inp":
+            hint = ". Make a site file from a network with `watermaster init`"
+        elif "\\" in line:
             hint = ". Write a path with / or between single quotes"
         elif re.search("[\u201c\u201d\u2018\u2019]", line):
             hint = '. Use plain quotes: "'

@@ -6,11 +6,10 @@ from typing import Any, Literal
 
 from controllers.baseline import EndOption
 from domain.actuator import Actuator
-from domain.clock import HOUR, iso
 from domain.limits import Limits
 from domain.plan import Plan
 from domain.prices import Prices
-from domain.problem import End, Problem
+from domain.problem import End
 from hydraulics.network import Network
 from hydraulics.replay import Replay
 
@@ -37,7 +36,7 @@ class Outcome:
     replay: Replay | None = None  # of `run`, step by step
     today_replay: Replay | None = None
     notes: tuple[str, ...] = ()  # how the inputs were read and what was assumed; the method's are in `run.notes`
-    inputs: Mapping[str, str] = field(default_factory=dict)  # label and value, for people
+    inputs: Mapping[str, str] = field(default_factory=dict)  # what else the report should list, by label
     extra: Mapping[str, Any] = field(default_factory=dict)  # more JSON for the top level of summary.json
 
     @property
@@ -46,12 +45,3 @@ class Outcome:
         if self.today is None or not self.today.bill.cost:
             return None
         return 100 * (self.today.bill.cost - self.run.bill.cost) / abs(self.today.bill.cost)
-
-
-def describe_inputs(network: Network, problem: Problem, end_option: EndOption) -> dict[str, str]:
-    counts = f"{len(network.node_ids):,} nodes, {len(network.tanks)} tanks, {len(network.pumps)} pumps"
-    return {
-        "Network": f"{network.name}: {counts}",
-        "Run": f"{problem.horizon / HOUR:g} h from {iso(problem.start, problem.timezone)}",
-        "End rule": end_option,
-    }

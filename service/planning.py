@@ -10,7 +10,9 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from controllers.protocol import create_controller
+from controllers.ranking import standing
 from controllers.verification import judge, replay_problem
+from domain.actuator import OPEN
 from domain.errors import InputError
 from domain.plan import Plan
 from domain.problem import Effort, Problem
@@ -50,7 +52,8 @@ def plan_to_folder(
     problem = replace(study.problem, effort=effort)
     try:
         plan = _search(study, problem)
-        outcome = study.outcome(plan, time.monotonic() - solving, _replay(network, problem, plan) if replays else None)
+        seconds = time.monotonic() - solving
+        outcome = study.outcome(plan, seconds, _replay(network, problem, plan) if replays else None)
     except HydraulicsError as error:
         raise InputError(f"{study.network.name} cannot be planned: {error}") from None
     write_outcome(outcome, folder)
@@ -58,8 +61,9 @@ def plan_to_folder(
 
 
 def _search(study: Study, problem: Problem) -> Plan:
-    """The method's plan or, after Ctrl-C, the best so far."""
+    """The method's plan or, where Ctrl-C or EPANET stops it, the best so far."""
     best: Plan | None = None
+    today = _as_today(study)
     with _status_line() as show:
 
         def keep(plan: Plan) -> None:
@@ -69,13 +73,34 @@ def _search(study: Study, problem: Problem) -> Plan:
             show(f"Best so far: cost {plan.bill.cost:,.2f}{broken}. Ctrl-C keeps it.")
 
         try:
-            return create_controller(study.installation.site, study.network).plan(problem, keep)
-        except KeyboardInterrupt:
-            if best is None and study.today:
-                best = judge(study.network, problem, (), study.today, "today")
-            if best is None:
+            best = create_controller(study.installation.site, study.network).plan(problem, keep)
+        except (KeyboardInterrupt, HydraulicsError) as stop:
+            if (best := best or today) is None:
                 raise
-            return replace(best, notes=(*best.notes, "The search was stopped early: this is the best plan so far."))
+            why = f" ({stop})" if isinstance(stop, HydraulicsError) else ""
+            best = replace(best, notes=(*best.notes, f"The search stopped early{why}: this is the best plan so far."))
+    # The other methods are asked for by name, to see what they do.
+    if today and best.method == "slp" and standing(today) < standing(best):
+        return replace(today, notes=(*today.notes, *best.notes))
+    return best
+
+
+def _as_today(study: Study) -> Plan | None:
+    """The plan that commands nothing, held to all the limits. None where the file's settings are not allowed."""
+    network, problem, today = study.network, study.problem, study.today
+    if today is None:
+        return None
+    for actuator in problem.actuators:
+        own = [
+            network.initial_settings.get(actuator.link),
+            *(s.setting for s in network.switches if s.link == actuator.link),
+        ]
+        numbers = [1.0 if setting == OPEN and actuator.kind == "speed" else setting for setting in own]
+        outside = any(isinstance(number, float) and not actuator.low <= number <= actuator.high for number in numbers)
+        if needs_local_loop(network, actuator) or (outside and actuator.kind != "on-off"):
+            return None
+    note = "Nothing better than today's operation was found, so the schedule is empty and the file's controls stay."
+    return replace(judge(network, problem, today.file_setpoints, today, "today"), setpoints=(), notes=(note,))
 
 
 def _replay(network: Network, problem: Problem, plan: Plan) -> Replay:

@@ -62,7 +62,7 @@ def _network_prices(network: Network | None) -> tuple[EnergyPrices, dict[str, En
     for pump in network.pumps:
         rates, step = pump.energy_rates, network.pattern_step
         prices = RepeatingPrices(
-            np.arange(0, len(rates) * step, step, float), rates, len(rates) * step, network.pattern_start, words
+            np.arange(0, len(rates) * step, step, dtype=float), rates, len(rates) * step, network.pattern_start, words
         )
         groups.setdefault(rates.tobytes(), (prices, []))[1].append(pump.id)
     common, _ = max(groups.values(), key=lambda group: len(group[1]))

@@ -27,7 +27,7 @@ from hydraulics.simulator import Simulator
 from service.consumer_shares import consumer_summary
 from service.installation import Installation, install, open_site
 from service.model_free_site import model_free_site
-from service.outcome import Command, Outcome, describe_inputs
+from service.outcome import Command, Outcome
 from service.study_flags import flagged_actuators, flagged_holds, site_with_flags, with_travel
 from service.study_options import StudyOptions
 from service.study_start import study_start
@@ -69,7 +69,7 @@ class Study:
             replay=replay,
             today_replay=today,
             notes=self.notes,
-            inputs=describe_inputs(self.network, problem, self.end_option),
+            inputs={"Files": listed(dict.fromkeys(path.name for path in self.files))},
             extra=consumer_summary(self.network, site.equitable.consumers, replay, self.today) if replay else {},
         )
 

@@ -24,11 +24,11 @@ def study_start(asked: str | None, seconds: int, tariff: Tariff) -> tuple[float,
         if (shown := _local(start, zone).time()) != file_start:
             notes.append(
                 f"The network file starts at {file_start:%H:%M}, not at {shown:%H:%M}. It runs from its own start "
-                "all the same, with its demands and any daily tariff: --start moves only dated prices."
+                "all the same, with its demands and any daily price table: --start moves only the other prices."
             )
     elif dated:
         start = _first_full_day(dated, file_start, seconds, tariff)
-        notes.append(f"The run starts at {iso(start, zone)} ({zone}), where the prices do; --start moves it.")
+        notes.append(f"The run starts at {iso(start, zone)} ({zone}), on the prices' first day; --start moves it.")
     elif any(isinstance(source, CalendarPrices) and source.depends_on_date for source in tariff.sources):
         start = instant(datetime.combine(datetime.now(ZoneInfo(zone)), file_start), zone)
         notes.append(f"The run starts today, {_local(start, zone):%A}, at {iso(start, zone)}; --start moves it.")

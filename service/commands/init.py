@@ -34,5 +34,7 @@ def command(
         raise InputError("name a network file, or give --no-network for a site that has no model")
     for line in write_site(Sources(network, timezone, tariff, endpoint, tags, namespace, browse), out, force):
         typer.echo(line)
-    practice = f"`watermaster plant {out}` to practise on, and then " if network and not (tags or browse) else ""
+    practice = (
+        f"`watermaster plant {out}` to practise on, and then " if network and not (tags or browse or endpoint) else ""
+    )
     typer.echo(f"Next: {practice}`watermaster check {out}` and `watermaster serve {out}`.")

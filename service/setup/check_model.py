@@ -19,6 +19,7 @@ from domain.site import Site
 from domain.site.tags import SensorSection
 from domain.state import State
 from domain.text import listed
+from hydraulics.consumers import excuse_shortfall
 from hydraulics.network import LinkKind, Network
 from hydraulics.replay import Replay
 from hydraulics.simulator import Simulator
@@ -42,6 +43,7 @@ def own_day(site: Site, network: Network) -> Replay:
 
 def model_findings(site: Site, network: Network, today: Replay) -> Iterator[Finding]:
     limits = replace(site.limits.to_limits(site.timezone), holds=(), allowance=Allowance(supplied_share=0.99))
+    limits = excuse_shortfall(limits, network, site.equitable.consumers)
     problem = Problem(State(today.start), Prices(Steps.constant(0.0)), (), limits, timezone=site.timezone)
     low, high = pressure_limits(network, limits)
     outside = (today.lowest_pressures < low - PRESSURE_TOLERANCE) | (

@@ -22,6 +22,7 @@ _WHOLE = ("SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt6
 _NUMBER = ("Float", "Double", *_WHOLE)
 _TYPES = {"number": _NUMBER, "switch": ("Boolean", *_NUMBER), "time": ("DateTime",)}
 _FAIR_STEP = 0.1  # of a setpoint's range
+_DRIFT = 0.002  # of a meter's range, about zero
 _MOST_HINTS = 20
 
 
@@ -105,8 +106,8 @@ def _judge_value(use: _Use, section: SensorSection | ActuatorSection, raw: float
     low, high = expected
     measure = section.quantity if isinstance(section, SensorSection) else section.kind
     value, unit = section.to_si(raw), unit_name(measure, section.unit)
-    stopped = measure not in ("level", "pressure") and abs(value) <= 0.002 * high  # a meter's drift about zero
-    if low <= value <= high or stopped:
+    can_stop = use.written or measure not in ("level", "pressure")
+    if low <= value <= high or (can_stop and abs(value) <= _DRIFT * high):
         return
     shown = value / section.unit_size
     fitting = [other for other, size in UNITS[measure].items() if other != unit and low <= shown * size <= high]

@@ -8,7 +8,9 @@ import pytest
 from pytest import approx
 
 from controllers.hysteresis import LevelRules
+from controllers.slp import SlpController
 from domain.actuator import Actuator
+from hydraulics.project import HydraulicsError
 from service.study import open_study
 from service.study_options import StudyOptions
 from tests.command_line import ODD_NETWORKS, WORKS, watermaster, write
@@ -160,6 +162,17 @@ def test_ctrl_c_writes_the_best_plan_so_far(works, monkeypatch):
     result, summary, _ = plan(works, "--hours", 6, *RULES)
     assert [summary["cost"]] == costs
     assert "stopped early" in result.said
+
+
+@pytest.mark.parametrize(("limit", "status"), [(9, 0), (0, 1)])
+def test_todays_operation_stands_where_the_planner_fails_and_is_held_to_the_limits(works, monkeypatch, limit, status):
+    def failing(*_):
+        raise HydraulicsError("error 110")
+
+    monkeypatch.setattr(SlpController, "plan", failing)
+    result, summary, out = plan(works, "--end", "baseline", "--max-starts", limit)
+    assert (result.status, summary["saving_percent"], rows(out / "schedule.csv")) == (status, 0, [])
+    assert "Nothing better than today's operation" in result.said
 
 
 def test_a_name_stays_exact_for_programs_and_text_for_spreadsheets(works):
