@@ -15,7 +15,8 @@ from controllers.slp.search import Search
 from controllers.slp.task import METHOD, Task
 from controllers.slp.workbench import Workbench
 from controllers.verification import verify
-from domain.clock import DAY
+from domain.actuator import Setting
+from domain.clock import DAY, HOUR
 from domain.plan import Plan
 from domain.problem import Problem
 from hydraulics.network import Network
@@ -24,7 +25,7 @@ from hydraulics.simulator import Simulator
 
 _SECONDS_BY_NODES = ((200, 14.0), (1500, 34.0), (5000, 100.0), (np.inf, 150.0))
 _FIRST_LIVE_ROUNDS = 4
-_LIVE_ROUNDS = 1
+_NEW_PATTERN_EVERY = 3 * HOUR
 _WORTH_A_WORKER = 4.0  # s; one takes about a second to start
 _GRACE = 0.5  # s that a worker may overrun
 
@@ -35,6 +36,8 @@ class SlpController:
     def __init__(self, network: Network) -> None:
         self.network = network
         self._bench: Workbench | None = None
+        self._patterned = -np.inf
+        self._held: set[tuple[str, Setting]] = set()
 
     def plan(self, problem: Problem, progress: Progress | None = None) -> Plan:
         effort, began = problem.effort, time.monotonic()
@@ -65,13 +68,21 @@ class SlpController:
             self._bench = Workbench(self.network, problem)
         rounds = problem.effort.rounds
         if rounds is None:
-            rounds = 10**6 if not problem.closed_loop else _LIVE_ROUNDS if problem.previous else _FIRST_LIVE_ROUNDS
+            rounds = 10**6 if not problem.closed_loop else self._live_rounds(problem)
         # Each plan of a closed loop takes up the search where the last left off, so each needs new random numbers.
         seed = [problem.effort.seed, chain, problem.state.model_second]
         plain_rounds = 0 if problem.previous or chain else 1
         with suppress(HydraulicsError):
             search = Search(Task(problem, self._bench), seed, deadline, found)
             search.run(rounds, problem.effort.rounds or 8 * len(problem.actuators) ** 2, plain_rounds)
+
+    def _live_rounds(self, problem: Problem) -> int:
+        """Between new patterns, a closed loop only retimes the last plan. That is quick, and does not dither."""
+        held = {(hold.link, hold.setting) for hold in problem.limits.holds}
+        if problem.previous and held == self._held and 0 <= problem.start - self._patterned < _NEW_PATTERN_EVERY:
+            return 0
+        self._patterned, self._held = problem.start, held
+        return 1 if problem.previous and problem.previous.method == METHOD else _FIRST_LIVE_ROUNDS
 
     def _usual_seconds(self, problem: Problem) -> float:
         seconds = next(seconds for nodes, seconds in _SECONDS_BY_NODES if len(self.network.node_ids) <= nodes)

@@ -53,7 +53,7 @@ class Descent:
                 step = self._best_step(response)
             except (HydraulicsError, SolverError):
                 return
-            faulty = any(part.any() for part in self.trial.broken())
+            faulty = not self.trial.keeps_limits
             if step.gain < tolerance * task.scale * (0.1 if faulty else 1) or self.radius < _SMALLEST_RADIUS:
                 if not faulty or not self._stiffen(*self.trial.broken(), _STIFFEST):
                     return

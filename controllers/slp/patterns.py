@@ -31,7 +31,8 @@ class Patterns:
     def propose(self, trial: Trial, vary: bool) -> Schedule:
         task, random = self._task, self._random
         if task.problem.prices.peak:
-            task.gauges.power_cap = max(trial.peak * random.uniform(0.55, 1.15), task.problem.prices.peak_paid_kw)
+            cap = max(trial.peak * random.uniform(0.55, 1.15), task.problem.prices.peak_paid_kw)
+            task.gauges.power_cap = cap if trial.keeps_limits and random.random() < 0.8 else None
             self._outlines = {}
         if self._authority is None:
             whole = self._outline(trial, tuple(range(len(self._stations))), None)

@@ -19,6 +19,7 @@ from hydraulics.simulator import VERIFY_STEP
 _DUTY_FAULTS = ("starts", "run-time", "rest-time", "travel", "hold")
 # The step to explore at, and the finest that it may be cut to, by the network's size in nodes.
 _STEPS_BY_NODES = ((100, 300, 120), (300, 300, 180), (2000, 600, 300), (np.inf, 900, 900))
+_HASTE = 8  # a plan that follows another need not converge, as the next takes up where it stops
 _COSTLY = 2000  # nodes, past which a run at the verifying step takes seconds
 # As shares of the day's cost:
 _WORTH_A_STEP = 5e-5
@@ -35,7 +36,8 @@ class Refiner:
         self._step, self._finest = next(steps for most, *steps in _STEPS_BY_NODES if nodes <= most)
         self._costly = nodes > _COSTLY
         effort = float(np.clip(nodes * len(task.links) / 2000, 1, 16))
-        self._tries, self.worth_a_step = round(40 / effort**0.35), _WORTH_A_STEP * effort
+        effort *= _HASTE if task.problem.previous else 1
+        self._tries, self.worth_a_step = round(40 / effort**0.35), _WORTH_A_STEP * min(effort, 20)
 
         self.probes = Probes(task)
         self.first = first_trial(task, self._step)
@@ -114,7 +116,7 @@ class Refiner:
     def _repair(self, trial: Trial, spare_runs: float) -> Trial:
         """Descend under stiff penalties, but only until the limits hold."""
         steps = self._descent(trial, 0.1, stiffness=9).steps(14, self.worth_a_step, lambda: self.late(spare_runs))
-        while trial.plan.violations if trial.step == VERIFY_STEP else any(part.any() for part in trial.broken()):
+        while trial.plan.violations if trial.step == VERIFY_STEP else not trial.keeps_limits:
             if (better := next(steps, None)) is None:
                 break
             trial = better

@@ -15,12 +15,14 @@ from hydraulics.project import HydraulicsError
 _log = logging.getLogger(__name__)
 
 _MENDINGS = 3
-_RESCUE_ROUNDS = 3  # further rounds for a closed loop whose plan still breaks a limit
+_RESCUE_ROUNDS = 3  # further rounds, while no plan keeps the limits
+_UNPROVED_ROUNDS = 3
 _INHERITED = 900  # s; a fault this early in a plan comes from the state, and no pattern mends it
 _STIFFEST = 30  # times the usual penalty
 # As shares of the day's cost:
 _WANDER = 0.004  # how much worse a trial the chain will typically move on from
 _MISJUDGED = 0.25  # of faults in a new pattern, past which it is rounded again before the descent
+_UPSET = 0.02
 _NEARLY_SOUND = 0.02  # of faults, under which a trial is worth finishing at once
 
 
@@ -40,18 +42,25 @@ class Search:
         task, refiner = self._task, self._refiner
         if task.problem.previous or not refiner.grouping.groups:
             self._best = self._current = refiner.descend(refiner.first, 0.25)
+            # So much to gain, or still to mend, means that the world has changed under the last plan.
+            upset = self._best.cost < refiner.first.cost - _UPSET * task.scale or not self._sound(self._best)
+            rounds = max(rounds, upset)
         for number in range(rounds if refiner.grouping.groups else 0):
             if refiner.late() or self._stale > patience:
                 break
-            gain, best = self._round(vary=number >= plain_rounds), self._best
-            sound = refiner.score(best) < best.cost + _NEARLY_SOUND * task.scale
-            if sound and gain > 2 * refiner.worth_a_step and not task.problem.closed_loop:
+            gain = self._round(vary=number >= plain_rounds)
+            # Until one plan is safe, every new best is tried: that shows early which penalties are too low.
+            promising = self._sound(self._best) and gain > 2 * refiner.worth_a_step
+            if (promising or (self._proved is None and number >= _UNPROVED_ROUNDS)) and not task.problem.closed_loop:
                 self._finish()
         self._finish()
-        for _ in range(_RESCUE_ROUNDS if task.problem.closed_loop and refiner.grouping.groups else 0):
+        for _ in range(_RESCUE_ROUNDS if refiner.grouping.groups else 0):
             if self._proved is None and not refiner.late():
                 self._round(vary=True)
                 self._finish()
+
+    def _sound(self, trial: Trial) -> bool:
+        return self._refiner.score(trial) < trial.cost + _NEARLY_SOUND * self._task.scale
 
     def _round(self, vary: bool) -> float:
         """Try one pattern, and return by what share of the day's cost it beat the best."""
@@ -66,7 +75,8 @@ class Search:
         _log.debug("%.6g rounded, %.6g descended, %.6g best", score(rounded), score(candidate), score(self._best))
         self._patterns.fared(score(candidate))
         gain = (score(self._best) - score(candidate)) / scale
-        if gain > 0:
+        failed = self._best is self._finished and self._proved is None
+        if gain > 0 or (failed and candidate.keeps_limits):
             self._best = candidate
             self._stale *= gain < 2 * self._refiner.worth_a_step
         if score(candidate) < score(self._current) + _WANDER * scale * self._random.exponential():

@@ -225,6 +225,10 @@ class Trial:
         """Which stores, and which groups of gauges, are past their limits by more than is tolerated."""
         return self.store_faults > LEVEL_TOLERANCE / 2, self.slot_deficits.max(axis=0) > GRACE
 
+    @property
+    def keeps_limits(self) -> bool:
+        return not any(part.any() for part in self.broken())
+
     def step_at(self, seconds: Ints | int) -> Ints:
         return np.searchsorted(self.seconds[1:-1], seconds, "right")
 
