@@ -67,7 +67,7 @@ def zone_demands(network: Network, model_seconds: Floats) -> Floats:
     by_period = np.array(
         [
             np.bincount(np.where((demands > 0) & (zones >= 0), zones, count), demands, count + 1)
-            for demands in map(network.demands, seconds)
+            for demands in map(network.demands, seconds.tolist())
         ]
     )
     return np.array([Steps(seconds.astype(float), column).means(model_seconds) for column in by_period.T]).T

@@ -212,6 +212,7 @@ class _Safeguard:
         network, by_station = survey.network, dict(zip(survey.tank_stations, wishes, strict=True))
         self.guards = [_Guard(station, by_station.get(station), survey, problem, refill) for station in survey.stations]
         self.holds = problem.limits.holds
+        self.units = {unit.lead: unit for station in survey.stations for unit in station.units}
         self.least_pressures = pressure_limits(network, problem.limits)[0]
         self.gains = np.array([station.pressure_gains for station in survey.stations])
         # Pumps are not called for a node that none of them reaches.
@@ -258,6 +259,8 @@ class _Safeguard:
             self.settings.update(guard.settings)
         for hold in self.holds:
             if hold.start <= self.time + 0.5 < hold.end and hold.link in self.settings:
+                if unit := self.units.get(hold.link):  # a bypass follows its pump
+                    self.settings.update(unit.on if is_running(hold.setting) else unit.off)
                 self.settings[hold.link] = hold.setting
 
 

@@ -87,7 +87,7 @@ class Station:
 def demand_seconds(network: Network) -> tuple[int, int]:
     """The seconds of the file's first day at which demand is nearest its mean, and at its peak."""
     seconds = np.arange(0, DAY, min(network.pattern_step, HOUR))
-    totals = np.array([network.demands(second).clip(0).sum() for second in seconds])
+    totals = np.array([network.demands(second).clip(0).sum() for second in seconds.tolist()])
     return int(seconds[np.abs(totals - totals.mean()).argmin()]), int(seconds[totals.argmax()])
 
 
@@ -140,6 +140,7 @@ class _Trials:
 
     def units(self) -> list[Unit]:
         ties = {self.triggers[link][:2]: link for link in self.actuators if self.is_pump(link) and self.triggers[link]}
+        units: dict[str, tuple[dict[str, Setting], ...]]
         units = {link: ({link: CLOSED}, {link: self.full_setting(link)}) for link in self.actuators}
         for link, trigger in self.triggers.items():
             if not self.is_pump(link) and (pump := ties.get(trigger[:2])):

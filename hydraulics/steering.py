@@ -14,7 +14,7 @@ from hydraulics.simulator import VERIFY_STEP, Simulator
 
 
 class Pilot(Protocol):
-    settings: Mapping[str, Setting]  # of every link that it commands
+    settings: dict[str, Setting]  # of every link that it commands
 
     def decide(self, time: float, tank_levels: Floats) -> None:
         """Bring `settings` up to this instant."""

@@ -44,7 +44,7 @@ class LpvController:
         self._program: LpvProgram | None = None
 
     def plan(self, problem: Problem, progress: Progress | None = None) -> Plan:
-        survey = Survey.of(self._network, problem, self._embedding and self._embedding.survey)
+        survey = Survey.of(self._network, problem, self._embedding.survey if self._embedding else None)
         require_stations("lpv", survey)
         if self._embedding is None or self._embedding.survey is not survey:
             self._embedding, self._program = Embedding(survey), None

@@ -132,7 +132,9 @@ class Embedding:
     def _moment(self, second: int, levels: Floats, shares: Floats, factors: Floats | None) -> _Moment:
         stations, simulator = self.survey.tank_stations, self.survey.simulator
         times = [-np.diff([1.0, *own, 0.0]) for own in np.split(shares, self.first_layers[1:-1])]  # in each stage
-        usual = [station.stages[max(own.argmax(), station.least)] for station, own in zip(stations, times, strict=True)]
+        usual = [
+            station.stages[max(int(own.argmax()), station.least)] for station, own in zip(stations, times, strict=True)
+        ]
         settings = {**self.survey.least_settings, **{link: s for stage in usual for link, s in stage.settings.items()}}
         base = simulator.snapshot(second, levels, settings, factors)
         snapshots: list[Snapshot] = []

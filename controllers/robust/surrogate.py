@@ -80,7 +80,7 @@ def fit_surrogate(survey: Survey, low: Floats, high: Floats, step: int) -> Surro
     tanks = np.flatnonzero(~survey.brimming)
     fitted = _random_runs(survey, tanks, low, high, step, _FIT_RUNS, seed=1)
     tested = _random_runs(survey, tanks, low, high, step, _TEST_RUNS, seed=2)
-    rises = [_fit_tank(fitted, tested, tanks, tank) for tank in tanks]
+    rises = [_fit_tank(fitted, tested, tanks, tank) for tank in tanks.tolist()]
     slopes, error, error_by_flow = (np.array(column) for column in zip(*rises, strict=True))
     ends = np.cumsum([len(tanks), fitted.flows.shape[1], fitted.demands.shape[1]])
     lifts = np.zeros((fitted.flows.shape[1], ends[1] + 1))
