@@ -152,10 +152,13 @@ class _Audit:
             ),
         )
         for kind, during, tolerated, what in spells:
-            if (seconds := replay.durations @ during) > tolerated:
+            if (seconds := int(replay.durations @ during)) > tolerated:
                 first = replay.times[during.argmax()]
                 yield self.violation(kind, "", first, seconds, tolerated, f"{what} for {seconds} s")
-        due, supplied = allowance.supplied_share * replay.demand @ replay.durations, replay.supplied @ replay.durations
+        due, supplied = (
+            allowance.supplied_share * float(replay.demand @ replay.durations),
+            float(replay.supplied @ replay.durations),
+        )
         if supplied < due * (1 - SUPPLY_TOLERANCE):
             worst = replay.times[np.argmax(replay.demand - replay.supplied)]
             yield self.violation("supply", "", worst, supplied, due, f"customers get {supplied:.0f} of {due:.0f} m3")

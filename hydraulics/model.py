@@ -81,7 +81,7 @@ class Model:
         en.setoption(self._p, en.ACCURACY, self.accuracy)
 
     def prime(self, pumps: Iterable[str]) -> None:
-        """Have `begin` start these pumps at their design flow, from which EPANET converges far sooner than from none."""
+        """Have `begin` start these pumps at their design flow, from which EPANET converges far sooner."""
         for pump in pumps:
             en.setlinkvalue(self._p, self.network.link_index[pump] + 1, en.INITSTATUS, 1)
             en.setlinkvalue(self._p, self.network.link_index[pump] + 1, en.INITSETTING, 1)

@@ -175,7 +175,7 @@ class Recorder:
         self._keep_lowest(1, -pressures.max(axis=0), first_step + pressures.argmax(axis=0))
         dry = pressures < CUT_OFF_PRESSURE
         if dry.any():
-            self._cut_off.extend((dry & np.array(self._asked)).any(axis=1).tolist())
+            self._cut_off.extend(np.any(dry & np.array(self._asked), axis=1).ravel().tolist())
             pressures[dry] = np.inf
         else:
             self._cut_off.extend([False] * len(pressures))

@@ -124,7 +124,7 @@ class Jacobian:
         if nodes <= _DENSE_UP_TO:
             lower = np.zeros((nodes, nodes))
             lower.flat[self._entries] = values
-            return np.linalg.solve(lower + np.tril(lower, -1).T, right)
+            return np.asarray(np.linalg.solve(lower + np.tril(lower, -1).T, right), float)
         self._upper.data = values
         if self._factors is None:
             self._factors = qdldl.Solver(self._upper, upper=True)

@@ -27,9 +27,9 @@ class LinearProgram:
     def add_variables(self, costs: ArrayLike, lower: ArrayLike = 0.0, upper: ArrayLike = np.inf) -> Ints:
         """Returns their numbers, in the shape of `costs`."""
         costs = np.asarray(costs, float)
-        bounds = (np.broadcast_to(np.asarray(bound, float), costs.shape).ravel() for bound in (lower, upper))
+        lower, upper = _spread(lower, costs.shape), _spread(upper, costs.shape)
         nothing = np.zeros(0, np.int32)
-        self._highs.addCols(costs.size, costs.ravel() / self._scale, *bounds, 0, nothing, nothing, np.zeros(0))
+        self._highs.addCols(costs.size, costs.ravel() / self._scale, lower, upper, 0, nothing, nothing, np.zeros(0))
         self.variables += costs.size
         return np.arange(self.variables - costs.size, self.variables).reshape(costs.shape)
 
@@ -45,8 +45,8 @@ class LinearProgram:
         return self._add(matrix.shape[0], matrix.indptr, matrix.indices, matrix.data, lower, upper)
 
     def set_bounds(self, columns: Ints, lower: ArrayLike, upper: ArrayLike) -> None:
-        bounds = (np.broadcast_to(np.asarray(bound, float), columns.shape).ravel() for bound in (lower, upper))
-        self._highs.changeColsBounds(columns.size, columns.ravel().astype(np.int32), *bounds)
+        lower, upper = _spread(lower, columns.shape), _spread(upper, columns.shape)
+        self._highs.changeColsBounds(columns.size, columns.ravel().astype(np.int32), lower, upper)
 
     def solve(self) -> Floats:
         self._highs.run()
@@ -72,11 +72,15 @@ class LinearProgram:
         return self._highs.getModelStatus() in (status.kOptimal, status.kModelEmpty)
 
     def _add(self, count: int, starts: Ints, numbers: Ints, values: Floats, lower: ArrayLike, upper: ArrayLike) -> Ints:
-        bounds = (np.broadcast_to(np.asarray(bound, float), count).copy() for bound in (lower, upper))
+        lower, upper = _spread(lower, (count,)), _spread(upper, (count,))
         status = self._highs.addRows(
-            count, *bounds, len(values), starts[:-1].astype(np.int32), numbers.astype(np.int32), values
+            count, lower, upper, len(values), starts[:-1].astype(np.int32), numbers.astype(np.int32), values
         )
         if status == highspy.HighsStatus.kError:
             raise SolverError("a row is not finite")
         self.rows += count
         return np.arange(self.rows - count, self.rows)
+
+
+def _spread(bound: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    return np.broadcast_to(np.asarray(bound, float), shape).flatten()

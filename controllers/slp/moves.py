@@ -7,7 +7,7 @@ import numpy as np
 
 from controllers.slp.gauges import GRACE
 from controllers.slp.probes import Probes, Reading
-from controllers.slp.schedule import SHUT, Schedule, Track, encode
+from controllers.slp.schedule import SHUT, Schedule, Switch, Track, encode
 from controllers.slp.task import AT_TOP, Task, Trial
 from domain.arrays import Floats, Ints
 
@@ -80,9 +80,7 @@ def find_shifts(probes: Probes, trial: Trial, station_of: Ints) -> list[Shift]:
     return [shift for shift in shifts if not _breaks_hold(task, schedule, shift)]
 
 
-def moved(
-    task: Task, schedule: Schedule, offsets: dict[tuple[int, int], float], values: dict[Piece, float]
-) -> list[Track]:
+def moved(task: Task, schedule: Schedule, offsets: dict[Switch, int], values: dict[Piece, float]) -> list[Track]:
     """The tracks with each (actuator, second) switch offset, and each piece at its new value."""
     tracks = []
     for k, track in enumerate(schedule.tracks):

@@ -61,7 +61,9 @@ class Outline:
         self.level_costs = np.array(
             [(prices @ one.power + one.water_cost)[:count] for prices, one in zip(task.prices, slopes, strict=True)]
         )
-        self._tables = {station: tables for other in known for station, tables in other._tables.items()}
+        self._tables: dict[Station, list[_Table]] = {
+            station: tables for other in known for station, tables in other._tables.items()
+        }
         self._tables |= self._read_tables(probes, [station for station in stations if station not in self._tables])
         tables = [[self._tables[station][hour] for station in stations] for hour in range(len(by_hour))]
         watched = [self._watch(one, hour, tables[hour]) for hour, one in enumerate(by_hour)]

@@ -25,14 +25,14 @@ class Patterns:
         self._ungated = tuple(n for n, group in enumerate(grouping.groups) if group[0] not in grouping.gates)
         self._outlines: dict[tuple[tuple[int, ...], int | None], Outline] = {}
         self._authority: Floats | None = None  # (stations, stores)
+        self._cap, self._scant_power, self._ample_power = 0.0, 0.0, np.inf  # kW
         self._filled: int | None = None
         self._scores: dict[int | None, float] = {}  # how each choice of tank, or of none, has fared
 
     def propose(self, trial: Trial, vary: bool) -> Schedule:
         task, random = self._task, self._random
         if task.problem.prices.peak:
-            cap = max(trial.peak * random.uniform(0.55, 1.15), task.problem.prices.peak_paid_kw)
-            task.gauges.power_cap = cap if trial.keeps_limits and random.random() < 0.8 else None
+            task.gauges.power_cap = self._cap = self._choose_cap(trial)
             self._outlines = {}
         if self._authority is None:
             whole = self._outline(trial, tuple(range(len(self._stations))), None)
@@ -67,8 +67,12 @@ class Patterns:
         rounded = round_stations(relaxation, self._order(chosen), _BEAM, leeway)
         return Schedule(staggered(rounded.tracks, task.starts_alone, task.horizon), rounded.start_levels)
 
-    def fared(self, score: float) -> None:
+    def fared(self, trial: Trial, score: float) -> None:
         """Say what the last proposal came to."""
+        if trial.keeps_limits:
+            self._ample_power = min(self._ample_power, trial.peak)
+        if self._cap and (trial.peak > 1.05 * self._cap or not trial.keeps_limits):
+            self._scant_power = self._cap
         self._scores[self._filled] = min(score, (score + self._scores.get(self._filled, score)) / 2)
 
     def _outline(self, trial: Trial, chosen: tuple[int, ...], filled: int | None) -> Outline:
@@ -81,6 +85,15 @@ class Patterns:
                 stations[filler] = stations[filler].filling(filled)
             self._outlines[chosen, filled] = Outline(self._probes, trial, stations, [*self._outlines.values()])
         return self._outlines[chosen, filled]
+
+    def _choose_cap(self, trial: Trial) -> float:
+        """Where the peak is charged for, close in on the least power that serves, and now and then allow more."""
+        ample = trial.peak if np.isinf(self._ample_power) else self._ample_power
+        scant = self._scant_power if 0.5 * ample < self._scant_power < ample else 0.5 * ample
+        share = self._random.uniform(0.3, 0.7) if self._random.random() < 0.7 else self._random.uniform(1, 2)
+        if np.isinf(self._ample_power) and self._scant_power:
+            scant, ample = self._scant_power, 2 * self._scant_power
+        return max(scant + share * (ample - scant), self._task.problem.prices.peak_paid_kw, 1e-3)
 
     def _flows(self) -> Floats:
         """The m3/s by which each station can move each store."""
@@ -126,7 +139,7 @@ class Patterns:
         return noise * waves[:, None] * spread - loyalty * np.sort(spread)[:2].max() * shares
 
     def _order(self, chosen: tuple[int, ...]) -> list[int]:
-        """The highest first: a station that draws on a tank goes before the one that fills it, and can make up for it."""
+        """The highest first: a station that draws on a tank precedes the one that fills it, which makes up for it."""
         network, flows = self._task.network, self._flows()[list(chosen), : self._task.stores.tanks]
         heights = flows @ network.elevations[network.tank_nodes] / (flows.sum(axis=1) + 1e-12)
         return np.argsort(self._random.normal(-heights, 3)).tolist()

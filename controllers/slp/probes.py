@@ -165,5 +165,5 @@ def transitions(rates: Floats, durations: Floats) -> tuple[Floats, Floats]:
     A Padé form of the exponential that stays stable for tanks that equalise in seconds.
     """
     identity, scaled = np.eye(rates.shape[-1]), rates * durations[:, None, None]
-    carry = np.linalg.inv(identity - scaled + scaled @ scaled / 2)
+    carry = np.asarray(np.linalg.inv(identity - scaled + scaled @ scaled / 2), float)
     return carry, carry @ (identity - scaled / 2) * durations[:, None, None]

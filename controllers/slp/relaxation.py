@@ -73,7 +73,7 @@ class Relaxation:
         self._add_gauges()
 
     def keep_full(self, window: Bools) -> None:
-        """Let the tank that a station fills be shut only in these slots, and hold it at its top in those where that then pays."""
+        """Let the tank that a station fills be shut only in these slots, and hold it full where that pays."""
         pairs = zip(self.outline.stations, self._shares, strict=True)
         station, columns = next(pair for pair in pairs if pair[0].tank is not None)
         self.lp.set_bounds(self._spills[:, station.tank], 0, 0)

@@ -82,7 +82,7 @@ class Response:
             knot = np.searchsorted(self.knots, second)
             later[knot], sooner[knot] = max(later[knot], second + by), min(sooner[knot], second + by)
         corrected.margins, following = self.margins.copy(), self.following @ step
-        for block in np.flatnonzero(later[:-1] < sooner[1:]):
+        for block in np.flatnonzero(later[:-1] < sooner[1:]).tolist():
             first, last = tried.step_at(np.array([later[block], sooner[block + 1] - 1]))
             error = tried.margins[first : last + 1].min(axis=0) - self.margins_after(block, step, following)
             corrected.margins[block] += error.clip(-1, 1)
@@ -126,11 +126,11 @@ class Response:
                 self.costs += triggers.costs[block] @ change
                 change = triggers.carry[block] @ change
             jumps = []
-            for tank in np.flatnonzero(brimming[block]):
+            for tank in np.flatnonzero(brimming[block]).tolist():
                 if not block or not brimming[block - 1, tank]:
                     self.brim_rows.append((change[tank].copy(), -brimming[block, tank] - _BRIMMING))
                 jumps.append((tank, fills.displaced[block, tank], fills.costs[block, tank]))
-            for tank in np.flatnonzero(dry[block]):
+            for tank in np.flatnonzero(dry[block]).tolist():
                 self.dry_row[tank] += change[tank]
                 jumps.append((tank, self._takeover(tank, block), 0.0))
             for tank, displaced, saved in jumps:

@@ -22,10 +22,11 @@ def round_stations(relaxation: Relaxation, order: list[int], beam: int, leeway: 
     ticks = _ticks(task)
     slots = task.slot(ticks[:-1])
     chosen: dict[int, Ints] = {}
-    start = None
+    levels = outline.trial.schedule.start_levels
     for number in order:
         relaxed = relaxation.solve()
-        start = relaxed.stores[0]
+        if task.problem.end.rule == "periodic":
+            levels = task.stores.to_levels(relaxed.stores[0])
         relaxation.hold_start()
         modes = chosen[number] = _Rounding(relaxation, relaxed, number, chosen, ticks, leeway).best_modes(beam)
         station = outline.stations[number]
@@ -34,8 +35,7 @@ def round_stations(relaxation: Relaxation, order: list[int], beam: int, leeway: 
         relaxation.fix(number, spent / outline.durations[:, None])
         for k, values in zip(station.actuators, station.modes[modes].T, strict=True):
             tracks[k] = Track.of(ticks[:-1], values, task.horizon)
-    periodic = task.problem.end.rule == "periodic" and start is not None
-    return Schedule(tuple(tracks), task.stores.to_levels(start) if periodic else outline.trial.schedule.start_levels)
+    return Schedule(tuple(tracks), levels)
 
 
 def authority(outline: Outline, station: int) -> Floats:
@@ -88,7 +88,7 @@ class _Rounding:
         self.pushes = pushes(number)[:, :, felt] * remembers[:, None]
         self.carry = (carry[:, felt][:, :, felt] * remembers[:, :, None]).transpose(0, 2, 1)
         self.regrets = (
-            relaxed.regrets[number][slots].clip(0 if self.station.tank is not None else None) * lengths[:, None]
+            relaxed.regrets[number][slots].clip(-np.inf if self.station.tank is None else 0) * lengths[:, None]
         )
         through = ((ticks[1:] - task.edges[slots]) / outline.durations[slots])[:, None]
         path = relaxed.stores[slots] * (1 - through) + relaxed.stores[slots + 1] * through
@@ -163,7 +163,7 @@ class _Rounding:
             self.regrets[tick][modes]
             + np.maximum(-np.minimum(above, below) - self.tolerance, 0) @ self.level_penalties[tick]
         )
-        if self.station.tank in self.felt:  # only a full tank is shut
+        if self.station.tank is not None and self.station.tank in self.felt:  # only a full tank is shut
             tank = np.searchsorted(self.felt, self.station.tank)
             room = below[:, tank] + self.pushes[tick][modes, tank] - self.tolerance[tank]
             cost += self.station.shut[modes] * np.maximum(room, 0) * self.level_penalties[tick][tank]

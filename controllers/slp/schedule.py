@@ -78,9 +78,9 @@ class Schedule:
 def staggered(tracks: Sequence[Track], alone: Bools, horizon: int) -> tuple[Track, ...]:
     """Delay the starts of the actuators in `alone` until each has a second in which nothing else starts."""
     starts = [track.seconds[1:][track.values[:-1] == SHUT].tolist() for track in tracks]
-    taken = {second for k in np.flatnonzero(~alone) for second in starts[k]}
+    taken = {second for k in np.flatnonzero(~alone).tolist() for second in starts[k]}
     result = list(tracks)
-    for k in np.flatnonzero(alone):
+    for k in np.flatnonzero(alone).tolist():
         delayed = {}
         for second in starts[k]:
             delayed[second] = next(later for later in count(second) if later not in taken)

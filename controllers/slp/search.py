@@ -73,7 +73,7 @@ class Search:
             _log.debug("a round failed: %s", error)
             return 0.0
         _log.debug("%.6g rounded, %.6g descended, %.6g best", score(rounded), score(candidate), score(self._best))
-        self._patterns.fared(score(candidate))
+        self._patterns.fared(candidate, score(candidate))
         gain = (score(self._best) - score(candidate)) / scale
         failed = self._best is self._finished and self._proved is None
         if gain > 0 or (failed and candidate.keeps_limits):

@@ -110,7 +110,8 @@ class _StepProgram:
         for (kind, _, number), (column, _, present) in self.slacks.items():
             if column < len(solution) and not (kind == "end" and self.task.stores.end_prices[number]):
                 (groups if kind == "gauge" else stores)[:, number] += present, solution[column]
-        return tuple((after > 0.8 * before) & (after > GRACE / 5) for before, after in (stores, groups))  # type: ignore[return-value]
+        left = [(after > 0.8 * before) & (after > GRACE / 5) for before, after in (stores, groups)]
+        return left[0], left[1]
 
     def _costs(self) -> Floats:
         """A slot's worst deficit is charged in full, however brief: it comes at once, and goes only at the last."""
@@ -165,7 +166,7 @@ class _StepProgram:
         rows = stores.end_rows @ response.fixed[-1] - stores.periodic @ response.fixed[0]
         for k, row in enumerate(rows):
             self._soft_row(("end", 0, k), row, -response.end_gaps[k], stores.end_prices[k] or self.penalties.stores[k])
-        for k in np.flatnonzero(stores.tolerated_empty):
+        for k in np.flatnonzero(stores.tolerated_empty).tolist():
             self._soft_row(("dry", 0, k), response.dry_row[k], -self.trial.dry_gaps[k], self.penalties.stores[k])
         if response.brim_rows:
             brim_rows, bounds = zip(*response.brim_rows, strict=True)
@@ -263,7 +264,8 @@ class _StepProgram:
 
     def _part_clashes(self, solution: Floats) -> int:
         """Of two shifts that would not add up, bar the lesser. Returns how many were barred."""
-        shifts, used = self.response.shifts, {}
+        shifts = self.response.shifts
+        used: dict[tuple[int, int], list[int]] = {}
         for number in np.flatnonzero(solution[: len(shifts)] > 1e-7).tolist():
             shift = shifts[number]
             used.setdefault((shift.second, self.station_of[shift.actuators[0]]), []).append(number)

@@ -39,7 +39,7 @@ class Penalties:
     stores: Floats
     groups: Floats
 
-    def times(self, stores: Floats | float, groups: Floats | float) -> "Penalties":
+    def times(self, stores: np.ndarray | float, groups: np.ndarray | float) -> "Penalties":
         return Penalties(self.stores * stores, self.groups * groups)
 
 
@@ -57,7 +57,9 @@ class Task:
 
         self.hours = self._hours()
         self.edges = self._edges()
-        self.prices = pump_prices(network, problem.prices, problem.start + self.edges) / HOUR  # per kW and second
+        self.prices = (
+            pump_prices(network, problem.prices, problem.start + self.edges.astype(float)) / HOUR
+        )  # per kW and second
         self.source_prices = source_prices(network, problem.prices)
         self.stores = Stores(network, problem, self.prices * HOUR)
         self.gauges = Gauges(network, problem)
@@ -130,15 +132,15 @@ class Task:
 
     def holds(self, actuator: int) -> list[tuple[int, int, Setting]]:
         """The seconds between which it is held, and at what."""
-        spans = [
-            (*np.clip([hold.start - self.problem.start, hold.end - self.problem.start], 0, self.horizon), hold.setting)
-            for hold in self.problem.limits.holds
-            if hold.link == self.links[actuator]
-        ]
-        return [(round(first), round(last), setting) for first, last, setting in spans if first < last]
+        start, spans = self.problem.start, []
+        for hold in self.problem.limits.holds:
+            first, last = (round(min(max(when - start, 0), self.horizon)) for when in (hold.start, hold.end))
+            if hold.link == self.links[actuator] and first < last:
+                spans.append((first, last, hold.setting))
+        return spans
 
     def _last_looks(self, schedule: Schedule) -> list[int]:
-        """Just before demand or a pump changes, where pressures are at their extremes and a coarse step would miss it."""
+        """Just before demand or a pump changes: pressures are at their extremes there, between coarse steps."""
         ends = np.concatenate(
             [self.hours, *(track.seconds for track, pump in zip(schedule.tracks, self.is_pump, strict=True) if pump)]
         )
@@ -154,7 +156,8 @@ class Task:
     def _edges(self) -> Ints:
         """The hours, cut wherever a price or a hold changes."""
         start, prices = self.problem.start, self.problem.prices
-        cuts = [self.hours, *([first, last] for k in range(len(self.links)) for first, last, _ in self.holds(k))]
+        cuts: list[np.ndarray] = [self.hours]
+        cuts += [np.array(hold[:2]) for k in range(len(self.links)) for hold in self.holds(k)]
         cuts += [prices.of(pump.id).changes(start, start + self.horizon) - start for pump in self.network.pumps]
         return np.unique(np.round(np.concatenate(cuts)).astype(np.int64))
 
@@ -267,5 +270,5 @@ class Trial:
         count = 0
         for k, track in enumerate(self.schedule.tracks):
             running = track.values != SHUT
-            count += np.count_nonzero(np.diff(running)) + (self.task.was_running(k) == (not running[0]))
-        return int(count)
+            count += int(np.count_nonzero(np.diff(running))) + (self.task.was_running(k) == (not running[0]))
+        return count

@@ -114,7 +114,7 @@ def test_the_cheaper_source_is_drawn_on():
 
 
 def test_a_peak_charge_keeps_the_pumps_from_running_together(plain):
-    plan = safe_plan(town(), prices=replace(DAY_NIGHT, peak=10.0), rounds=5)
+    plan = safe_plan(town(), prices=replace(DAY_NIGHT, peak=10.0), rounds=6)
     assert plan.bill.peak_kw < 0.85 * plain.bill.peak_kw
     assert plan.bill.peak_cost == pytest.approx(10 * plan.bill.peak_kw)
 
