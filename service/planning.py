@@ -91,10 +91,7 @@ def _as_today(study: Study) -> Plan | None:
     if today is None:
         return None
     for actuator in problem.actuators:
-        own = [
-            network.initial_settings.get(actuator.link),
-            *(s.setting for s in network.switches if s.link == actuator.link),
-        ]
+        own = network.own_settings(actuator.link)
         numbers = [1.0 if setting == OPEN and actuator.kind == "speed" else setting for setting in own]
         outside = any(isinstance(number, float) and not actuator.low <= number <= actuator.high for number in numbers)
         if needs_local_loop(network, actuator) or (outside and actuator.kind != "on-off"):
