@@ -6,6 +6,8 @@ python -m benchmarks.equitable [paper] [sensitivity] [district]
 import re
 import sys
 import tempfile
+import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +21,13 @@ from service.study_options import StudyOptions
 
 EXAMPLE = Path(__file__).resolve().parents[1] / "examples" / "scarce-water"
 NONE = Disturbances()
+
+
+def timed(scenario: Scenario) -> Outcome:
+    """With the CPU seconds a cycle as `cpu`. They include the estimator and the simulated plant."""
+    began = time.process_time()
+    outcome = simulate(scenario)
+    return replace(outcome, extra={**outcome.extra, "cpu": (time.process_time() - began) / outcome.extra["cycles"]})
 
 
 def run_example(
@@ -50,7 +59,7 @@ def run_example(
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "network.inp").write_text(network)
         Path(folder, "site.toml").write_text(site)
-        return simulate(Scenario(StudyOptions(Path(folder, "site.toml")), disturbances, horizon=f"{horizon} h"))
+        return timed(Scenario(StudyOptions(Path(folder, "site.toml")), disturbances, horizon=f"{horizon} h"))
 
 
 def shortfalls(outcome: Outcome) -> np.ndarray:
@@ -62,7 +71,7 @@ def percents(values: np.ndarray) -> str:
 
 
 def paper() -> None:
-    print("| case | horizon | short at 5 | short at 11 | median step |")
+    print("| case | horizon | short at 5 | short at 11 | CPU a step |")
     for name, horizon, changes in (
         ("enough water", 1, {"demand": 1}),
         ("enough water", 5, {"demand": 1}),
@@ -71,7 +80,7 @@ def paper() -> None:
         ("tripled", 5, {}),
     ):
         outcome = run_example(horizon, **changes)
-        step, faults = outcome.extra["median_cycle_seconds"], [fault.message for fault in outcome.run.violations]
+        step, faults = outcome.extra["cpu"], [fault.message for fault in outcome.run.violations]
         print(f"| {name} | {horizon} h | {percents(shortfalls(outcome))} | {step:.2f} s |", *faults)
     disturbed = [Disturbances(seed, demand_error=0.05, sensor_noise=0.05) for seed in range(5)]
     for min_pressure in (2, 0):
@@ -98,18 +107,16 @@ def sensitivity() -> None:
 
 
 def district() -> None:
-    print("| valves | objective | worst share | valves open | of all demand | median step |")
+    print("| valves | objective | worst share | valves open | of all demand | CPU a step |")
     for objective, valve_each in (("worst-share", True), ("shortfall", True), ("worst-share", False)):
         with tempfile.TemporaryDirectory() as folder:
-            outcome = simulate(Scenario(StudyOptions(write_district(Path(folder), objective, valve_each), hours=24)))
+            outcome = timed(Scenario(StudyOptions(write_district(Path(folder), objective, valve_each), hours=24)))
         summary, replay = outcome.extra, outcome.replay
         shares = summary["worst_share"], summary["baseline_worst_share"]
         total = (replay.supplied @ replay.durations) / (replay.demand @ replay.durations)
         cells = percents(100 * np.array([*shares, total]))
         faults = [fault.message for fault in outcome.run.violations]
-        print(
-            f"| {len(outcome.actuators)} | {objective} | {cells} | {summary['median_cycle_seconds']:.2f} s |", *faults
-        )
+        print(f"| {len(outcome.actuators)} | {objective} | {cells} | {summary['cpu']:.2f} s |", *faults)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from math import exp
 
 import numpy as np
 
+from controllers.duty import Duty
 from controllers.plug_and_play.wiring import Wiring
 from domain.actuator import CLOSED, OPEN, Setting, is_running
 from domain.clock import HOUR
@@ -20,13 +21,19 @@ _FADING = 12 * HOUR  # of running
 
 
 def stage_settings(wiring: Wiring, problem: Problem) -> list[dict[str, Setting]]:
-    """From stopped to flat out. Pumps join in duty order, but those held open lead and those held shut trail."""
+    """From stopped to flat out. Pumps join in duty order, as far as holds and their start limits let them."""
     if wiring.drive:
         return [{wiring.drive.link: flow or CLOSED} for flow in _drive_flows(wiring)]
     soon = problem.start + problem.period
     holds = [hold for hold in problem.limits.holds if hold.start < soon and hold.end > problem.start]
-    rank = {hold.link: -1 if is_running(hold.setting) else 1 for hold in holds}
-    order = sorted(wiring.pumps, key=lambda pump: rank.get(pump, 0))
+    held = {hold.link: -1 if is_running(hold.setting) else 1 for hold in holds}
+
+    def rank(pump: str) -> tuple[int, float]:
+        duty = Duty.of(problem, [pump])
+        ready = problem.start if duty.running else max(duty.next_start(duty.past_starts, duty.switched_at), soon)
+        return held.get(pump, 0), ready
+
+    order = sorted(wiring.pumps, key=rank)
     return [{pump: OPEN if pump in order[:count] else CLOSED for pump in order} for count in range(len(order) + 1)]
 
 

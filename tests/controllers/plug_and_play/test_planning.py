@@ -10,6 +10,7 @@ from domain.errors import InputError
 from domain.limits import Hold
 from domain.prices import Prices
 from domain.series import Steps
+from domain.state import State
 from tests.controllers.plug_and_play.toy import DRIVE, HIGH, LOW, NIGHTS, SITE, Toy, site
 
 FLAT = Prices(Steps.constant(0.2))
@@ -59,6 +60,14 @@ def test_it_fills_ahead_of_an_outage_and_reports_one_that_is_too_long():
     assert not plan.trace.pump_flows["P"][np.abs(plan.trace.times[:-1] - toy.time - 12.9 * HOUR) < 6.9 * HOUR].any()
     toy.level = 1.5
     assert [violation.kind for violation in with_outage(0, 24).violations] == ["low-level"]
+
+
+def test_a_standby_pump_stands_in_for_one_that_has_no_start_left():
+    statuses = [{"tag": pump, "link": pump, "quantity": "status"} for pump in "PQ"]
+    pumps = [{"tag": f"run {pump}", "link": pump, "max_starts_per_day": 1} for pump in "PQ"]
+    toy = Toy(sensors=[*SITE["sensors"], *statuses], actuators=pumps)
+    state = State(toy.time, tank_levels={"T": 1.5}, starts={"P": (toy.time - HOUR,)})
+    assert toy.plan(state=state).settings_at(toy.time) == {"P": CLOSED, "Q": "open"}
 
 
 LEVEL, PRESSURE, FLOW = SITE["sensors"]
