@@ -158,7 +158,7 @@ def _learn(table: Floats, targets: Floats, usual: Floats) -> Floats:
     ridge = _RIDGE * max(slots / 24, 0.25) * np.eye(len(usual))
     for _ in range(4):
         weighted = rows.T * (recency / np.maximum(np.abs(misses - rows @ change), 0.3))
-        change = np.linalg.solve(weighted @ rows + ridge, weighted @ misses)
+        change = np.linalg.solve(weighted @ rows + ridge, weighted @ misses).astype(float)
     return usual + change
 
 
