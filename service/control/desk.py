@@ -15,8 +15,6 @@ from functools import partial
 from typing import Any, Literal
 from uuid import uuid4
 
-from pydantic import ValidationError
-
 from domain.actuator import CLOSED, OPEN, Actuator, Setting
 from domain.errors import InputError
 from domain.forecast import DemandForecast
@@ -29,6 +27,7 @@ from domain.site.control import Mode
 from domain.site.limits import LimitsSection
 from domain.tariff import DatedPrices, EnergyPrices, Tariff
 from hydraulics.network import LinkKind, Network
+from service.control.limit_changes import changed_limits
 from service.control.live import Issued, Live
 from service.control.orders import Approval, HoldOrder, Orders
 from service.control.solver import Solver
@@ -283,30 +282,7 @@ class Desk:
     def _limits_with(self, changes: Mapping[str, Any]) -> LimitsSection:
         if not changes and not self.orders.limits:
             return self.site.limits
-        try:
-            section = LimitsSection.model_validate({**self.site.limits.model_dump(), **self.orders.limits, **changes})
-        except ValidationError as error:
-            faults = (f"{'.'.join(map(str, fault['loc'])) or 'limits'}: {fault['msg']}" for fault in error.errors())
-            raise InputError("; ".join(faults)) from None
-        if changes:
-            self._check_names(section)
-        return section
-
-    def _check_names(self, section: LimitsSection) -> None:
-        elements = {sensor.element for sensor in self.site.sensors}
-        network = self.network
-        for key, known, what in (
-            ("min_pressure_at_m", network.node_index if network else elements, "node"),
-            ("max_pressure_at_m", network.node_index if network else elements, "node"),
-            ("min_level_m", {tank.id for tank in network.tanks} if network else elements, "tank"),
-            ("max_level_m", {tank.id for tank in network.tanks} if network else elements, "tank"),
-            ("min_flow_lps", network.link_index if network else {*elements, *self.actuators}, "link"),
-            ("max_flow_lps", network.link_index if network else {*elements, *self.actuators}, "link"),
-        ):
-            if unknown := [name for name in getattr(section, key) if name not in known]:
-                raise InputError(f"{key}: there is no {what} {unknown[0]}")
-        for hold in section.holds:
-            self._actuator(hold.link)
+        return changed_limits(self.site, self.network, self.actuators, {**self.orders.limits, **changes})
 
     def _with_holds(self, section: LimitsSection) -> Limits:
         limits = section.to_limits(self.site.timezone)

@@ -65,7 +65,7 @@ class Picture:
     forecast: DemandForecast = field(default_factory=DemandForecast)
     demand: Demand | None = None
     today: Tally | None = None  # since local midnight
-    total: Tally | None = None  # since the service started
+    total: Tally | None = None  # since the service first started, or last came back from a long stop
 
 
 @dataclass(frozen=True, eq=False)
