@@ -23,7 +23,7 @@ from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
 from hydraulics.simulator import Simulator
 
-_SECONDS_BY_NODES = ((200, 14.0), (1500, 34.0), (5000, 100.0), (np.inf, 150.0))
+_SECONDS_BY_NODES = ((200, 14.0), (1500, 34.0), (np.inf, 100.0))
 _FIRST_LIVE_ROUNDS = 4
 _NEW_PATTERN_EVERY = 3 * HOUR
 _WORTH_A_WORKER = 4.0  # s; one takes about a second to start

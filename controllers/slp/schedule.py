@@ -36,7 +36,7 @@ class Track:
     @classmethod
     def of(cls, seconds: ArrayLike, values: ArrayLike, horizon: int, shortest: int = 1) -> Self:
         """Tidied: within the horizon, with no piece under `shortest` seconds and no change to the same value."""
-        seconds = np.clip(np.maximum.accumulate(np.round(seconds).astype(np.int64)), 0, horizon)
+        seconds = np.clip(np.maximum.accumulate(np.round(np.asarray(seconds)).astype(np.int64)), 0, horizon)
         values = np.asarray(values, float)
         lengths = np.diff(seconds, append=horizon)
         kept = lengths >= min(shortest, lengths.max())

@@ -91,7 +91,7 @@ def test_customers_with_no_source_are_cut_off_and_not_counted_as_low():
 @pytest.mark.parametrize("volume_curve", ["", "bowl"])
 def test_a_bottomless_tank_is_the_true_one_but_for_its_floor(volume_curve):
     rule = "[RULES]\nRULE 1\nIF TANK west LEVEL BELOW 2.3\nTHEN PUMP small STATUS IS OPEN\n"
-        "ELSE PUMP small STATUS IS CLOSED"
+    rule += "ELSE PUMP small STATUS IS CLOSED"
     network = town(volume_curve=volume_curve, more=rule)
     true, deep = Simulator(network), Simulator(network, bottomless=["east", "west"])
     for setpoints in ([], [Setpoint(0, "big", OPEN)]):  # the second fills both tanks
