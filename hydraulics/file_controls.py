@@ -65,7 +65,7 @@ class FileControls:
                 fired.append((when, link - 1, value))
         network = self._network
         return {
-            network.link_ids[link]: to_setting(network.link_kinds[link], value, network.units)
+            network.link_ids[link]: to_setting(int(network.link_kinds[link]), value, network.units)
             for _, link, value in sorted(fired, key=lambda firing: firing[0])
         }
 

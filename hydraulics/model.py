@@ -66,6 +66,7 @@ class Model:
         self._factors = np.ones(0)
         self._origin = 0
         self._step = 0
+        self._junction_flow_unit = (network.node_kinds == NodeKind.JUNCTION) * network.units.flow
         self._pump_power = self.project.link_reader(en.ENERGY, network.pump_links)
         self._pump_speeds = self.project.link_reader(en.SETTING, network.pump_links)
         self.accuracy = en.getoption(p, en.ACCURACY)
@@ -188,7 +189,7 @@ class Model:
 
     def leakage(self) -> Floats:
         flows = self.project.node_values(en.EMITTERFLOW) + self.project.node_values(en.LEAKAGEFLOW)
-        return flows * (self.network.node_kinds == NodeKind.JUNCTION) * self.network.units.flow
+        return flows * self._junction_flow_unit
 
     def snapshot(self) -> Snapshot:
         """The result of the last `solve`."""
@@ -209,7 +210,7 @@ class Model:
 
     def _set(self, link: str, setting: Setting) -> None:
         index = self.network.link_index[link]
-        kind = self.network.link_kinds[index]
+        kind = self.network.kind_of(link)
         if kind == LinkKind.PUMP:
             speed = float(setting == OPEN) if isinstance(setting, str) else max(float(setting), 0.0)
             en.setlinkvalue(self._p, index + 1, en.SETTING, speed)
@@ -222,7 +223,7 @@ class Model:
         if link in self._drives:
             return self._drives[link].target
         index = self.network.link_index[link]
-        kind = self.network.link_kinds[index]
+        kind = self.network.kind_of(link)
         value = en.getlinkvalue(self._p, index + 1, en.SETTING)
         # EPANET gives no setting for a valve that is fixed open or shut.
         if kind <= LinkKind.PUMP or kind == LinkKind.GPV or value in (0, en.MISSING):

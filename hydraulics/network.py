@@ -44,8 +44,9 @@ class FileUnits:
     flow: float
 
     def setting(self, kind: int) -> float:
-        by_kind = {LinkKind.PRV: self.pressure, LinkKind.PSV: self.pressure, LinkKind.PBV: self.pressure}
-        return self.flow if kind == LinkKind.FCV else by_kind.get(LinkKind(kind), 1.0)
+        if kind in (LinkKind.PRV, LinkKind.PSV, LinkKind.PBV):
+            return self.pressure
+        return self.flow if kind == LinkKind.FCV else 1.0
 
 
 @dataclass(frozen=True)
@@ -142,8 +143,13 @@ class Network:
     def zones(self) -> Zones:
         return find_zones(self)
 
+    @cached_property
+    def _kinds(self) -> dict[str, LinkKind]:
+        """Comparing NumPy's integers with an enum is slow, and can swallow a Ctrl-C."""
+        return dict(zip(self.link_ids, map(LinkKind, self.link_kinds.tolist()), strict=True))
+
     def kind_of(self, link: str) -> LinkKind:
-        return LinkKind(self.link_kinds[self.link_index[link]])
+        return self._kinds[link]
 
     def own_settings(self, link: str) -> list[Setting]:
         """What the file starts the link at, and then each setting that its controls and rules give it."""

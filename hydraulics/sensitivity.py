@@ -201,8 +201,8 @@ class _LinkLaws:
         return slope
 
     def _valve(self, link: int, setting: Setting | None) -> float:
-        kind, flow = self._network.link_kinds[link], float(self._snapshot.flows[link])
-        active, commanded = self._snapshot.states[link] == LinkState.ACTIVE, link in self.numeric
+        kind, flow = int(self._network.link_kinds[link]), float(self._snapshot.flows[link])
+        active, commanded = int(self._snapshot.states[link]) == LinkState.ACTIVE, link in self.numeric
         if active and kind in (LinkKind.PRV, LinkKind.PSV):
             self.pins[link] = int(self._network.link_ends[link, int(kind == LinkKind.PRV)])
             return np.inf

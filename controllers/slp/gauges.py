@@ -56,7 +56,7 @@ class Gauges:
 
     def of_snapshot(self, snapshot: Snapshot) -> np.ndarray:
         links = self._link_numbers
-        flows = np.where(snapshot.states[links] > LinkState.CLOSED, snapshot.flows[links], np.nan)
+        flows = np.where(snapshot.states[links] > LinkState.CLOSED.value, snapshot.flows[links], np.nan)
         return self._margins(snapshot.pressures, flows, snapshot.pump_power)
 
     def slopes(self, sensitivity: Sensitivity) -> Floats:

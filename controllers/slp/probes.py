@@ -118,15 +118,19 @@ class Probes:
         network, kind = self.task.network, self.task.actuators[actuator].kind
         link = network.link_index[self.task.links[actuator]]
         inlet, outlet = network.link_ends[link]
-        if snapshot.states[link] <= LinkState.CLOSED:
+        if int(snapshot.states[link]) <= LinkState.CLOSED:
             return value
         if kind == "flow":
             return min(value, snapshot.flows[link])
         if kind == "head":
             return min(value, snapshot.heads[outlet] - snapshot.heads[inlet])
-        if network.link_kinds[link] == LinkKind.PRV:
+        if network.kind_of(self.task.links[actuator]) == LinkKind.PRV:
             return min(value, snapshot.pressures[outlet])
-        return max(value, snapshot.pressures[inlet]) if network.link_kinds[link] == LinkKind.PSV else value
+        return (
+            max(value, snapshot.pressures[inlet])
+            if network.kind_of(self.task.links[actuator]) == LinkKind.PSV
+            else value
+        )
 
     def _near(self, known: Slopes, levels: Floats, values: Floats) -> bool:
         if np.abs(known.levels - levels).max(initial=0) > _STALE_LEVEL * (1 + self._large):
