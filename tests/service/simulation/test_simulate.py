@@ -18,7 +18,7 @@ def network(tmp_path):
     return write(tmp_path / "works.inp", WORKS)
 
 
-@pytest.mark.parametrize(("end", "hours"), [("priced", 28), ("start", 24)])
+@pytest.mark.parametrize(("end", "hours"), [("priced", 28), pytest.param("start", 24, marks=pytest.mark.soak)])
 def test_the_referee_agrees_with_what_was_applied(shared, network, tmp_path, end, hours):
     flags = [str(word) for word in ("--hours", hours, "--end", end, "--max-starts", 2, "--min-pressure", 20)]
     result = watermaster("simulate", network, "--out", tmp_path / "out", "--period", "4h", *flags)
