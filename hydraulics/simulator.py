@@ -16,6 +16,7 @@ from hydraulics.project import HydraulicsError
 from hydraulics.replay import Recorder, Replay
 
 VERIFY_STEP = 60  # s; a plan that holds at a coarser step can fail at this one
+_STALLED = 1e-5  # m3/s
 
 
 class Simulator:
@@ -123,7 +124,13 @@ class Simulator:
                 self._commanded[link] = setting
                 model.command(link, setting)
         model.solve()
-        return model.snapshot()
+        snapshot = model.snapshot()
+        # Once it has had no flow, a pump of constant power stays stalled until it is started again.
+        for pump in network.pumps:
+            if pump.water_power and pump.id in self._commanded and snapshot.flows[pump.link] < _STALLED:
+                self._commanded[pump.id] = CLOSED
+                model.command(pump.id, CLOSED)
+        return snapshot
 
     def _factor_changes(self, demand: Mapping[str, Steps], start: float, seconds: int) -> dict[int, Floats]:
         if not demand:

@@ -25,7 +25,6 @@ from hydraulics.simulator import VERIFY_STEP
 
 METHOD = "slp"
 AT_TOP = 0.001  # m; a tank this near its top is full
-_DRY_GRACE = 120  # s
 # Token costs, as shares of the day's, so that nothing runs or switches for no gain at all.
 _IDLING = 1e-4
 _SWITCHING = 2e-5
@@ -184,8 +183,10 @@ class Trial:
         self.dry = may_empty & (self.stores[:-1] <= stores.bottoms + EMPTY_LEVEL)  # by step
         self.floors = np.where(may_empty & (lowest < stores.floors), -np.inf, stores.floors)  # by slot
         self.drain_rates = np.maximum(-self.rates.min(axis=0, where=may_empty, initial=0) / 2, stores.ranges / DAY)
-        tolerated = np.minimum(stores.tolerated_empty, task.horizon + _DRY_GRACE) - _DRY_GRACE
-        self.dry_gaps = np.where(may_empty, (replay.durations @ self.dry - tolerated.clip(0)) * self.drain_rates, 0)
+        too_long = replay.durations @ self.dry - np.minimum(stores.tolerated_empty, task.horizon)
+        # It is judged to the second, so at the verifying step the least excess must count.
+        least = LEVEL_TOLERANCE * (step == VERIFY_STEP) * (too_long > 0)
+        self.dry_gaps = np.where(may_empty, too_long * self.drain_rates + least, 0)
         self.under = np.maximum(self.floors - lowest, 0)
         self.under[0] += np.maximum(self.dry_gaps, 0)
         self.over = np.maximum(highest - stores.ceilings, 0) * ~stores.overflows

@@ -82,6 +82,13 @@ def test_a_pump_of_constant_power_is_read_as_epanet_runs_it(units):
     assert pump.head(snapshot.flows[pump.link]) == pytest.approx(gain, rel=0.002)
 
 
+def test_a_snapshot_does_not_inherit_a_stalled_pump():
+    network = town(big="POWER 20")
+    simulator, levels = Simulator(network), network.tank_levels({})
+    simulator.snapshot(0, levels, {"big": OPEN, "main": CLOSED})
+    assert simulator.snapshot(0, levels, {"big": OPEN, "main": OPEN}).flows[network.pumps[0].link] > 0.03
+
+
 def test_customers_with_no_source_are_cut_off_and_not_counted_as_low():
     run = Simulator(town()).replay(START, [Setpoint(0, "down", OPEN), Setpoint(600, "down", CLOSED)], HOUR)
     assert run.durations @ run.cut_off == HOUR - 600
