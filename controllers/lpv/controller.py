@@ -93,10 +93,8 @@ class LpvController:
         """The last plan, carried on as if it repeated, if there is one that fits."""
         if problem.memory.get("stations") != stations:
             return None
-        edges, old = (
-            flat.edges,
-            Course(*(np.array(problem.memory[key], float) for key in ("edges", "levels", "shares"))),
-        )
+        edges = flat.edges
+        old = Course(*(np.array(problem.memory[key], float) for key in ("edges", "levels", "shares")))
         fits = old.levels.shape[1] == flat.levels.shape[1] and old.shares.shape[1] == flat.shares.shape[1]
         if not fits or not old.edges[0] <= problem.start < old.edges[-1]:
             return None
