@@ -102,7 +102,7 @@ export function settingWords(actuator, setting) {
   if (setting === null || setting === undefined) return UNKNOWN;
   if (setting === "closed" || (setting === 0 && actuator.pump)) return actuator.pump ? "Stopped" : "Closed";
   if (setting === "open" || actuator.kind === "on-off") return actuator.pump ? "Running" : "Open";
-  return amount(setting, actuator.kind);
+  return `${amount(setting, actuator.kind)}${{ speed: " speed", opening: " open" }[actuator.kind] ?? ""}`;
 }
 
 /** "Pump 10", but not "Pump PUMP-10". */

@@ -62,9 +62,9 @@ function control(status) {
   // Under the PLC is where shadow mode belongs, and advisory mode until a plan is approved.
   const meant = leader && (mode === "automatic" || (mode === "advisory" && status.approval));
   const fallen = meant && status.cycles > 0 && !["plan", mode === "advisory" && "last-plan"].includes(rung);
-  const severity = fallen ? (rung === "plc" ? "alarm" : "warning") : null;
+  const severity = live.link !== "up" || (fallen && rung === "plc") ? "alarm" : fallen ? "warning" : null;
   const who = live.link !== "up" ? "Unknown" : !leader ? "Standby" : inControl ? "Watermaster" : "The PLC";
-  const step = ([key, name]) => h("li", { "aria-current": key === rung && "step" }, name);
+  const step = ([key, name]) => h("li", { "aria-current": key === rung && live.link === "up" && "step" }, name);
   return tile(
     "In control",
     severity,
@@ -102,6 +102,8 @@ function alarms({ open_alarms: open, unacknowledged_alarms: unseen }) {
 }
 
 function cost({ today }) {
+  const metered = live.site.has_network || live.site.sensors.some((sensor) => sensor.quantity === "power");
+  if (!metered) return tile("Cost today", null, UNKNOWN, h("p", "This needs a power sensor"));
   if (!today) return tile("Cost today", null, UNKNOWN);
   return tile(
     "Cost today",

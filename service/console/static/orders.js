@@ -47,7 +47,7 @@ export function changeMode() {
 export function approve(plan) {
   const more = plan.actions.length - ACTIONS_SHOWN;
   confirm({
-    title: `Approve the plan of ${when(seconds(plan.start), live.now)}?`,
+    title: `Approve the plan from ${when(seconds(plan.start), live.now)}?`,
     content: [
       h("p", `Watermaster will carry it out until the approval expires. It costs ${planCost(plan)}.`),
       plan.violations.map((violation) => h("p", flag("warning", violation.message))),

@@ -95,7 +95,7 @@ export class CurvePlot {
   #drawLimits(plot) {
     const { ctx, bbox } = plot;
     ctx.save();
-    ctx.fillStyle = "#98a1a9";
+    ctx.fillStyle = this.#lane.height < 56 ? "#bcc3c9" : "#98a1a9"; // many low lanes would look like ruled paper
     for (const limit of this.#lane.limits ?? []) {
       ctx.fillRect(bbox.left, Math.round(plot.valToPos(limit, "y", true)), bbox.width, Math.round(devicePixelRatio));
     }

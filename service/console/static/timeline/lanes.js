@@ -45,7 +45,7 @@ function tankLane(scene, { id, empty, full, low, high }, height) {
   const gauge = live.site.sensors.find((sensor) => sensor.quantity === "level" && sensor.element === id);
   const measured = recorded(scene, `sensor/${gauge?.tag}`, true);
   const estimated = recorded(scene, `level/${id}`, true);
-  const planned = expected(scene, (plan) => traced(plan, plan.trace.tank_levels[id]), true);
+  const planned = expected(scene, (plan) => traced(plan, plan.trace.tank_levels[id]), tankNow(id).level, true);
   // The estimate is drawn only where there is no measurement.
   const bridged = estimated.times.map((time, k) => (valueAt(measured, time) === null ? estimated.values[k] : null));
   const words = (level) => amount(level, "level");
@@ -81,7 +81,7 @@ function actuatorLane(scene, actuator, siblings) {
   const past = commanded
     ? recorded(scene, `setting/${link}`)
     : mapped(recorded(scene, `sensor/${contact?.tag}`), Math.round);
-  const planned = expected(scene, (plan) => plannedSettings(plan, actuator));
+  const planned = expected(scene, (plan) => plannedSettings(plan, actuator), settingNumber(settingNow(link)));
   const words = (value) => settingWords(actuator, value === 0 ? "closed" : isOpen(kind, value) ? "open" : value);
   const present = () => {
     if (commanded) return settingWords(actuator, settingNow(link));
@@ -191,10 +191,14 @@ function recorded({ start, now }, name, sloped = false) {
   return between(withGaps(series, longest, now), start, now, sloped);
 }
 
-function expected({ plans, now, end }, pick, sloped = false) {
+/** A plan can start a little ahead, to allow for solving it. Until then the lane carries on from `present`. */
+function expected({ plans, now, end }, pick, present = null, sloped = false) {
   return plans.map(({ plan, style }) => {
-    const from = Math.max(now ?? 0, seconds(plan.start));
-    return { style, ...between(pick(plan), from, Math.min(end, seconds(plan.end)), sloped) };
+    let series = pick(plan);
+    if (now !== null && now < series.times[0] && Number.isFinite(present)) {
+      series = { times: [now, ...series.times], values: [present, ...series.values] };
+    }
+    return { style, ...between(series, now ?? seconds(plan.start), Math.min(end, seconds(plan.end)), sloped) };
   });
 }
 

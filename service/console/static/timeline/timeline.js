@@ -19,7 +19,8 @@ export class Timeline {
   #ruler = h("div.ruler", { "aria-hidden": "true" });
   #pinned = h("div");
   #groups = h("div");
-  #marks = h("div.marks", { "aria-hidden": "true" });
+  #moment = h("p.moment");
+  #marks = [h("div.marks"), h("div.marks")]; // over the pinned lanes, and over the rest
   #rows = new Map();
   #sections = new Map();
   #window;
@@ -37,9 +38,9 @@ export class Timeline {
       "div.timeline",
       attributes,
       this.#grid,
-      h("div.pinned", this.#ruler, this.#pinned),
+      h("div.pinned", this.#moment, this.#ruler, this.#pinned, this.#marks[0]),
       this.#groups,
-      this.#marks,
+      this.#marks[1],
     );
     for (const name of ["pointermove", "pointerdown"])
       this.element.addEventListener(name, (event) => this.#point(event));
@@ -153,10 +154,14 @@ export class Timeline {
       now !== null && h("i.future", at(now)),
       this.#ticks.map(({ time }) => h("i", at(time))),
     );
-    fill(
-      this.#marks,
-      marks.map(([name, time]) => h(`i.${name}`, at(time))),
-    );
+    for (const layer of this.#marks)
+      fill(
+        layer,
+        marks.map(([name, time]) => h(`i.${name}`, at(time))),
+      );
+    // Values under the cursor must not pass for present ones.
+    fill(this.#moment, cursor !== null && `Values at ${weekday(cursor)} ${clock(cursor)}`);
+    this.element.classList.toggle("pointed", cursor !== null);
     for (const { lane, label } of this.#rows.values()) {
       fill(
         label,

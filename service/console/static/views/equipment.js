@@ -123,7 +123,7 @@ function prices() {
   return panel(
     "Prices",
     orderButton("Upload…", uploadPrices, { "aria-label": "Upload prices" }),
-    h("p", capital(description)),
+    h("p", `In force: ${description}.`),
     standIn && h("p", flag("warning", capital(standIn))),
   );
 }

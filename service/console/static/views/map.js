@@ -91,7 +91,11 @@ export function mapView(redraw) {
         ),
     );
     fill(key, viewport && legendOf(scene));
-    const lowRow = (node) => [placeButton(layout.nodePlaces[node]), pressureWords(node)];
+    const lowRow = (node) => [
+      placeButton(layout.nodePlaces[node]),
+      pressureWords(node),
+      amount(pressureLimits(node)[0], "pressure"),
+    ];
     fill(
       side,
       panel(
@@ -103,7 +107,7 @@ export function mapView(redraw) {
       panel(
         "Lowest pressures",
         scene.outside.length > 0 && flag("warning", `${scene.outside.length} outside limits`),
-        table(["Customer", "#Pressure"], scene.lowest.map(lowRow), "There is no estimate."),
+        table(["Customer", "#Pressure", "#Limit"], scene.lowest.map(lowRow), "There is no estimate."),
         layout.unplaced > 0 &&
           viewport &&
           note(`${counted(layout.unplaced, "node")} without coordinates cannot be drawn.`),

@@ -79,7 +79,7 @@ function proposalPanel(plan) {
     h("header", h("h2", flag("manual", "A plan awaits approval"))),
     h(
       "p",
-      `Made at ${when(seconds(plan.start), live.now)}, with ${counted(plan.actions.length, "action")}. It costs ${planCost(plan)}.`,
+      `From ${when(seconds(plan.start), live.now)}, with ${counted(plan.actions.length, "action")}. It costs ${planCost(plan)}.`,
     ),
     plan.violations.length > 0 && h("p", flag("warning", `It breaks ${counted(plan.violations.length, "limit")}`)),
     h(
@@ -138,8 +138,8 @@ function summary(plan) {
     h("span.tag", plan.method),
     facts([
       [
-        "Made",
-        `${when(seconds(plan.start), live.now)}${plan.id === live.status.plan_id && solved && !approved ? `, in ${figure(solved, 1)} s` : ""}`,
+        "From",
+        `${when(seconds(plan.start), live.now)}${plan.id === live.status.plan_id && solved && !approved ? `, solved in ${figure(solved, 1)} s` : ""}`,
       ],
       approved && ["Approved until", when(seconds(approval.until), live.now)],
       priced && ["Cost", planCost(plan)],
@@ -150,7 +150,9 @@ function summary(plan) {
       ["Limits", plan.violations.length ? flag("warning", `${plan.violations.length} not kept`) : "All kept"],
     ]),
     plan.violations.map((violation) => h("p", flag("warning", capital(violation.message)))),
-    [...plan.notes, live.prices?.stand_in].filter(Boolean).map((words) => note(capital(words))),
+    [...plan.notes, live.prices?.stand_in]
+      .filter((words) => words && words !== plan.details.reason)
+      .map((words) => note(capital(words))),
     approved &&
       h(
         "footer",

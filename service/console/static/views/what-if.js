@@ -109,7 +109,7 @@ function fields(busy) {
     target.files[0] && (target.form.elements.prices.value = await target.files[0].text());
   return [
     h("header", h("h2", "What if…"), h("span.tag", "Nothing is written")),
-    pumps.length > 0 && group("Pumps out of service", h("div.choices", pumps.map(pump))),
+    pumps.length > 0 && group(`Pumps out of service, of ${pumps.length}`, h("div.choices", pumps.map(pump))),
     live.site.has_network && group("Demand", field("Change by", demand, "%")),
     group("Limits", limitFields(live.limits)),
     group(
@@ -155,7 +155,7 @@ function comparison({ plan, live: reference, extra_cost: extra, question }) {
     note(capital(changes(question).join("; ") || "nothing changed"), "."),
     extra === null &&
       reference &&
-      note(`The live plan covers other hours: it was made at ${when(seconds(reference.start), live.now)}.`),
+      note(`The live plan covers other hours: it runs from ${when(seconds(reference.start), live.now)}.`),
     plan.violations.length
       ? plan.violations.map(({ message }) => h("p", flag("warning", capital(message))))
       : h("p", "Every limit is kept."),
