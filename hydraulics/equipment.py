@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from domain.arrays import Floats
 
 KW_PER_FLOW_AND_HEAD = 9.8024  # kW to lift 1 m3/s by 1 m, with EPANET's constants
+_FREEWHEELING = 0.08  # of the shut-off head
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,16 @@ class Pump:
             return float(self.efficiencies[0])
         rated = float(np.interp(flow / speed, self.efficiency_flows, self.efficiencies))
         return min(max(1 - (1 - rated) * speed**-0.1, 0.01), 1.0)
+
+    @cached_property
+    def runout(self) -> tuple[float, float]:
+        """The flow in m3/s past which it adds almost no head, and its kW in mid curve. Never, for constant power."""
+        if not len(self.curve_flows):
+            return np.inf, 0.0
+        flows = np.linspace(0, 3 * self.curve_flows[-1], 121)
+        spent = [flow for flow in flows.tolist() if self.head(flow) < _FREEWHEELING * self.head(0)]
+        duty = float(self.curve_flows[len(self.curve_flows) // 2])
+        return min(spent, default=np.inf), KW_PER_FLOW_AND_HEAD * duty * self.head(duty) / self.efficiency(duty)
 
     @property
     def steep(self) -> bool:

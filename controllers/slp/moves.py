@@ -155,7 +155,7 @@ def _quiet(trial: Trial, step: int) -> bool:
 
 
 def _recorded(trial: Trial, step: int) -> Reading:
-    return Reading(trial.rates[step], trial.replay.pump_power[step], trial.water_costs[step], trial.margins[step])
+    return Reading(trial.rates[step], trial.power[step], trial.water_costs[step], trial.margins[step])
 
 
 def _breaks_hold(task: Task, schedule: Schedule, shift: Shift) -> bool:

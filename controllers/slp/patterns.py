@@ -37,7 +37,10 @@ class Patterns:
         if self._authority is None:
             whole = self._outline(trial, tuple(range(len(self._stations))), None)
             self._authority = np.array([authority(whole, n) for n in range(len(self._stations))])
-        chosen = (self._choose_stations(trial) if vary else self._ungated) or (0,)
+        unruly = {
+            n for n, one in enumerate(self._stations) if trial.duty_faults & {task.links[k] for k in one.actuators}
+        }
+        chosen = tuple(sorted({*(self._choose_stations(trial) if vary else self._ungated), *unruly})) or (0,)
         self._filled, window = self._choose_filling(trial, chosen) if vary else (None, None)
         outline = self._outline(trial, chosen, self._filled)
         loyalty = random.choice([0, 0, 0.01, 0.03, 0.1]) if vary else 0

@@ -156,7 +156,9 @@ class Probes:
         sound = snapshot.balanced and bool(np.isfinite(snapshot.heads).all())
         return Reading(
             rates=np.nan_to_num(task.stores.rates(snapshot.outflows[network.tank_nodes], sources, leakage)),
-            power=np.nan_to_num(snapshot.pump_power).clip(0, 1e6),
+            power=task.charged_power(
+                np.nan_to_num(snapshot.pump_power).clip(0, 1e6), snapshot.flows[network.pump_links]
+            ),
             water_cost=float(task.water_cost(np.maximum(sources, 0), leakage)),
             margins=margins,
             sound=sound,

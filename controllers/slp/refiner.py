@@ -16,7 +16,6 @@ from domain.plan import Plan
 from hydraulics.project import HydraulicsError
 from hydraulics.simulator import VERIFY_STEP
 
-_DUTY_FAULTS = ("starts", "run-time", "rest-time", "travel", "hold")
 # The step to explore at, and the finest that it may be cut to, by the network's size in nodes.
 _STEPS_BY_NODES = ((100, 300, 120), (300, 300, 180), (2000, 600, 300), (np.inf, 900, 900))
 _HASTE = 8  # a plan that follows another need not converge, as the next takes up where it stops
@@ -58,7 +57,7 @@ class Refiner:
         score = trial.merit(self._task.penalties.times(np.where(stores, 4, 1), np.where(groups, 4, 1)))
         shortfalls = trial.store_faults[stores]
         score += self._task.scale * _UNMENDED * shortfalls @ np.minimum(shortfalls, 0.2)
-        return score + 100 * self._task.scale * any(fault.kind in _DUTY_FAULTS for fault in trial.plan.violations)
+        return score + 100 * self._task.scale * len(trial.duty_faults)
 
     def run(self, schedule: Schedule, step: int | None = None) -> Trial:
         """Where EPANET does not converge on a schedule, it often will once no two pumps start together."""

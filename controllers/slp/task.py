@@ -25,6 +25,7 @@ from hydraulics.simulator import VERIFY_STEP
 
 METHOD = "slp"
 AT_TOP = 0.001  # m; a tank this near its top is full
+_DUTY_FAULTS = ("starts", "run-time", "rest-time", "travel", "hold")
 # Token costs, as shares of the day's, so that nothing runs or switches for no gain at all.
 _IDLING = 1e-4
 _SWITCHING = 2e-5
@@ -51,6 +52,7 @@ class Task:
         self.is_pump = np.array([network.kind_of(link) == LinkKind.PUMP for link in self.links], bool)
         steep = {pump.id for pump in network.pumps if pump.steep}
         self._steep = np.array([link in steep for link in self.links], bool)
+        self._runout_flows, self._duty_power = np.reshape([pump.runout for pump in network.pumps], (-1, 2)).T
         self.adjustable = [k for k, one in enumerate(self.actuators) if one.kind != "on-off" and one.high > one.low]
         self.repeats = not problem.closed_loop and problem.horizon <= DAY
 
@@ -119,6 +121,10 @@ class Task:
             if mean
             else None
         )
+
+    def charged_power(self, power: Floats, flows: Floats) -> Floats:
+        """EPANET lets a pump run off the end of its curve for nothing, as round an open bypass. A real one would not."""
+        return np.where(flows > self._runout_flows, np.maximum(power, self._duty_power), power)
 
     def water_cost(self, source_flows: Floats, leakage: Floats | float) -> Floats:
         """Per second. Sources run along the first axis."""
@@ -195,7 +201,8 @@ class Trial:
         self.slot_deficits = np.maximum.reduceat(self.deficits, firsts)
 
         prices = task.problem.prices
-        energy = pump_prices(task.network, prices, replay.times) * replay.pump_power
+        self.power = task.charged_power(replay.pump_power, replay.pump_flows)
+        energy = pump_prices(task.network, prices, replay.times) * self.power
         self.cost_rates = energy.sum(axis=1) / HOUR + self.water_costs
         self.peak = float(replay.pump_power.sum(axis=1).max())
 
@@ -228,6 +235,11 @@ class Trial:
     def broken(self) -> tuple[np.ndarray, np.ndarray]:
         """Which stores, and which groups of gauges, are past their limits by more than is tolerated."""
         return self.store_faults > LEVEL_TOLERANCE / 2, self.slot_deficits.max(axis=0) > GRACE
+
+    @property
+    def duty_faults(self) -> set[str]:
+        """The links whose own settings break a limit. Only a new pattern mends that."""
+        return {fault.where for fault in self.plan.violations if fault.kind in _DUTY_FAULTS}
 
     @property
     def keeps_limits(self) -> bool:
