@@ -123,7 +123,7 @@ class Task:
         )
 
     def charged_power(self, power: Floats, flows: Floats) -> Floats:
-        """EPANET lets a pump run off the end of its curve for nothing, as round an open bypass. A real one would not."""
+        """EPANET lets a pump run off the end of its curve for nothing, as round an open bypass. Real ones do not."""
         return np.where(flows > self._runout_flows, np.maximum(power, self._duty_power), power)
 
     def water_cost(self, source_flows: Floats, leakage: Floats | float) -> Floats:
