@@ -1,7 +1,6 @@
 """The `slp` method behind the controller protocol: one search here, and one in each further worker."""
 
 import multiprocessing
-import signal
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,6 +14,7 @@ from controllers.slp.search import Search
 from controllers.slp.task import METHOD, Task
 from controllers.slp.workbench import Workbench
 from controllers.verification import verify
+from controllers.worker_process import follow_parent
 from domain.actuator import Setting
 from domain.clock import DAY, HOUR
 from domain.plan import Plan
@@ -109,7 +109,7 @@ class _Workers:
         plans = []
         for pipe in self._pipes:
             left = max(self._deadline - time.monotonic(), 0) + _GRACE
-            with suppress(EOFError):
+            with suppress(EOFError, OSError):  # it died, before its answer or in the middle of it
                 if wait([pipe], left if np.isfinite(left) else None):
                     plans.append(pipe.recv())
         return plans
@@ -124,7 +124,7 @@ class _Workers:
 
 
 def _work(network: Network, problem: Problem, chain: int, deadline: float, pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C, and ends this process
+    follow_parent()
     plans: list[Plan] = []
     SlpController(network).search(problem, chain, deadline, plans.append)
     if plans:

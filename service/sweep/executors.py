@@ -2,11 +2,11 @@
 
 import multiprocessing
 import os
-import signal
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 
+from controllers.worker_process import follow_parent
 from domain.errors import InputError
 
 _CONNECT_SECONDS = 10
@@ -31,18 +31,13 @@ def _local(runs: int, workers: int | None) -> Iterator[tuple[Executor, int]]:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     count = min(workers or cores, runs)
     others = set(multiprocessing.active_children())
-    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), initializer=_ignore_interrupts) as pool:
+    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), initializer=follow_parent) as pool:
         try:
             yield pool, count
         except BaseException:  # or else leaving would wait for every run that has begun
             for process in set(multiprocessing.active_children()) - others:
                 process.terminate()
             raise
-
-
-def _ignore_interrupts() -> None:
-    """Ctrl-C reaches every process of the terminal, and the parent alone should answer it."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @contextmanager
