@@ -21,5 +21,7 @@ def _harm(violation: Violation) -> float:
             return 10 + 10 * size
         case "low-pressure" | "high-pressure" | "high-level" | "end-level":
             return 0.1 + size
+        case "starts":
+            return 1 + size / max(violation.limit, 1)
         case _:
             return 1 + size / max(abs(violation.limit), 1e-6)

@@ -98,7 +98,7 @@ class _Audit:
                 yield self.violation("low-level", name, first, levels[lowest], lows[k], what)
             elif levels[lowest] < lows[k] - LEVEL_TOLERANCE and not tolerated[k]:
                 verb = "starts at" if lowest == 0 else "falls to"
-                what = f"tank {name} {verb} {levels[lowest]:.2f} m, under its limit of {lows[k]:.2f} m"
+                what = f"tank {name} {verb} {levels[lowest]:z.2f} m, under its limit of {lows[k]:.2f} m"
                 yield self.violation("low-level", name, replay.times[lowest], levels[lowest], lows[k], what)
             if levels[highest] > highs[k] + LEVEL_TOLERANCE:
                 verb = "starts at" if highest == 0 else "rises to"
@@ -110,7 +110,7 @@ class _Audit:
         for k, tank in enumerate(self.network.tanks):
             target = levels[0, k] if end.rule == "periodic" else end.levels.get(tank.id, -np.inf)
             if levels[-1, k] < target - LEVEL_TOLERANCE:
-                what = f"tank {tank.id} ends at {levels[-1, k]:.2f} m, under its target of {target:.2f} m"
+                what = f"tank {tank.id} ends at {levels[-1, k]:z.2f} m, under its target of {target:.2f} m"
                 yield self.violation("end-level", tank.id, self.replay.times[-1], levels[-1, k], target, what)
 
     def pressures(self) -> Iterator[Violation]:

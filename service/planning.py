@@ -96,8 +96,11 @@ def _as_today(study: Study) -> Plan | None:
         outside = any(isinstance(number, float) and not actuator.low <= number <= actuator.high for number in numbers)
         if needs_local_loop(network, actuator) or (outside and actuator.kind != "on-off"):
             return None
+    plan = judge(network, problem, today.file_setpoints, today, "today")
+    if any(fault.kind == "hold" for fault in plan.violations):  # it would run a pump that is out of service
+        return None
     note = "Nothing better than today's operation was found, so the schedule is empty and the file's controls stay."
-    return replace(judge(network, problem, today.file_setpoints, today, "today"), setpoints=(), notes=(note,))
+    return replace(plan, setpoints=(), notes=(note,))
 
 
 def _replay(network: Network, problem: Problem, plan: Plan) -> Replay:

@@ -102,6 +102,9 @@ class Refiner:
             if drift > _DRIFT and self._step > self._finest and not (self.late() or task.problem.closed_loop):
                 self._step = max(self._step // 120 * 60, self._finest)
                 rough = self.descend(task.run(trial.schedule, self._step), 0.1)
+                # The repair stops as soon as the limits hold, which can be far dearer than need be.
+                if rough.cost < trial.cost - _DRIFT * task.scale and not self.late():
+                    self._repair(self._verified(rough.schedule), spare_runs=1.3)
         except HydraulicsError:
             return rough, None
         return rough, trial

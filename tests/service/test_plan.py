@@ -175,6 +175,30 @@ def test_todays_operation_stands_where_the_planner_fails_and_is_held_to_the_limi
     assert "Nothing better than today's operation" in result.said
 
 
+def test_todays_operation_never_stands_with_a_pump_out_of_service(works):
+    result, summary, out = plan(works, "--out-of-service", "P1", "--out-of-service", "P2", *QUICK)
+    assert result.status == 1
+    assert summary["bill"]["energy_kwh"] == 0
+    assert {row["setting"] for row in rows(out / "schedule.csv")} == {"closed"}
+
+
+def one_pump(tmp_path, tank="4 10 0"):
+    text = (ODD_NETWORKS / "base.inp").read_text(encoding="utf-8").replace("4 10 0", tank)
+    rules = "[ENERGY]\nGlobal Price 1\n[CONTROLS]\nLINK P OPEN IF NODE T BELOW 1\nLINK P CLOSED IF NODE T ABOVE 3\n"
+    return write(tmp_path / "one.inp", text.replace("[TIMES]", f"V 0 0\nV 1 20\nV 3 200\nV 4 230\n{rules}[TIMES]"))
+
+
+def test_water_for_customers_outranks_even_a_limit_of_no_starts(tmp_path):
+    _, summary, _ = plan(one_pump(tmp_path), "--max-starts", 0, *QUICK)
+    assert [fault["kind"] for fault in summary["violations"]] == ["starts"]
+
+
+def test_a_repair_that_overfills_a_shaped_tank_is_not_the_last_word(tmp_path):
+    result, summary, _ = plan(one_pump(tmp_path, "4 10 0 V"), *QUICK)
+    assert result.status == 0
+    assert summary["tanks"]["T"]["end_m"] == approx(2, abs=0.1)
+
+
 def test_a_name_stays_exact_for_programs_and_text_for_spreadsheets(works):
     write(
         works,
