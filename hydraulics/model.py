@@ -1,6 +1,6 @@
 """EPANET, stepped from outside in SI units. Replays, snapshots and the simulated plant all drive this."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -259,8 +259,3 @@ class Model:
         units = self.network.units
         inlet, outlet = (en.getnodevalue(self._p, int(node) + 1, en.HEAD) for node in self.network.link_ends[link])
         return en.getlinkvalue(self._p, link + 1, en.FLOW) * units.flow, (outlet - inlet) * units.length
-
-
-def zone_factors(network: Network, by_zone: Mapping[str, float]) -> Floats | None:
-    """Factors by name, as `Model.scale_demand` takes them."""
-    return np.array([by_zone.get(zone, 1.0) for zone in network.zones.names], float) if by_zone else None

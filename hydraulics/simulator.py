@@ -58,8 +58,7 @@ class Simulator:
         """Run from `state`. Links that `setpoints` name lose the file's controls; with none, this is today's operation.
 
         `demand` holds factors by zone, `stops` further seconds to solve at, and `links` those whose flow to record.
-        Raises `HydraulicsError` where
-        EPANET fails, or where full tanks chop the run into more than `max_steps`.
+        Raises `HydraulicsError` where EPANET fails, or where full tanks chop the run into more than `max_steps`.
         """
         model = self._running
         commands: dict[int, list[Setpoint]] = {}

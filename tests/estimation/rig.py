@@ -10,7 +10,6 @@ from domain.site import Site
 from estimation.checks import ReadingChecker
 from estimation.estimator import Estimator
 from hydraulics.disturbances import Disturbances
-from hydraulics.model import zone_factors
 from hydraulics.network import NodeKind
 
 START = 1_700_000_000.0
@@ -48,7 +47,8 @@ class Rig:
         self.estimate, self.events = None, []
 
     def scale_demand(self, factors):
-        self.plant.model.scale_demand(zone_factors(self.network, factors))
+        by_zone = np.array([factors.get(zone, 1.0) for zone in self.network.zones.names], float)
+        self.plant.model.scale_demand(by_zone if factors else None)
 
     def run(self, hours):
         """The worst error in each tank's level."""
