@@ -1,10 +1,14 @@
-"""How a spawned worker process ends: when its parent says so, or is gone."""
+"""Worker processes: how many the machine can run at once, and how each ends with its parent."""
 
 import multiprocessing
 import os
 import signal
 import threading
 from multiprocessing.process import BaseProcess
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def follow_parent() -> None:

@@ -1,4 +1,3 @@
-import os
 import time
 from pathlib import Path
 from typing import Annotated
@@ -26,12 +25,12 @@ def command(
 ) -> None:
     """Plan the cheapest safe day, and prove it in EPANET."""
     began = time.monotonic()
+    from controllers.worker_process import usable_cores
     from domain.problem import Effort
     from service.output import verdict
     from service.planning import plan_to_folder
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    effort = Effort(rounds=rounds, seed=seed, workers=workers or min(cores, _MOST_WORKERS))
+    effort = Effort(rounds=rounds, seed=seed, workers=workers or min(usable_cores(), _MOST_WORKERS))
     outcome = plan_to_folder(options, effort, out, began, typer.echo)
     typer.echo("\n".join(verdict(outcome)), err=bool(outcome.run.violations))
     typer.echo(f"Written to {out}: see report.html.")

@@ -1,12 +1,11 @@
 """Where a sweep's runs go: local processes, or a Dask cluster."""
 
 import multiprocessing
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 
-from controllers.worker_process import follow_parent
+from controllers.worker_process import follow_parent, usable_cores
 from domain.errors import InputError
 
 _CONNECT_SECONDS = 10
@@ -28,8 +27,7 @@ def open_executor(
 def _local(runs: int, workers: int | None) -> Iterator[tuple[Executor, int]]:
     if workers is not None and workers < 1:
         raise InputError(f"--workers must be at least 1, not {workers}")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    count = min(workers or cores, runs)
+    count = min(workers or usable_cores(), runs)
     others = set(multiprocessing.active_children())
     with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), initializer=follow_parent) as pool:
         try:
