@@ -67,6 +67,8 @@ async def test_a_hung_solver_a_full_disk_and_kill_9(site, free_port):
             assert not is_alive(solver) and works.beats > beats + 8
             await api.tells("the solver is back")
 
+            await api.override("P2", "closed")  # if the plan has it running, the next order would need no write
+            await until(lambda: not works.runs("P2"))
             unlimited = resource.prlimit(service.pid, resource.RLIMIT_FSIZE)
             resource.prlimit(service.pid, resource.RLIMIT_FSIZE, (1, unlimited[1]))
             await api.override("P2", "open")
