@@ -45,3 +45,9 @@ class Outcome:
         if self.today is None or not self.today.bill.cost:
             return None
         return 100 * (self.today.bill.cost - self.run.bill.cost) / abs(self.today.bill.cost)
+
+    @property
+    def false_saving(self) -> bool:
+        """Whether the run is the cheaper but leaves customers short of water, which is no saving to claim."""
+        short = any(violation.kind in ("cut-off", "supply") for violation in self.run.violations)
+        return short and (self.saving_percent or 0) > 0

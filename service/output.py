@@ -86,7 +86,9 @@ def verdict(outcome: Outcome) -> list[str]:
     line = f"Cost {run.bill.cost:,.2f}"
     if outcome.today:
         line += f" against {outcome.today.bill.cost:,.2f} for today's operation"
-    if saving is not None:
+    if outcome.false_saving:
+        line += ". No saving is claimed: customers go short of water"
+    elif saving is not None:
         line += f": {abs(saving):.1f}% {'saved' if saving >= 0 else 'dearer'}"
     broken = [f"  {violation.message}" for violation in run.violations]
     return [*run.notes, f"{line}.", "These limits are not met:" if broken else "All limits are met.", *broken]

@@ -182,6 +182,16 @@ def test_todays_operation_never_stands_with_a_pump_out_of_service(works):
     assert {row["setting"] for row in rows(out / "schedule.csv")} == {"closed"}
 
 
+def test_no_saving_is_claimed_where_customers_are_cut_off(works):
+    result, summary, out = plan(works, "--out-of-service", "P1", "--out-of-service", "P2", *RULES)
+    assert summary["cost"] < summary["baseline_cost"]
+    assert "cut-off" in {fault["kind"] for fault in summary["violations"]}
+    report = (out / "report.html").read_text(encoding="utf-8")
+    assert all("No saving is claimed: customers go short of water." in text for text in (result.said, report))
+    assert "% saved" not in result.said
+    assert "Saving against" not in report and "saving comes from" not in report
+
+
 def one_pump(tmp_path, tank="4 10 0"):
     text = (ODD_NETWORKS / "base.inp").read_text(encoding="utf-8").replace("4 10 0", tank)
     rules = "[ENERGY]\nGlobal Price 1\n[CONTROLS]\nLINK P OPEN IF NODE T BELOW 1\nLINK P CLOSED IF NODE T ABOVE 3\n"
