@@ -59,7 +59,7 @@ def step_edges(network: Network, problem: Problem, step: float) -> Floats:
     return np.append(edges[0], edges[0] + np.round(edges[1:] - edges[0]))
 
 
-def zone_demands(network: Network, model_seconds: Floats) -> Floats:
+def mean_zone_demands(network: Network, model_seconds: Floats) -> Floats:
     """The file's mean m3/s between `model_seconds`, for each zone and, last, of all the fixed inflows."""
     first, last = (network.pattern_period(second) for second in model_seconds[[0, -1]])
     seconds = np.arange(first, last + 1) * network.pattern_step - network.pattern_start

@@ -11,7 +11,7 @@ from controllers.stations import Station, Unit
 from controllers.survey import Survey
 from controllers.verification import judge
 from controllers.violations import pressure_limits
-from domain.actuator import CLOSED, Actuator, Setting, is_running
+from domain.actuator import CLOSED, OPEN, Actuator, Setting, is_running
 from domain.arrays import Floats
 from domain.clock import HOUR
 from domain.plan import Plan
@@ -266,9 +266,9 @@ class _Safeguard:
 
 def _steady_setting(network: Network, problem: Problem, actuator: Actuator) -> Setting:
     """A valve's setting in the file, which suits any demand, as far as its range and travel reach."""
-    own = network.initial_settings.get(actuator.link, "open")
+    own = network.initial_settings.get(actuator.link, OPEN)
     if actuator.kind == "on-off":
-        return "open" if is_running(own) else CLOSED
+        return OPEN if is_running(own) else CLOSED
     if actuator.kind == "opening" and is_running(own):
         own = (
             own / 100 if network.kind_of(actuator.link) == LinkKind.PCV and not isinstance(own, str) else actuator.high

@@ -46,9 +46,7 @@ class Prediction:
     stored: Floats  # at the step's end
     thirst: Floats  # no real volume: it grows as pressure falls under zero, to show the way where an outlet is dry
     margins: Floats  # to each limit, in metres of pressure or their like; negative where it is broken
-    snapshots: tuple[
-        tuple[Snapshot, Snapshot], ...
-    ]  # at each step's start: on average, and with every float valve open
+    snapshots: tuple[tuple[Snapshot, Snapshot], ...]  # at each step's start: on average, and with float valves open
     settings: Sequence[Mapping[str, Setting]]
 
 
@@ -69,9 +67,8 @@ class Predictor:
         self._outlets = np.array([network.link_index[outlet_of(node)] for node in consumers.nodes])
         self._model = Model(network, valves)
         self._model.tighten(_ACCURACY)
-        self._model.tanks.deepen(
-            [tank.id for tank in network.tanks]
-        )  # an empty tank would hide how far it is overdrawn
+        # An empty tank would hide how far it is overdrawn.
+        self._model.tanks.deepen([tank.id for tank in network.tanks])
         self._jacobian = Jacobian(network, valves)
 
     def predict(self, outlook: Outlook, settings: Sequence[Mapping[str, Setting]]) -> Prediction:

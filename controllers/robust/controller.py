@@ -8,12 +8,12 @@ import numpy as np
 from controllers.flow_planning import (
     FlowPlan,
     end_aims,
+    mean_zone_demands,
     planning_range,
     position_bounds,
     require_stations,
     step_edges,
     verified_plan,
-    zone_demands,
 )
 from controllers.hysteresis.level_rules import LevelRules
 from controllers.protocol import Progress
@@ -147,7 +147,7 @@ class RobustController:
     def _demands(self, problem: Problem, edges: Floats) -> tuple[Floats, Floats]:
         """The forecast m3/s in each step and zone, and how far out it may be."""
         forecast, same = problem.forecast, Steps.constant(1.0)
-        demands = zone_demands(self._network, edges - problem.start + problem.state.model_second)
+        demands = mean_zone_demands(self._network, edges - problem.start + problem.state.model_second)
         bands = np.zeros(demands.shape)
         for number, zone in enumerate(self._network.zones.names):
             mean = forecast.mean.get(zone, same).means(edges)

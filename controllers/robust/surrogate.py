@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import expm
 
-from controllers.flow_planning import zone_demands
+from controllers.flow_planning import mean_zone_demands
 from controllers.survey import Survey
 from domain.actuator import Setpoint
 from domain.arrays import Floats, Ints
@@ -187,7 +187,7 @@ def _random_runs(survey: Survey, tanks: Ints, low: Floats, high: Floats, step: i
             continue
         inside = ((run.tank_levels > floors + 1e-3) & (run.tank_levels < tops - 1e-3))[:, tanks].all(axis=1)
         if inside.all():
-            demands = zone_demands(network, np.array([second, second + step], float))[0] * np.append(factors, 1)
+            demands = mean_zone_demands(network, np.array([second, second + step], float))[0] * np.append(factors, 1)
             before, after = run.tank_levels[[0, -1]]
             power = owns @ (run.durations @ run.pump_power) / step
             rows.append(
