@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -205,7 +206,10 @@ def _hint(key: Key) -> str:
 def _beside(value: Any, folder: Path) -> Any:
     """`value` with every path in it taken from `folder`."""
     if isinstance(value, Path):
-        return folder / Path(str(value).replace("\\", "/")).expanduser()
+        path = Path(str(value).replace("\\", "/"))
+        with suppress(RuntimeError, ValueError):  # "~net.inp" names a file, where there is no such user
+            path = path.expanduser()
+        return folder / path
     if isinstance(value, BaseModel):
         return value.model_copy(update={name: _beside(getattr(value, name), folder) for name in value.model_fields_set})
     if isinstance(value, dict):

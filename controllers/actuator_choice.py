@@ -5,11 +5,15 @@ from collections.abc import Iterable
 from domain.actuator import Actuator, ActuatorKind
 from hydraulics.network import LinkKind, Network
 
-SETTING_KINDS: dict[LinkKind, ActuatorKind] = {
-    LinkKind.PRV: "pressure",
-    LinkKind.PSV: "pressure",
-    LinkKind.PBV: "pressure-drop",
-    LinkKind.FCV: "flow",
+# What a number can mean on each kind of link. All but check valves can also be on-off.
+NUMERIC_KINDS: dict[LinkKind, tuple[ActuatorKind, ...]] = {
+    LinkKind.PUMP: ("speed", "flow", "head"),
+    LinkKind.PRV: ("pressure",),
+    LinkKind.PSV: ("pressure",),
+    LinkKind.PBV: ("pressure-drop",),
+    LinkKind.FCV: ("flow",),
+    LinkKind.TCV: ("opening",),
+    LinkKind.PCV: ("opening",),
 }
 
 
@@ -26,11 +30,11 @@ def choose_actuators(network: Network, water_is_priced: bool, given: Iterable[Ac
             continue
         if water_is_priced and network.leaks and kind in (LinkKind.PRV, LinkKind.PBV) and numbers:
             high = 1.25 * max(numbers) if kind == LinkKind.PRV else max(numbers) + 50
-            chosen[link] = Actuator(link, SETTING_KINDS[kind], 0.0, high)
+            chosen[link] = Actuator(link, NUMERIC_KINDS[kind][0], 0.0, high)
         elif link in network.switched_links and not numbers:
             chosen[link] = Actuator(link)
-        elif link in network.switched_links and kind in SETTING_KINDS:
-            chosen[link] = Actuator(link, SETTING_KINDS[kind], min(numbers), max(numbers))
+        elif link in network.switched_links and kind in (LinkKind.PRV, LinkKind.PSV, LinkKind.PBV, LinkKind.FCV):
+            chosen[link] = Actuator(link, NUMERIC_KINDS[kind][0], min(numbers), max(numbers))
         elif link in network.switched_links and not any(isinstance(value, float) for value in own[1:]):
             chosen[link] = Actuator(link)
     # A rule is set aside whole, so the links that it shares with an actuator must be commanded too.

@@ -1,29 +1,18 @@
-"""Mistakes in a site that show only beside its network: unknown ids, and kinds that do not fit."""
+"""Mistakes in a site that no one key shows: repeats, unknown ids, and kinds that do not fit the network."""
 
 from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
 from adapters.site_file import Fault, Key
-from domain.actuator import ActuatorKind
+from controllers.actuator_choice import NUMERIC_KINDS
 from domain.site import Site
 from domain.text import did_you_mean, listed
 from hydraulics.network import LinkKind, Network
 
-# What a number can mean on each kind of link. All but check valves can also be on-off.
-NUMERIC_KINDS: dict[LinkKind, tuple[ActuatorKind, ...]] = {
-    LinkKind.PUMP: ("speed", "flow", "head"),
-    LinkKind.PRV: ("pressure",),
-    LinkKind.PSV: ("pressure",),
-    LinkKind.PBV: ("pressure-drop",),
-    LinkKind.FCV: ("flow",),
-    LinkKind.TCV: ("opening",),
-    LinkKind.PCV: ("opening",),
-}
-
 
 def site_faults(site: Site, network: Network | None) -> list[Fault]:
-    return [*_repeats(site), *(_against_network(site, network) if network else _without_network(site))]
+    return [*_repeats(site), *_holds(site), *(_against_network(site, network) if network else _without_network(site))]
 
 
 def unknown_id(name: str, what: str, known: Collection[str]) -> str | None:
@@ -43,7 +32,12 @@ def _repeats(site: Site) -> Iterator[Fault]:
             if (value := getattr(entry, key)) in seen:
                 yield Fault((section, index, key), f'"{value}" is already among the {section}: remove one')
             seen.add(value)
+
+
+def _holds(site: Site) -> Iterator[Fault]:
     for index, hold in enumerate(site.limits.holds):
+        if hold.is_backwards(site.timezone):
+            yield Fault(("limits", "holds", index, "end"), f"in {site.timezone}, `end` must come after `start`")
         if site.actuators and hold.link not in (links := [actuator.link for actuator in site.actuators]):
             message = f'"{hold.link}" is not among the actuators{did_you_mean(hold.link, links)}'
             yield Fault(("limits", "holds", index, "link"), message)

@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from adapters.site_file import Fault, faults_of
+from controllers.actuator_choice import NUMERIC_KINDS
 from domain.actuator import CLOSED, Actuator, ActuatorKind
 from domain.clock import HOUR
 from domain.errors import InputError
@@ -17,7 +18,7 @@ from domain.site.limits import FAR_FUTURE
 from domain.site.tariff import EnergySection
 from domain.units import unit_size
 from hydraulics.network import LinkKind, Network
-from service.site_faults import NUMERIC_KINDS, site_faults, unknown_id
+from service.site_faults import site_faults, unknown_id
 from service.study_options import StudyOptions
 
 # Each option's key in a site file.

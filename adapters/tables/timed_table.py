@@ -130,8 +130,10 @@ def _data_rows(sheet: Sheet, first: int, column: int) -> list[int]:
         for row in range(first, len(sheet.rows))
         if not sheet.rows[row][0].startswith(("#", "//")) and sheet.rows[row] not in sheet.rows[:first]
     ]
-    while not is_stamp(sheet.rows[rows[-1]][column]) and not _is_data(sheet.rows[rows[-1]], column):
+    while rows and not is_stamp(sheet.rows[rows[-1]][column]) and not _is_data(sheet.rows[rows[-1]], column):
         rows.pop()
+    if not rows:
+        raise sheet.error(first, "every row with a time begins with # or //, and so is a comment: remove the marks")
     return rows
 
 

@@ -29,9 +29,14 @@ class HoldSection(Section):
         start = instant(self.start, timezone) if self.start else 0.0
         return Hold(self.link, self.setting, start, instant(self.end, timezone) if self.end else FAR_FUTURE)
 
+    def is_backwards(self, timezone: str) -> bool:
+        return bool(self.start and self.end and instant(self.start, timezone) >= instant(self.end, timezone))
+
     @model_validator(mode="after")
     def _in_order(self) -> Self:
-        if self.start and self.end and instant(self.start, "UTC") >= instant(self.end, "UTC"):
+        """Where only one of the times has an offset, their order turns on the site's zone, which is not known here."""
+        alike = self.start and self.end and bool(self.start.tzinfo) == bool(self.end.tzinfo)
+        if alike and self.is_backwards("UTC"):
             raise ValueError("`end` must come after `start`")
         return self
 

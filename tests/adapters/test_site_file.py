@@ -84,3 +84,22 @@ actuators = [{ tag = "i=2", link = "P1", kind = "speed" }, { tag = "i=3", link =
     prices = site.tariff.prices(six, six + 7200)
     assert prices.of("P1").at([six, six + 3600]) == pytest.approx([0.1, 0.3])
     assert (prices.of("P2").at(six), prices.peak) == (7, 2)
+
+
+def test_a_file_name_may_begin_with_a_tilde(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    site = load_site(write(tmp_path / "site.toml", 'network = "~net.inp"\ntariff.file = "~/prices.csv"'))
+    assert (site.network, site.tariff.file) == (tmp_path / "~net.inp", tmp_path / "home" / "prices.csv")
+
+
+def test_the_order_of_a_holds_times_is_judged_in_the_sites_zone(tmp_path):
+    def site(start, end):
+        hold = f'{{ link = "P1", start = 2030-01-01T{start}, end = 2030-01-01T{end} }}'
+        text = f'network = "works.inp"\ntimezone = "Asia/Tokyo"\nlimits.holds = [{hold}]'
+        return open_installation(write(tmp_path / "site.toml", text))
+
+    write(tmp_path / "works.inp", WORKS)
+    (hold,) = site("12:00:00", "04:00:00Z").limits.holds
+    assert hold.end - hold.start == 3600
+    with pytest.raises(InputError, match=r"line 3: limits.holds\[1\].end: .*must come after"):
+        site("04:00:00Z", "12:00:00")

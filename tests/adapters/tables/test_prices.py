@@ -111,6 +111,7 @@ def test_daily_tables(text):
         ("time,price\n00:00,1\n07:00,2\nnoon,2", 'line 4: "noon" is not'),
         ("time,price\n00:00,1e999", "line 2: .* is not a number"),
         ("time,price\n2025-03-30 01:00,1\n2025-03-30 02:00,2", "line 3: the clocks skip this time"),
+        ("id,time,price\n#1,00:00,1\n#2,07:00,2", "line 2: .*is a comment"),
         ("time,price\n", "no column of dates or times"),
         ("PK\3\4 cut short", "not an xlsx workbook"),
     ],
