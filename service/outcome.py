@@ -41,13 +41,17 @@ class Outcome:
 
     @property
     def saving_percent(self) -> float | None:
-        """None where there is no baseline, or it costs nothing. Positive is cheaper, even under negative prices."""
-        if self.today is None or not self.today.bill.cost:
+        """None where `no_saving` gives a reason. Positive is cheaper, even under negative prices."""
+        if self.today is None or self.no_saving:
             return None
         return 100 * (self.today.bill.cost - self.run.bill.cost) / abs(self.today.bill.cost)
 
     @property
-    def false_saving(self) -> bool:
-        """Whether the run is the cheaper but leaves customers short of water, which is no saving to claim."""
+    def no_saving(self) -> str | None:
+        """Why no saving is claimed, if so."""
+        if self.today is None:
+            return (self.no_baseline or "there is no baseline").rstrip(".")
+        if not self.today.bill.cost:
+            return "today's operation costs nothing at these prices"
         short = any(violation.kind in ("cut-off", "supply") for violation in self.run.violations)
-        return short and (self.saving_percent or 0) > 0
+        return "customers go short of water" if short and self.run.bill.cost < self.today.bill.cost else None

@@ -70,6 +70,7 @@ def summary(outcome: Outcome) -> dict[str, Any]:
         "hours": (run.end - run.start) / HOUR,
         "end_rule": outcome.end_option,
         "no_baseline": outcome.no_baseline,
+        "no_saving": outcome.no_saving,
         "actuators": [{"link": each.link, "kind": each.kind} for each in outcome.actuators],
         "bill": asdict(run.bill),
         "baseline_bill": asdict(today.bill) if today else None,
@@ -86,10 +87,10 @@ def verdict(outcome: Outcome) -> list[str]:
     line = f"Cost {run.bill.cost:,.2f}"
     if outcome.today:
         line += f" against {outcome.today.bill.cost:,.2f} for today's operation"
-    if outcome.false_saving:
-        line += ". No saving is claimed: customers go short of water"
-    elif saving is not None:
-        line += f": {abs(saving):.1f}% {'saved' if saving >= 0 else 'dearer'}"
+        if saving is None:
+            line += f". No saving is claimed: {outcome.no_saving}"
+        else:
+            line += f": {abs(saving):.1f}% {'saved' if saving >= 0 else 'dearer'}"
     broken = [f"  {violation.message}" for violation in run.violations]
     return [*run.notes, f"{line}.", "These limits are not met:" if broken else "All limits are met.", *broken]
 

@@ -59,7 +59,7 @@ def render_report(outcome: Outcome) -> str:
 
 
 def _shares(outcome: Outcome, decimals: int) -> list[Share]:
-    if outcome.today is None or outcome.false_saving:
+    if outcome.today is None or outcome.no_saving:
         return []
     trace = outcome.today.trace
     demand_m3 = 0.0 if trace.demand is None else float(trace.demand @ np.diff(trace.times))

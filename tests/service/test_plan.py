@@ -185,6 +185,7 @@ def test_todays_operation_never_stands_with_a_pump_out_of_service(works):
 def test_no_saving_is_claimed_where_customers_are_cut_off(works):
     result, summary, out = plan(works, "--out-of-service", "P1", "--out-of-service", "P2", *RULES)
     assert summary["cost"] < summary["baseline_cost"]
+    assert (summary["saving_percent"], summary["no_saving"]) == (None, "customers go short of water")
     assert "cut-off" in {fault["kind"] for fault in summary["violations"]}
     report = (out / "report.html").read_text(encoding="utf-8")
     assert all("No saving is claimed: customers go short of water." in text for text in (result.said, report))
