@@ -34,12 +34,6 @@ class FlowPlan:
     levels: Floats  # (edges, tanks)
 
 
-def require_network(method: str, network: Network | None) -> Network:
-    if network is None:
-        raise InputError(f'`{method}` needs a network file: name one, or use method = "plug-and-play"')
-    return network
-
-
 def require_stations(method: str, survey: Survey) -> None:
     if not survey.tank_stations:
         raise InputError(

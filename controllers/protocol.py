@@ -4,6 +4,7 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Protocol
 
+from domain.errors import InputError
 from domain.plan import Plan
 from domain.problem import Problem
 from domain.site import Site
@@ -25,3 +26,9 @@ def create_controller(site: Site, network: Network | None) -> Controller:
     """The site's method. Each is a sub-package with a `create(site, network)`, imported only when asked for."""
     package = import_module(f"controllers.{site.control.method.replace('-', '_')}")
     return package.create(site, network)
+
+
+def require_network(method: str, network: Network | None) -> Network:
+    if network is None:
+        raise InputError(f'`{method}` needs a network file: name one, or use method = "plug-and-play"')
+    return network

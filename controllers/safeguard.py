@@ -42,9 +42,8 @@ def carry_out(
     """
     pilot = _Safeguard(survey, problem, wishes, refill)
     times = [*times, *(time for hold in problem.limits.holds for time in (hold.start, hold.end))]
-    links = [*{**problem.limits.min_flow, **problem.limits.max_flow}]
     setpoints, replay = survey.simulator.steer(
-        problem.state, pilot, problem.horizon, problem.forecast.mean, times, links
+        problem.state, pilot, problem.horizon, problem.forecast.mean, times, problem.limits.flow_links
     )
     # A plan names every actuator, so it repeats what the file's controls did with those that belong to no station.
     left = {actuator.link for actuator in problem.actuators} - {*pilot.settings}

@@ -15,7 +15,7 @@ from hydraulics.simulator import VERIFY_STEP, Simulator
 def replay_problem(
     simulator: Simulator, problem: Problem, setpoints: Sequence[Setpoint], step: int = VERIFY_STEP
 ) -> Replay:
-    links = [*{**problem.limits.min_flow, **problem.limits.max_flow}]
+    links = problem.limits.flow_links
     return simulator.replay(problem.state, setpoints, problem.horizon, problem.forecast.mean, step=step, links=links)
 
 

@@ -13,6 +13,7 @@ from domain.clock import DAY
 from domain.limits import Limits
 from domain.plan import Violation, ViolationKind
 from domain.problem import Problem
+from domain.text import counted
 from hydraulics.network import LinkKind, Network
 from hydraulics.replay import Replay
 
@@ -182,7 +183,7 @@ class _Audit:
                 else:
                     count = sum((other - start) // DAY == (time - start) // DAY for other in starts)
                 if count > most:
-                    what = f"pump {name} starts {count} times in a day, against a limit of {most}"
+                    what = f"pump {name} starts {counted(count, 'time')} in a day, against a limit of {most}"
                     yield self.violation("starts", name, time, count, most, what)
                     break
         if problem.closed_loop and name in problem.state.switched_at:

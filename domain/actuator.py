@@ -1,5 +1,6 @@
 """What can be commanded, and the commands."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Final, Literal
 
@@ -40,3 +41,11 @@ class Setpoint:
 def is_running(setting: Setting) -> bool:
     """Whether a pump at this setting turns."""
     return setting != CLOSED and setting != 0
+
+
+def by_second(setpoints: Iterable[Setpoint], start: float) -> dict[int, list[Setpoint]]:
+    """The setpoints in order, by their second of a run from `start`. Earlier ones fall on its second 0."""
+    grouped: dict[int, list[Setpoint]] = {}
+    for point in sorted(setpoints, key=lambda point: point.time):
+        grouped.setdefault(max(round(point.time - start), 0), []).append(point)
+    return grouped

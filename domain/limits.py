@@ -44,6 +44,11 @@ class Limits:
     holds: tuple[Hold, ...] = ()
     allowance: Allowance = field(default_factory=Allowance)
 
+    @property
+    def flow_links(self) -> list[str]:
+        """The links with a limit on their flow, which a replay must record."""
+        return [*{**self.min_flow, **self.max_flow}]
+
     def level_range(self, tank: str, empty: float, full: float) -> tuple[float, float]:
         """The levels to keep between, for a tank that is built for `empty` to `full`."""
         low = self.min_level.get(tank, empty + self.tank_reserve * (full - empty))

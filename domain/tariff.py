@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from datetime import datetime
 from typing import Self
 from zoneinfo import ZoneInfo
 
@@ -10,8 +9,10 @@ import numpy as np
 
 from domain.arrays import Floats, Ints
 from domain.clock import DAY, HOUR, ModelClock, iso
+from domain.local_time import wall_times
 from domain.prices import Prices
 from domain.series import Steps
+from domain.text import counted
 
 _QUARTER = HOUR // 4  # clocks change, and markets settle, on quarter hours
 _LIKE_DAYS_TRIED = 10
@@ -63,7 +64,7 @@ class CalendarPrices:
 
     def steps(self, start: float, end: float, clock: ModelClock) -> Steps:
         times = _grid(start, end, 60)
-        local = _local(times, clock.timezone)
+        local = wall_times(times, clock.timezone).astype(np.int64)
         minutes, days = local % DAY // 60, _weekday(local // DAY) + 1
         months = local.astype("datetime64[s]").astype("datetime64[M]").astype(int) % 12 + 1
         values = np.full(len(times), np.nan)
@@ -121,9 +122,9 @@ class DatedPrices:
     def _like_day(self, times: Floats, timezone: str) -> Floats:
         priced = self.times[~np.isnan(self.values)]
         noons = np.unique(priced // (DAY / 4)) * (DAY / 4)
-        known_days = np.unique(_local(np.append(noons, priced[[0, -1]]), timezone) // DAY)
+        known_days = np.unique(wall_times(np.append(noons, priced[[0, -1]]), timezone).astype(np.int64) // DAY)
         kinds = np.maximum(_weekday(known_days), 4)
-        local, zone = _local(times, timezone), ZoneInfo(timezone)
+        local, zone = wall_times(times, timezone).astype(np.int64), ZoneInfo(timezone)
         values = np.full(len(times), np.nan)
         for day in np.unique(local // DAY):
             order = np.lexsort((known_days > day, abs(known_days - day), kinds != max(_weekday(day), 4)))
@@ -169,7 +170,7 @@ class Tariff:
         if not (gaps := self.gaps(start, end)):
             return None
         first, last = (iso(time, self.clock.timezone) for time in gaps[0])
-        more = f", and in {len(gaps) - 1} more gaps" if len(gaps) > 1 else ""
+        more = f", and in {counted(len(gaps) - 1, 'more gap')}" if len(gaps) > 1 else ""
         return f"There are no prices from {first} to {last}{more}: those of a like day stand in."
 
     def with_upload(self, upload: EnergyPrices) -> Self:
@@ -187,14 +188,6 @@ def _grid(start: float, end: float, step: int) -> Floats:
 def _within(times: Floats, start: float, end: float) -> Floats:
     """`start`, and the times between it and `end`, in order."""
     return np.union1d([start], times[(times > start) & (times < end)])
-
-
-def _local(times: Floats, timezone: str) -> Ints:
-    """What the local clock shows at these instants, as seconds since 1970."""
-    quarters, place = np.unique(times // _QUARTER, return_inverse=True)
-    zone = ZoneInfo(timezone)
-    offsets = [datetime.fromtimestamp(quarter * _QUARTER, zone).utcoffset() for quarter in quarters.tolist()]
-    return (times + np.array([offset.total_seconds() if offset else 0 for offset in offsets])[place]).astype(np.int64)
 
 
 def _weekday(days: Ints) -> Ints:

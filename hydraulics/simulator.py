@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from domain.actuator import CLOSED, OPEN, Actuator, Setpoint, Setting, is_running
+from domain.actuator import CLOSED, OPEN, Actuator, Setpoint, Setting, by_second, is_running
 from domain.arrays import Floats
 from domain.series import Steps
 from domain.state import State
@@ -61,9 +61,7 @@ class Simulator:
         Raises `HydraulicsError` where EPANET fails, or where full tanks chop the run into more than `max_steps`.
         """
         model = self._running
-        commands: dict[int, list[Setpoint]] = {}
-        for point in sorted(setpoints, key=lambda point: point.time):
-            commands.setdefault(max(round(point.time - state.time), 0), []).append(point)
+        commands = by_second(setpoints, state.time)
         factors = self._factor_changes(demand or {}, state.time, seconds)
         stops = {*stops, *commands, *factors, *range(0, seconds, step)}
         model.controls.take(point.link for point in setpoints)

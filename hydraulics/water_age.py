@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from epanet import toolkit as en
 
-from domain.actuator import Actuator, Setpoint
+from domain.actuator import Actuator, Setpoint, by_second
 from domain.arrays import Floats
 from domain.state import State
 from hydraulics.model import Model
@@ -24,9 +24,7 @@ def tank_water_ages(
     en.settimeparam(p, en.QUALSTEP, STEP)
     for node in range(len(network.node_ids)):
         en.setnodevalue(p, node + 1, en.INITQUAL, 0.0)
-    commands: dict[int, list[Setpoint]] = {}
-    for point in sorted(setpoints, key=lambda point: point.time):
-        commands.setdefault(max(round(point.time - state.time), 0), []).append(point)
+    commands = by_second(setpoints, state.time)
     model.controls.take(point.link for point in setpoints)
     model.begin(state)
     en.openQ(p)

@@ -16,6 +16,7 @@ from domain.actuator import OPEN
 from domain.errors import InputError
 from domain.plan import Plan
 from domain.problem import Effort, Problem
+from domain.text import counted
 from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
 from hydraulics.replay import Replay
@@ -69,7 +70,7 @@ def _search(study: Study, problem: Problem) -> Plan:
         def keep(plan: Plan) -> None:
             nonlocal best
             best = plan
-            broken = f", {len(plan.violations)} limits not met" if plan.violations else ""
+            broken = f", {counted(len(plan.violations), 'limit')} not met" if plan.violations else ""
             show(f"Best so far: cost {plan.bill.cost:,.2f}{broken}. Ctrl-C keeps it.")
 
         try:

@@ -18,7 +18,7 @@ class EndChoice(StrEnum):
     PERIODIC = "periodic"
 
 
-def _option(metavar: str, words: str) -> Any:
+def option(metavar: str, words: str) -> Any:
     return Option(metavar=metavar, help=words, show_default=False)
 
 
@@ -28,61 +28,61 @@ class StudyOptions:
 
     target: Annotated[Path, Argument(metavar="TARGET", help="An EPANET .inp file, or a .toml site file.")]
     method: Annotated[
-        str | None, _option("M", "slp (default), lpv, robust, hysteresis, plug-and-play or equitable.")
+        str | None, option("M", "slp (default), lpv, robust, hysteresis, plug-and-play or equitable.")
     ] = None
-    hours: Annotated[float | None, _option("H", "The length of the run. Default: 24, or a site's horizon.")] = None
+    hours: Annotated[float | None, option("H", "The length of the run. Default: 24, or a site's horizon.")] = None
     end: Annotated[
         EndChoice | None,
-        _option(
+        option(
             "RULE",
             "Tanks end no lower than at the start, or than today's operation leaves them (baseline); or anywhere, "
             "with stored water priced; or, for plan, where they began, at a level that it chooses (periodic). "
             "Default: start for plan, priced for simulate.",
         ),
     ] = None
-    time_limit: Annotated[float | None, _option("SECONDS", "The most time to spend on one plan.")] = None
+    time_limit: Annotated[float | None, option("SECONDS", "The most time to spend on one plan.")] = None
 
-    tariff: Annotated[Path | None, _option("FILE", "Energy prices. Default: the network file's own.")] = None
-    tariff_unit: Annotated[str | None, _option("kWh|MWh", "What the prices are per, if the file does not say.")] = None
-    tariff_area: Annotated[str | None, _option("AREA", "The bidding area, in a file with several.")] = None
-    tariff_column: Annotated[str | None, _option("HEADER", "The price column, in a file with several.")] = None
-    tariff_timezone: Annotated[str | None, _option("TZ", "The zone of the file's times, if not --timezone.")] = None
-    date_format: Annotated[str | None, _option("FORMAT", "Such as DD/MM/YYYY, where the file leaves doubt.")] = None
+    tariff: Annotated[Path | None, option("FILE", "Energy prices. Default: the network file's own.")] = None
+    tariff_unit: Annotated[str | None, option("kWh|MWh", "What the prices are per, if the file does not say.")] = None
+    tariff_area: Annotated[str | None, option("AREA", "The bidding area, in a file with several.")] = None
+    tariff_column: Annotated[str | None, option("HEADER", "The price column, in a file with several.")] = None
+    tariff_timezone: Annotated[str | None, option("TZ", "The zone of the file's times, if not --timezone.")] = None
+    date_format: Annotated[str | None, option("FORMAT", "Such as DD/MM/YYYY, where the file leaves doubt.")] = None
     start: Annotated[
-        str | None, _option("DATETIME", "Where the run falls on dated prices. Default: their first full day.")
+        str | None, option("DATETIME", "Where the run falls on dated prices. Default: their first full day.")
     ] = None
-    timezone: Annotated[str | None, _option("TZ", "The zone of --start and of the results, such as Europe/Paris.")] = (
+    timezone: Annotated[str | None, option("TZ", "The zone of --start and of the results, such as Europe/Paris.")] = (
         None
     )
-    water_price: Annotated[float | None, _option("PRICE", "Per m3 lost through emitters and leaks.")] = None
-    source_price: Annotated[list[str] | None, _option("RESERVOIR=PRICE", "Per m3 drawn from it.")] = None
+    water_price: Annotated[float | None, option("PRICE", "Per m3 lost through emitters and leaks.")] = None
+    source_price: Annotated[list[str] | None, option("RESERVOIR=PRICE", "Per m3 drawn from it.")] = None
     peak_price: Annotated[
-        str | None, _option("PRICE|network", "Per kW of the highest total power, or the file's own demand charge.")
+        str | None, option("PRICE|network", "Per kW of the highest total power, or the file's own demand charge.")
     ] = None
 
-    min_pressure: Annotated[list[str] | None, _option("[NODE=]METRES", "At every customer, or at one node.")] = None
-    max_pressure: Annotated[list[str] | None, _option("[NODE=]METRES", "At every customer, or at one node.")] = None
-    reserve: Annotated[float | None, _option("PERCENT", "Of each tank's range, kept above its minimum.")] = None
-    min_level: Annotated[list[str] | None, _option("TANK=METRES", "Above its floor, in place of the reserve.")] = None
-    max_level: Annotated[list[str] | None, _option("TANK=METRES", "Above its floor.")] = None
-    min_flow: Annotated[list[str] | None, _option("LINK=L/s", "While the link is not closed.")] = None
-    max_flow: Annotated[list[str] | None, _option("LINK=L/s", "The most that the link may carry.")] = None
-    max_starts: Annotated[int | None, _option("N", "For each scheduled pump, in each day.")] = None
-    min_run: Annotated[str | None, _option("DURATION", "The shortest run of a pump, such as 30min.")] = None
-    min_rest: Annotated[str | None, _option("DURATION", "The shortest stop of a pump.")] = None
+    min_pressure: Annotated[list[str] | None, option("[NODE=]METRES", "At every customer, or at one node.")] = None
+    max_pressure: Annotated[list[str] | None, option("[NODE=]METRES", "At every customer, or at one node.")] = None
+    reserve: Annotated[float | None, option("PERCENT", "Of each tank's range, kept above its minimum.")] = None
+    min_level: Annotated[list[str] | None, option("TANK=METRES", "Above its floor, in place of the reserve.")] = None
+    max_level: Annotated[list[str] | None, option("TANK=METRES", "Above its floor.")] = None
+    min_flow: Annotated[list[str] | None, option("LINK=L/s", "While the link is not closed.")] = None
+    max_flow: Annotated[list[str] | None, option("LINK=L/s", "The most that the link may carry.")] = None
+    max_starts: Annotated[int | None, option("N", "For each scheduled pump, in each day.")] = None
+    min_run: Annotated[str | None, option("DURATION", "The shortest run of a pump, such as 30min.")] = None
+    min_rest: Annotated[str | None, option("DURATION", "The shortest stop of a pump.")] = None
     out_of_service: Annotated[
-        list[str] | None, _option("PUMP[=FROM:TO]", "Keep it stopped, throughout or between these hours of the run.")
+        list[str] | None, option("PUMP[=FROM:TO]", "Keep it stopped, throughout or between these hours of the run.")
     ] = None
 
-    pump_speed: Annotated[list[str] | None, _option("PUMP=LOW:HIGH", "Plan its relative speed.")] = None
-    pump_flow: Annotated[list[str] | None, _option("PUMP=LOW:HIGH", "Plan its flow, in L/s.")] = None
-    pump_head: Annotated[list[str] | None, _option("PUMP=LOW:HIGH", "Plan the head that it adds, in m.")] = None
+    pump_speed: Annotated[list[str] | None, option("PUMP=LOW:HIGH", "Plan its relative speed.")] = None
+    pump_flow: Annotated[list[str] | None, option("PUMP=LOW:HIGH", "Plan its flow, in L/s.")] = None
+    pump_head: Annotated[list[str] | None, option("PUMP=LOW:HIGH", "Plan the head that it adds, in m.")] = None
     valve_range: Annotated[
         list[str] | None,
-        _option("VALVE=LOW:HIGH", "Plan its setting: m for a PRV, PSV or PBV, L/s for an FCV, 0 to 1 for an opening."),
+        option("VALVE=LOW:HIGH", "Plan its setting: m for a PRV, PSV or PBV, L/s for an FCV, 0 to 1 for an opening."),
     ] = None
     valve_travel: Annotated[
-        list[str] | None, _option("[VALVE=]AMOUNT", "The most that a setting changes in a step, in the same units.")
+        list[str] | None, option("[VALVE=]AMOUNT", "The most that a setting changes in a step, in the same units.")
     ] = None
 
 

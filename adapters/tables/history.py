@@ -11,6 +11,7 @@ from adapters.tables.sheet import MAX_MEGABYTES, read_sheet
 from adapters.tables.timed_table import timed_table
 from domain.arrays import Floats
 from domain.errors import InputError
+from domain.text import counted
 from domain.user_file import read_user_file
 
 
@@ -43,11 +44,11 @@ def read_history(path: Path, columns: Sequence[str] | None, timezone: str, date_
     if (skipped := np.isnan(times)).all():
         raise data.error(0, f"the clocks of {zone} skip this time")
     if skipped.any():
-        where = f"{skipped.sum()} rows, from line {data.lines[skipped.argmax()]},"
-        notes.append(f"{data.name}: {where} are left out, as the clocks skip their times. Is the file in {zone}?")
+        where = f"{counted(int(skipped.sum()), 'row')}, from line {data.lines[skipped.argmax()]}"
+        notes.append(f"{data.name}: times that the clocks skip are left out: {where}. Is the file in {zone}?")
     times, place = np.unique(times[~skipped], return_inverse=True)
     if repeats := len(place) - len(times):
-        notes.append(f"{data.name}: {repeats} rows repeat a time, and their mean is taken. Is the file in {zone}?")
+        notes.append(f"{data.name}: the mean is taken of {counted(repeats, 'repeated time')}. Is the file in {zone}?")
     values = {}
     for name, column in places.items():
         numbers = read_numbers(data, column)[~skipped]

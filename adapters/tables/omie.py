@@ -11,6 +11,7 @@ from domain.arrays import Floats
 from domain.clock import HOUR
 from domain.errors import InputError
 from domain.local_time import instant
+from domain.text import counted
 
 TIMEZONE = "Europe/Madrid"  # for Portugal's prices too
 _AREAS = {"ES": r"espa|spani", "PT": r"portug"}
@@ -34,7 +35,7 @@ def read_omie(sheet: Sheet, area: str) -> tuple[Floats, Floats]:
         start, end = (instant(datetime.combine(day + timedelta(k), time()), TIMEZONE) for k in (0, 1))
         if (step := (end - start) / len(prices)) not in (HOUR, HOUR / 4):
             raise InputError(
-                f"{sheet.name} has {len(prices)} prices for {day}, a day of {(end - start) / HOUR:g} hours"
+                f"{sheet.name} has {counted(len(prices), 'price')} for {day}, a day of {(end - start) / HOUR:g} hours"
             )
         times.append(np.arange(start, end, step))
     return np.concatenate(times), np.concatenate(list(days.values()))

@@ -1,7 +1,7 @@
 """Economic MPC on a linear parameter-varying model (Karimi Pour, Puig and Cembrano 2019): one QP a step."""
 
-from controllers.flow_planning import require_network
 from controllers.lpv.controller import LpvController
+from controllers.protocol import require_network
 from domain.site import Site
 from hydraulics.network import Network
 

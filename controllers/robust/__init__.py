@@ -1,6 +1,6 @@
 """Disturbance-feedback MPC (Ürkmez et al. 2025): tank limits that hold for every error within a box."""
 
-from controllers.flow_planning import require_network
+from controllers.protocol import require_network
 from controllers.robust.controller import RobustController
 from domain.site import Site
 from hydraulics.network import Network

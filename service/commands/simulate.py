@@ -1,35 +1,31 @@
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from service.study_options import StudyOptions, with_study_options
-
-
-def _option(metavar: str, words: str) -> Any:
-    return typer.Option(metavar=metavar, help=words, show_default=False)
+from service.study_options import StudyOptions, option, with_study_options
 
 
 @with_study_options
 def command(
     options: StudyOptions,
-    out: Annotated[Path, _option("DIR", "Where to write what was applied, and the report.")],
-    period: Annotated[str | None, _option("DURATION", "Between plans. Default: a site's own, or 1h.")] = None,
-    horizon: Annotated[str | None, _option("DURATION", "Of each plan. Default: a site's own, or 24h.")] = None,
-    seed: Annotated[int, _option("N", "For the errors and the noise. Default: 0.")] = 0,
-    demand_error: Annotated[float, _option("F", "Of each zone's demand, correlated in time: 0.1 is 10%.")] = 0.0,
-    demand_bias: Annotated[float, _option("F", "By which all demand exceeds the model's.")] = 0.0,
-    sensor_noise: Annotated[float, _option("F", "Of each level, pressure, flow and power reading.")] = 0.0,
-    roughness_error: Annotated[float, _option("F", "Of each pipe's roughness coefficient.")] = 0.0,
-    pump_wear: Annotated[float, _option("F", "The share of head and of efficiency that each pump has lost.")] = 0.0,
-    pump_failure: Annotated[list[str] | None, _option("PUMP@FROM[:TO]", "It fails at this hour of the run.")] = None,
-    burst: Annotated[list[str] | None, _option("NODE=L/s@FROM[:TO]", "A leak that grows with pressure.")] = None,
-    fire_flow: Annotated[list[str] | None, _option("NODE=L/s@FROM[:TO]", "A draw at any pressure.")] = None,
-    seeds: Annotated[int | None, _option("N", "A study: run this many seeds, from --seed on.")] = None,
-    methods: Annotated[str | None, _option("M,M", "A study: run each of these methods.")] = None,
-    tariffs: Annotated[list[Path] | None, _option("FILE", "A study: run each tariff. Repeat it for each.")] = None,
-    workers: Annotated[int | None, _option("N", "Local processes for a study. Default: one a core.")] = None,
-    scheduler: Annotated[str | None, _option("ADDRESS", "Run the study on this Dask cluster instead.")] = None,
+    out: Annotated[Path, option("DIR", "Where to write what was applied, and the report.")],
+    period: Annotated[str | None, option("DURATION", "Between plans. Default: a site's own, or 1h.")] = None,
+    horizon: Annotated[str | None, option("DURATION", "Of each plan. Default: a site's own, or 24h.")] = None,
+    seed: Annotated[int, option("N", "For the errors and the noise. Default: 0.")] = 0,
+    demand_error: Annotated[float, option("F", "Of each zone's demand, correlated in time: 0.1 is 10%.")] = 0.0,
+    demand_bias: Annotated[float, option("F", "By which all demand exceeds the model's.")] = 0.0,
+    sensor_noise: Annotated[float, option("F", "Of each level, pressure, flow and power reading.")] = 0.0,
+    roughness_error: Annotated[float, option("F", "Of each pipe's roughness coefficient.")] = 0.0,
+    pump_wear: Annotated[float, option("F", "The share of head and of efficiency that each pump has lost.")] = 0.0,
+    pump_failure: Annotated[list[str] | None, option("PUMP@FROM[:TO]", "It fails at this hour of the run.")] = None,
+    burst: Annotated[list[str] | None, option("NODE=L/s@FROM[:TO]", "A leak that grows with pressure.")] = None,
+    fire_flow: Annotated[list[str] | None, option("NODE=L/s@FROM[:TO]", "A draw at any pressure.")] = None,
+    seeds: Annotated[int | None, option("N", "A study: run this many seeds, from --seed on.")] = None,
+    methods: Annotated[str | None, option("M,M", "A study: run each of these methods.")] = None,
+    tariffs: Annotated[list[Path] | None, option("FILE", "A study: run each tariff. Repeat it for each.")] = None,
+    workers: Annotated[int | None, option("N", "Local processes for a study. Default: one a core.")] = None,
+    scheduler: Annotated[str | None, option("ADDRESS", "Run the study on this Dask cluster instead.")] = None,
 ) -> None:
     """Run the closed loop against EPANET, beside today's operation.
 

@@ -14,7 +14,7 @@ from domain.errors import InputError
 from domain.site import Site
 from domain.site.tariff import EnergySection
 from domain.tariff import DatedPrices
-from domain.text import listed
+from domain.text import counted, listed
 from estimation.calendar import Calendar
 from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
@@ -138,9 +138,8 @@ def _completeness(site: Site, text: str) -> Iterator[Finding]:
     if site.scada and not site.actuators:
         yield Finding(("actuators",), "there is nothing to command: add [[actuators]]", "warning")
     if count := text.count(f"# {CONFIRM}"):
-        yield Finding(
-            (), f"{count} suggested tags are still marked {CONFIRM}: check each, and remove the mark", "warning"
-        )
+        marked = f"{CONFIRM} still marks {counted(count, 'suggested tag')}"
+        yield Finding((), f"{marked}: check each, and remove the mark", "warning")
 
 
 def _without(site: Site, faults: list[Fault]) -> Site:

@@ -37,8 +37,7 @@ _HIGHEST_PRESSURE = 250.0  # m
 def own_day(site: Site, network: Network) -> Replay:
     """Raises `HydraulicsError`."""
     start = instant(datetime(2025, 1, 13) + timedelta(seconds=network.start_clock), site.timezone)
-    links = [*{**site.limits.min_flow_lps, **site.limits.max_flow_lps}]
-    return Simulator(network).replay(State(start), (), DAY, links=links)
+    return Simulator(network).replay(State(start), (), DAY, links=site.limits.to_limits(site.timezone).flow_links)
 
 
 def model_findings(site: Site, network: Network, today: Replay) -> Iterator[Finding]:

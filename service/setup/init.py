@@ -16,6 +16,7 @@ from domain.errors import InputError
 from domain.site.scada import ScadaSection
 from domain.site.section import check_timezone
 from domain.site.tariff import PriceFileSection
+from domain.text import counted
 from hydraulics.inp_file import open_network
 from service.setup.draft import Draft, draft_for, draft_without_network
 from service.setup.matching import CONFIRM, use_known_tags
@@ -62,7 +63,7 @@ def write_site(sources: Sources, out: Path, force: bool) -> list[str]:
     except OSError as error:
         raise InputError(f"cannot write {out}: {error.strerror}") from None
     active = [entry.is_actuator for entry in draft.entries if entry.active]
-    counts = f"{active.count(False)} sensors, {active.count(True)} actuators"
+    counts = f"{counted(active.count(False), 'sensor')}, {counted(active.count(True), 'actuator')}"
     return [*said, *draft.notes, f"Wrote {out}: {counts}, method {draft.method}, time zone {timezone}, shadow mode."]
 
 
@@ -119,7 +120,7 @@ def _matches(draft: Draft, used: int, known: int) -> Iterator[str]:
         what = f"{'command' if entry.is_actuator else entry.measure} of {entry.element}"
         yield f"  {what:<32} {entry.tag if entry.remark.startswith(CONFIRM) else '(no tag found: left as a comment)'}"
     yield f"  {'heartbeat':<32} {draft.heartbeat or '(no tag found: left as a comment)'}"
-    yield f"{used} of {known} tags were matched by name. Confirm each in the file, and remove its {CONFIRM} line."
+    yield f"Names matched {used} of {counted(known, 'tag')}. Confirm each in the file, and remove its {CONFIRM} line."
 
 
 def _price_note(path: Path, timezone: str) -> str:

@@ -26,7 +26,7 @@ def test_layouts(tmp_path, text):
 
 def test_a_logger_that_ignores_daylight_saving_is_pointed_out(tmp_path):
     path = write(tmp_path / "h.csv", "time,Flow\n" + "".join(f"2025-03-30 {hour}:00,1\n" for hour in range(5)))
-    assert "from line 4, are left out" in read_history(path, None, "Europe/Rome").notes[0]
+    assert "left out: 1 row, from line 4" in read_history(path, None, "Europe/Rome").notes[0]
 
 
 def test_an_unknown_column_lists_the_known(tmp_path):

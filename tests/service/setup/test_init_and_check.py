@@ -69,7 +69,7 @@ WTW.Chlorine;;mg/L;RO
     assert [each.get("unit") for each in site["sensors"]] == ["%", None, "m3/h", "bar"]
     assert site["scada"]["heartbeat"].endswith("Watchdog")
     assert "6 of 8 tags" in result.said
-    assert "5 suggested tags are still marked CONFIRM" in watermaster("check", "site.toml", "--offline").said
+    assert "CONFIRM still marks 5 suggested tags" in watermaster("check", "site.toml", "--offline").said
 
 
 async def test_a_written_site_runs_as_a_plant_that_passes_the_check_and_can_be_browsed(folder, free_port):
