@@ -24,6 +24,15 @@ def eventually(condition, seconds=30):
     return result
 
 
+def marked_alone(url):
+    """Whether the lease's row, as committed, says that its holder has no standby."""
+    engine = connect(make_url(url).set(drivername="postgresql+psycopg"))
+    with engine.connect() as connection:
+        alone = connection.exec_driver_sql("SELECT alone FROM lease").scalar_one()
+    engine.dispose()
+    return alone
+
+
 @pytest.fixture
 def postgres(missing, tmp_path):
     """The URL of a schema of its own, on the server that WATERMASTER_TEST_POSTGRES names."""

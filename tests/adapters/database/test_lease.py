@@ -2,7 +2,7 @@ import time
 
 import pytest
 
-from tests.databases import eventually
+from tests.databases import eventually, marked_alone
 
 LEASE = 1.0
 
@@ -10,7 +10,7 @@ LEASE = 1.0
 def pair(open_store, leader_url, standby_url):
     """A leader that knows of its standby."""
     leader, standby = open_store(leader_url, lease=3 * LEASE), open_store(standby_url, lease=3 * LEASE)
-    eventually(lambda: leader.lease.held and not leader.lease._alone)
+    eventually(lambda: leader.lease.held and not marked_alone(standby_url))
     return leader, standby
 
 

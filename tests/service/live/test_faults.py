@@ -9,6 +9,7 @@ import pytest
 
 from adapters.database import tables
 from domain.actuator import CLOSED, OPEN
+from tests.databases import marked_alone
 from tests.service.live.works import (
     LEVEL,
     RUN_1,
@@ -119,9 +120,9 @@ async def test_the_clocks_change_for_daylight_saving(site, night):
         assert np.abs(np.diff(times)).max() < 2 * 3600
 
 
-async def test_control_goes_on_through_a_database_outage(site, link):
+async def test_control_goes_on_through_a_database_outage(site, postgres, link):
     async with in_control(site(lease=2), link.url, speed=900) as (works, service):
-        await asyncio.sleep(1.5)  # a leader must first have seen that it is alone
+        await until(lambda: marked_alone(postgres))
         link.cut = True
         await until(lambda: service.store.courier.fault)
         service.force("P2", OPEN)
@@ -138,7 +139,7 @@ async def test_a_leader_that_loses_the_database_gives_way_and_the_two_never_both
         first.force("P2", OPEN, hours=24)
         async with running_instance(works, postgres) as second:
             await until(lambda: second.desk.live.connected and works.runs("P2"))
-            await asyncio.sleep(1.5)  # for the leader to see its standby
+            await until(lambda: not marked_alone(postgres))
             assert not second.desk.live.leader
             link.cut = True
 

@@ -3,14 +3,12 @@
 import pytest
 
 from domain.actuator import is_running
-from tests.service.live.works import in_control, until
+from tests.service.live.works import in_lock_step
 
 
 @pytest.mark.parametrize("method", ["lpv", "robust"])
 async def test_its_own_plans_start_and_stop_the_pumps(site, method):
-    async with in_control(site(method=method), speed=7200) as (works, service):
-        await until(lambda: service.desk.live.rung == "plan")
-        await until(lambda: len({is_running(setting) for _, _, setting in works.writes}) == 2)
-        await works.hours(12)
-        await until(lambda: service.desk.live.rung == "plan")
-        assert service.desk.live.plan.plan.method == method
+    works, service, plans = await in_lock_step(site(method=method), 14)
+    assert {is_running(setting) for _, _, setting in works.writes} == {True, False}
+    assert {plan.method for plan in plans} == {method}
+    assert service.desk.live.rung == "plan"

@@ -15,6 +15,7 @@ import pytest
 from adapters.database.store import Store
 from domain.actuator import is_running
 from tests.command_line import watermaster
+from tests.databases import marked_alone
 from tests.service.live.processes import children_of, command, is_alive
 from tests.service.live.works import assert_whole, running_works, until
 
@@ -105,7 +106,8 @@ async def test_a_standby_takes_over_from_a_leader_that_is_killed(site, postgres,
             with command("serve", path, "--port", second.port, "--database", postgres):
                 await second.shows("/status", lambda status: status["connected"] and not status["leader"])
                 await first.override("P2", "open")
-                await asyncio.sleep(2)
+                await first.shows("/audit", lambda page: any(row["subject"] == "P2" for row in page["items"]))
+                await until(lambda: not marked_alone(postgres))
                 leader.kill()
                 await second.shows("/status", lambda status: status["in_control"])
                 await until(lambda: works.runs("P2"))

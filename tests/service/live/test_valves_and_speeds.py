@@ -2,31 +2,16 @@
 
 import pytest
 
-from adapters.database.store import Store
-from service.control.lock_step import run_in_lock_step
-from service.control.pace import Budget
-from tests.service.live.works import MONDAY, Instance, Works
+from tests.service.live.works import MONDAY, in_lock_step
 
 PUMP_2 = '{ tag = "ns=2;s=P2", link = "P2" }'
 VALVE = '{ tag = "ns=2;s=V1", link = "V1", kind = "pressure", unit = "bar", min = 1, max = 3.5 }'
 
 
 async def operate(path, hours):
-    """Returns the works, and what each plan foresaw of the hour after it."""
-    works, foreseen = Works(path, MONDAY, {}), []
-    store = Store.open(works.installation.site.database, path)
-    try:
-        service = Instance(works, store)
-        async with works.server, service.scada:
-            await service.scada.ready()
-            for hour in range(1, hours + 1):
-                await run_in_lock_step(service.loop, works.server.advance_to, MONDAY + hour * 3600, 600, Budget())
-                foreseen.append(service.desk.live.plan.plan)
-    finally:
-        store.close()
+    works, service, plans = await in_lock_step(path, hours)
     assert not service.said("guard") and not service.said("write")
-    works.assert_safe()
-    return works, foreseen
+    return works, plans
 
 
 async def test_prv_setpoints_cut_leakage_and_a_variable_speed_pump_follows_its_plan(site):

@@ -102,7 +102,10 @@ async def main(args):
             for name, value in (works.levels() | works.flows()).items():
                 await gauges[name].write_value(ua.Variant(value, kinds.Float))
             await clock.write_value(START + timedelta(seconds=works.second))
-        print(json.dumps(works.record), flush=True)
+        alone = Works(args.network)
+        while alone.second < works.second:
+            alone.step(None)
+        print(json.dumps(works.record | {"plc_cost": alone.record["cost"]}), flush=True)
 
 
 if __name__ == "__main__":

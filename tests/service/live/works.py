@@ -16,6 +16,8 @@ from domain.actuator import is_running
 from domain.clock import DAY
 from hydraulics.disturbances import Disturbances
 from service.control.assembly import assemble
+from service.control.lock_step import run_in_lock_step
+from service.control.pace import Budget
 from service.control.real_time import RealTime
 from service.control.worker import Inline
 from service.installation import open_installation
@@ -101,6 +103,16 @@ class Works:
 
         self.plc.write, self.plc.beat = noted_write, noted_beat
 
+    async def run(self, speed):
+        """The works stands still while this process is starved or blocked, or a slow machine would drain it."""
+        while True:
+            began = time.monotonic()
+            await asyncio.sleep(0.02)
+            passed = min(time.monotonic() - began, 0.05)
+            self.plc.wait(passed)
+            self.plant.advance_to(self.plant.time + round(speed * passed))
+            await self.server.publish()
+
     async def hours(self, count):
         end = self.plant.time + count * 3600
         await until(lambda: self.plant.time >= end)
@@ -135,7 +147,7 @@ class Works:
 async def running_works(path, speed=1800, start=MONDAY, **disturbances):
     works = Works(path, start, disturbances)
     async with works.server:
-        task = asyncio.create_task(works.server.run(speed))
+        task = asyncio.create_task(works.run(speed))
         try:
             yield works
         finally:
@@ -175,6 +187,23 @@ async def running_instance(works, database=None):
     finally:
         await asyncio.to_thread(store.close)
     assert not instance.said("ladder", "the control loop failed")
+
+
+async def in_lock_step(path, hours):
+    """The works waits for the service. Returns it, the service, and the plan in force after each hour."""
+    works, plans = Works(path, MONDAY, {}), []
+    store = Store.open(works.installation.site.database, path)
+    try:
+        service = Instance(works, store)
+        async with works.server, service.scada:
+            await service.scada.ready()
+            for hour in range(1, hours + 1):
+                await run_in_lock_step(service.loop, works.server.advance_to, MONDAY + hour * 3600, 600, Budget())
+                plans.append(service.desk.live.plan.plan)
+    finally:
+        store.close()
+    assert_whole(works, service.events)
+    return works, service, plans
 
 
 def assert_whole(works, events=(), database=None, unanswered=0):
