@@ -1,6 +1,6 @@
 """What is left of the saving in closed loop: a week by the referee, and five disturbed weeks by the plant's own bill.
 
-    python benchmarks/closed_loop.py [--hours 168] [--seeds 5] [--only NAME ...] [--workers 2]
+    python benchmarks/closed_loop.py [--hours 168] [--seeds 5] [--only NAME ...] [--workers 2] [--out DIR]
 
 `--seeds 0` leaves the disturbed runs out. L-TOWN-leaks runs for three days at most, and undisturbed only.
 """
@@ -26,23 +26,22 @@ CASES = {
 ERRORS = ["--demand-error", "0.1", "--sensor-noise", "0.01", "--roughness-error", "0.1"]
 
 
-def run(name: str, hours: float, seed: int | None) -> dict:
+def run(name: str, hours: float, seed: int | None, folder: Path) -> dict:
     """The run's summary, with its wall time and, if it is undisturbed, the referee's verdict."""
     file, options = CASES[name]
     network = str(SHARED / "data/networks" / file)
     hours = min(hours, 72) if "--water-price" in options else hours
     flags = [*options, "--hours", str(hours), "--end", "priced", "--max-starts", "4"]
     errors = [] if seed is None else [*ERRORS, "--seed", str(seed)]
-    with tempfile.TemporaryDirectory() as out:
-        began = time.monotonic()
-        command = [sys.executable, "-m", "service", "simulate", network, "--out", out, *flags, *errors]
-        said = subprocess.run(command, capture_output=True, text=True)
-        if not Path(out, "summary.json").exists():
-            sys.exit(f"{name} failed: {said.stderr}")
-        summary = json.loads(Path(out, "summary.json").read_text()) | {"wall": time.monotonic() - began}
-        if seed is None:
-            referee = [sys.executable, str(SHARED / "referee.py"), network, f"{out}/schedule.csv", *flags]
-            summary["verdict"] = json.loads(subprocess.run(referee, capture_output=True).stdout)
+    out, began = folder / f"{name}-{seed or 'calm'}", time.monotonic()
+    command = [sys.executable, "-m", "service", "simulate", network, "--out", out, *flags, *errors]
+    said = subprocess.run(command, capture_output=True, text=True)
+    if said.returncode > 1 or not (out / "summary.json").exists():
+        sys.exit(f"{name} failed: {said.stderr}")
+    summary = json.loads((out / "summary.json").read_text()) | {"wall": time.monotonic() - began}
+    if seed is None:
+        referee = [sys.executable, SHARED / "referee.py", network, out / "schedule.csv", *flags]
+        summary["verdict"] = json.loads(subprocess.run(referee, capture_output=True).stdout)
     return summary
 
 
@@ -63,12 +62,13 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--out", type=Path, help="keep each run's files here")
     args = parser.parse_args()
     print("| network | saved | faults | whole run | median cycle | guard acts | saved, disturbed | a tank empty |")
     print("|---" * 8 + "|")
-    with ThreadPoolExecutor(args.workers) as pool:
+    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(args.workers) as pool:
         runs = {
-            name: [pool.submit(run, name, args.hours, seed) for seed in (None, *seeds)]
+            name: [pool.submit(run, name, args.hours, seed, args.out or Path(scratch)) for seed in (None, *seeds)]
             for name in args.only
             for seeds in [range(1, 1 + args.seeds * ("--water-price" not in CASES[name][1]))]
         }
