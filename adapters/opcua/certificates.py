@@ -45,6 +45,14 @@ def read_certificate(path: Path) -> x509.Certificate:
         raise InputError(f"{path} is not a certificate in PEM or DER") from None
 
 
+def read_revocations(path: Path) -> x509.CertificateRevocationList:
+    data = _read(path)
+    try:
+        return x509.load_pem_x509_crl(data) if _PEM in data else x509.load_der_x509_crl(data)
+    except ValueError:
+        raise InputError(f"{path} is not a revocation list in PEM or DER") from None
+
+
 def read_pair(certificate: Path, private_key: Path, password: str | None) -> tuple[x509.Certificate, RSAPrivateKey]:
     public, data = read_certificate(certificate), _read(private_key)
     load = serialization.load_pem_private_key if _PEM in data else serialization.load_der_private_key

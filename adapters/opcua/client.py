@@ -25,6 +25,7 @@ from domain.site import Site
 from hydraulics.network import Network
 
 SERVER_TIME = "i=2258"
+_GATEWAY_SCAN = 2.0  # s that a tag may take to show a write
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class ScadaClient:
         for tag in filter(None, [*self._sensor_tags, *switches, site.scada.heartbeat, site.scada.clock]):
             parse_tag(tag)
         self._connection = Connection(site.scada, self._report_link)
-        self._writer = Writer(self._connection, patience=min(site.scada.timeout, 2.0))
+        self._writer = Writer(self._connection, patience=min(site.scada.timeout, _GATEWAY_SCAN))
         self._source_times = SourceTimes()
         self._clock_time: float | None = None
 

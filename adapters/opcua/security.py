@@ -8,7 +8,14 @@ from asyncua.crypto import security_policies
 from asyncua.crypto.truststore import TrustStore
 from cryptography import x509
 
-from adapters.opcua.certificates import application_uri, fingerprint, first_certificate, read_certificate, read_pair
+from adapters.opcua.certificates import (
+    application_uri,
+    fingerprint,
+    first_certificate,
+    read_certificate,
+    read_pair,
+    read_revocations,
+)
 from adapters.opcua.errors import ScadaError
 from domain.errors import InputError
 from domain.site.scada import ScadaSection
@@ -31,9 +38,10 @@ class Security:
         if scada.user_certificate and scada.user_private_key:
             self._user = read_pair(scada.user_certificate, scada.user_private_key, key_password)
         self._pinned = read_certificate(scada.server_certificate) if scada.server_certificate else None
-        folder = scada.trusted_certificates
-        if folder and not any(path.suffix.lower() in (".pem", ".der") for path in folder.glob("*")):
-            raise InputError(f"scada.trusted_certificates: {folder} is not a folder with .pem or .der files")
+        if folder := scada.trusted_certificates:
+            if not [read_certificate(path) for path in folder.glob("*") if path.suffix.lower() in (".pem", ".der")]:
+                raise InputError(f"scada.trusted_certificates: {folder} is not a folder with .pem or .der files")
+            _revoked(folder)
 
     async def apply(self, client: Client) -> None:
         """Prepare a client that has yet to connect. No secret goes to a server that is not trusted."""
@@ -61,14 +69,20 @@ class Security:
     async def _check(self, server: x509.Certificate) -> None:
         which = f"the server's certificate ({server.subject.rfc4514_string()}, SHA-256 {fingerprint(server)})"
         if folder := self._scada.trusted_certificates:
-            store = TrustStore([folder], [revoked] if (revoked := folder / "revoked").is_dir() else [])
-            await store.load()
-            if store.is_revoked(server):
+            if (server.issuer, server.serial_number) in _revoked(folder):
                 raise ScadaError(f"{which} is revoked")
+            store = TrustStore([folder], [])
+            await store.load()
             if not store.is_trusted(server):
                 raise ScadaError(f"{which} is out of date, or nothing in {folder} vouches for it")
         elif server != self._pinned:
             raise ScadaError(f"{which} is not the one in {self._scada.server_certificate}")
+
+
+def _revoked(folder: Path) -> set[tuple[x509.Name, int]]:
+    """Issuers and serial numbers. asyncua's own store would pass over a list that has the usual ending, `.crl`."""
+    lists = [read_revocations(path) for path in folder.glob("revoked/[!.]*")]
+    return {(revoking.issuer, entry.serial_number) for revoking in lists for entry in revoking}
 
 
 def read_secret(variable: str | None, file: Path | None) -> str | None:

@@ -50,6 +50,7 @@ class Writer:
             except ValueError as error:
                 results[tag] = Written("refused", None, f"not sent: {error}")
         statuses = dict(zip(variants, await session.write(list(variants.items())), strict=True))
+        self._forget_types(statuses)
         awaited = {tag: variants[tag].Value for tag, status in statuses.items() if not _is_refusal(status)}
         held = await self._read_back(session, list(variants), awaited)
         return results | {tag: _judge(statuses[tag], variants[tag].Value, held.get(tag)) for tag in variants}
@@ -65,6 +66,7 @@ class Writer:
         except ValueError as error:
             status = ScadaError(str(error))
         if isinstance(status, ScadaError) or not status.is_good():
+            self._forget_types({tag: status})
             why = status if isinstance(status, ScadaError) else status.name
             raise ScadaError(f"cannot write the heartbeat {tag}: {why}")
 
@@ -76,6 +78,12 @@ class Writer:
             found = zip(unknown, await read_types(session, unknown), strict=True)
             self._types.update({tag: kind for tag, kind in found if kind})
         return session
+
+    def _forget_types(self, statuses: Mapping[str, ua.StatusCode | ScadaError]) -> None:
+        """A gateway keeps its sessions while its PLC gets another program."""
+        for tag, status in statuses.items():
+            if isinstance(status, ua.StatusCode) and status.value == ua.StatusCodes.BadTypeMismatch:
+                self._types.pop(tag, None)
 
     def _typed(self, tag: str, number: float) -> ua.Variant:
         if tag not in self._types:

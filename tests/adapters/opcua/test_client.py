@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import math
-import socket
 import time
 from datetime import UTC, datetime, timedelta
 
@@ -15,6 +14,8 @@ from asyncua.common.callback import CallbackType
 from asyncua.common.utils import ServiceError
 from pytest import approx
 
+from adapters.opcua import client as scada_client
+from adapters.opcua import connection, session
 from adapters.opcua.client import ScadaClient
 from adapters.opcua.errors import ScadaError
 from adapters.opcua.survey import browse, tag_facts
@@ -45,11 +46,14 @@ LIMITS = {"reads": ua.NodeId(11705), "writes": ua.NodeId(11707)}
 class Gateway:
     def __init__(self, server):
         self.server = server
+        self.reading, self.writing = asyncio.Event(), asyncio.Event()  # requests wait while these are clear
         server.subscribe_server_callback(CallbackType.PreRead, self._before_read)
         server.subscribe_server_callback(CallbackType.PreWrite, self._before_write)
 
     async def reset(self):
-        self.reads, self.writes, self.most, self.read_delay, self.write_delay = [], [], math.inf, 0, 0
+        self.reads, self.writes, self.most = [], [], math.inf
+        self.reading.set()
+        self.writing.set()
         for name, (value, _) in TAGS.items():
             await self.set(name, value)
         await self.advertise(0)
@@ -67,18 +71,19 @@ class Gateway:
             await self.server.write_attribute_value(node, ua.DataValue(ua.Variant(limit, Type.UInt32)))
 
     def site(self, sensors=SENSORS, actuators=ACTUATORS, **scada):
-        scada = {"endpoint": self.server.endpoint.geturl(), "heartbeat": "ns=2;s=Beat", **scada}
+        endpoint = f"opc.tcp://127.0.0.1:{self.server.bserver.port}"
+        scada = {"endpoint": endpoint, "heartbeat": "ns=2;s=Beat", "timeout": 60, **scada}
         return Site.model_validate({"scada": scada, "sensors": sensors, "actuators": actuators})
 
     async def _before_read(self, event, _):
         if event.is_external:
             self._count(self.reads, event.request_params.NodesToRead)
-            await asyncio.sleep(self.read_delay)
+            await self.reading.wait()
 
     async def _before_write(self, event, _):
         if event.is_external:
             self._count(self.writes, event.request_params.NodesToWrite)
-            await asyncio.sleep(self.write_delay)
+            await self.writing.wait()
 
     def _count(self, log, batch):
         log.append(batch)
@@ -90,9 +95,7 @@ class Gateway:
 async def running():
     server = Server()
     await server.init()
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        server.set_endpoint(f"opc.tcp://127.0.0.1:{probe.getsockname()[1]}")
+    server.set_endpoint("opc.tcp://127.0.0.1:0")
     folder = await server.nodes.objects.add_folder(await server.register_namespace("urn:plc"), "Station")
     for name, (value, kind) in TAGS.items():
         variable = await folder.add_variable(ua.NodeId(name, 2), f"2:{name}", value, kind)
@@ -102,7 +105,9 @@ async def running():
 
 
 @pytest_asyncio.fixture(loop_scope="module")
-async def gateway(running):
+async def gateway(running, monkeypatch):
+    monkeypatch.setattr(session, "_GOODBYE", 60)
+    monkeypatch.setattr(scada_client, "_GATEWAY_SCAN", 60)
     await running.reset()
     return running
 
@@ -232,11 +237,33 @@ async def test_a_write_that_shows_only_at_the_next_scan_is_applied(gateway, conn
     assert (await writing)[0].outcome == "applied"
 
 
-async def test_a_write_that_times_out_is_read_back_and_not_called_refused(gateway, connect):
-    client = await connect(gateway.site(timeout=2))
-    gateway.write_delay = 2.1
+async def test_a_write_that_times_out_is_read_back_and_not_called_refused(gateway, connect, monkeypatch):
+    client, write = await connect(gateway.site()), ua_client.UaClient.write
+
+    async def unanswered(link, request):
+        gateway.writing.clear()
+        link.protocol.timeout = 0.01
+        try:
+            return await write(link, request)
+        finally:
+            link.protocol.timeout = 60
+            gateway.writing.set()
+
+    monkeypatch.setattr(ua_client.UaClient, "write", unanswered)
     (result,) = await client.write({"P": OPEN})
     assert (result.outcome, gateway.get("Run")) == ("applied", True)
+
+
+async def test_a_tag_whose_type_is_changed_under_a_session_is_written_in_the_new_one(gateway, connect):
+    node = await gateway.server.nodes.objects.add_variable(ua.NodeId("Changing", 2), "Changing", 0.0, Type.Float)
+    await node.set_writable()
+    client = await connect(gateway.site(actuators=[{"tag": "ns=2;s=Changing", "link": "Q", "kind": "speed"}]))
+    outcomes = await client.write({"Q": 0.5})
+    await node.delete()
+    node = await gateway.server.nodes.objects.add_variable(ua.NodeId("Changing", 2), "Changing", 0.0, Type.Double)
+    await node.set_writable()
+    outcomes += [*await client.write({"Q": 0.6}), *await client.write({"Q": 0.6})]
+    assert [result.outcome for result in outcomes] == ["applied", "refused", "applied"]
 
 
 @pytest.mark.parametrize("advertised", [2, 0])
@@ -262,8 +289,9 @@ async def test_the_heartbeat_goes_on_from_the_tags_count_and_wraps_within_its_ty
 
 async def test_a_stall_of_three_seconds_does_not_drop_the_link(gateway, connect):
     events = []
-    client = await connect(gateway.site(timeout=20), report=events.append)
-    gateway.read_delay = 3
+    client = await connect(gateway.site(), report=events.append)
+    gateway.reading.clear()
+    asyncio.get_running_loop().call_later(3, gateway.reading.set)
     assert (await client.poll()).readings[0].fault is None
     assert [event.severity for event in events] == ["info"]
 
@@ -271,16 +299,18 @@ async def test_a_stall_of_three_seconds_does_not_drop_the_link(gateway, connect)
 async def test_a_link_that_stays_silent_is_made_afresh_with_no_call_to_show_it(gateway, connect):
     events = []
     client = await connect(gateway.site(timeout=0.5), report=events.append)
-    gateway.read_delay = 60
+    gateway.reading.clear()
     await until(lambda: not client.connected)
-    gateway.read_delay = 0
-    await client.ready()
+    gateway.reading.set()
+    await until(lambda: client.connected)
     assert "no answer in time" in events[-2].message
     assert events[-1].clears
 
 
-async def test_a_server_that_is_not_up_yet_is_waited_for_and_no_call_waits_with_it(gateway):
-    events = []
+async def test_a_server_that_is_not_up_yet_is_waited_for_and_no_call_waits_with_it(gateway, monkeypatch):
+    events, tries = [], []
+    monkeypatch.setattr(connection, "_FIRST_WAIT", 0.01)
+    monkeypatch.setattr(connection, "open_session", lambda *how: tries.append(how) or session.open_session(*how))
     await gateway.server.bserver.stop()
     async with ScadaClient(gateway.site(), report=events.append) as client:
         try:
@@ -288,7 +318,7 @@ async def test_a_server_that_is_not_up_yet_is_waited_for_and_no_call_waits_with_
             with pytest.raises(ScadaError, match="nothing listens there"):
                 await client.poll()
             assert (await client.write({"P": OPEN}))[0].detail.startswith("not sent")
-            await asyncio.sleep(0.8)
+            await until(lambda: len(tries) > 3)
         finally:
             await gateway.server.bserver.start()
         await client.ready()

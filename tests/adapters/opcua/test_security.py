@@ -80,8 +80,11 @@ async def test_only_a_server_that_is_pinned_or_vouched_for_is_trusted(tmp_path, 
         await refused("only: Basic256Sha256 SignAndEncrypt", security="Aes256Sha256RsaPss")
         await refused("does not offer", security="None", certificate=None)
         (trusted / "revoked").mkdir()
-        shutil.copy(tmp_path / "revoked.der", trusted / "revoked")
+        shutil.copy(tmp_path / "revoked.der", trusted / "revoked/authority.crl")
         await refused("is revoked")
+        (trusted / "revoked/authority.crl").write_text("half a download")
+        with pytest.raises(InputError, match=r"authority\.crl is not a revocation list"):
+            await level()
 
 
 def test_mistakes_in_files_and_secrets_show_before_any_connection(tmp_path):
@@ -93,6 +96,7 @@ def test_mistakes_in_files_and_secrets_show_before_any_connection(tmp_path):
         ({"server_certificate": other_key}, "is not a certificate"),
         ({"certificate": tmp_path / "none.der"}, "cannot read .*none.der"),
         ({"server_certificate": None, "trusted_certificates": tmp_path / "none"}, "is not a folder with"),
+        ({"server_certificate": None, "trusted_certificates": tmp_path}, "key.pem is not a certificate"),
         ({"username": "me", "password_env": "NO_SUCH_VARIABLE"}, "NO_SUCH_VARIABLE"),
         ({"username": "me", "password_file": tmp_path / "none"}, "password file"),
     ]:
