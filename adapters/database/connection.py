@@ -30,6 +30,8 @@ def database_url(section: DatabaseSection, site_file: Path, given: str | None = 
     except (ArgumentError, ValueError):
         raise InputError(f"the database URL cannot be read: {_FORMS}") from None  # it may hold a password
     if url.get_backend_name() in ("postgresql", "postgres"):
+        if "@" in (url.host or ""):  # the rest of the password would show in every message
+            raise InputError("the database URL has a second @: put the password in PGPASSWORD, or write its @ as %40")
         query = {**_POSTGRES_TIMEOUTS, "client_encoding": "utf8", **url.query}
         return url.set(drivername="postgresql+psycopg", query=query)
     if url.get_backend_name() != "sqlite":

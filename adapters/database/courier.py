@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 _IDLE = 0.2  # s between looks at an empty spool
 _RETRY = 1.0
-_PATIENCE = 10.0  # s without an answer, after which a connection counts as stalled
+_PATIENCE = {"lease": 10.0, "records": 60.0}  # s without an answer, after which a connection counts as stalled
 _FAREWELL = 5.0  # s that each thread gets to finish
 
 
@@ -40,17 +40,20 @@ class Courier:
         self._stopping = threading.Event()
         self._turn = threading.Lock()
         self._threads: list[threading.Thread] = []
-        self._faults: dict[str, str | None] = {"lease": None, "records": None}
+        self._faults: dict[str, str | None] = dict.fromkeys(_PATIENCE)
         self._pruning: Iterator[None] = iter(())
         self._prune_at = 0.0
-        self._heard_at = time.monotonic()
-        self.newest: float | None = None  # the plant's time, by which records age
+        self._heard_at = dict.fromkeys(_PATIENCE, time.monotonic())
 
     @property
     def fault(self) -> str | None:
         """Why the database cannot be used, if it cannot."""
-        stalled = time.monotonic() - self._heard_at > _PATIENCE
-        return self._faults["lease"] or self._faults["records"] or ("it does not answer" if stalled else None)
+        return self._faults["lease"] or self._faults["records"] or ("it does not answer" if self.stalled else None)
+
+    @property
+    def stalled(self) -> bool:
+        """Whether a call has hung, with neither an answer nor an error."""
+        return any(time.monotonic() - self._heard_at[job] > seconds for job, seconds in _PATIENCE.items())
 
     def start(self) -> None:
         try:
@@ -58,6 +61,7 @@ class Courier:
         except SQLAlchemyError as error:
             self._faults["lease"] = explain(error)
             log.warning("Waiting for the database %s: %s", describe(self._engine.url), explain(error))
+        self._heard_at = dict.fromkeys(_PATIENCE, time.monotonic())  # a migration may have taken long
         for work in (self._run_lease, self._run_records):
             self._threads.append(threading.Thread(target=work, name="database", daemon=True))
             self._threads[-1].start()
@@ -67,7 +71,7 @@ class Courier:
         for thread in self._threads:
             thread.join(_FAREWELL)
 
-    def flush(self, seconds: float = 5.0) -> bool:
+    def flush(self, seconds: float) -> bool:
         """Deliver what waits now, so that a reader finds it. Returns whether the spool was emptied."""
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline and self._turn.acquire(timeout=seconds):
@@ -102,6 +106,8 @@ class Courier:
                 log.warning("The database cannot be used: %s", explain(error), exc_info=unforeseen)
             self._faults[job] = explain(error)
             return False
+        finally:
+            self._heard_at[job] = time.monotonic()
         self._faults[job] = None
         return bool(busy)
 
@@ -110,15 +116,14 @@ class Courier:
             migrate(self._engine)
             self._migrated = True
         self._renew()
-        self._heard_at = time.monotonic()
 
     def _carry(self) -> bool:
         """Do one piece of work, and return whether there was any."""
         with self._turn:
             delivered = self._deliver()
-        if self.newest is not None and self._lease.held and time.monotonic() >= self._prune_at:
+        if self._lease.held and time.monotonic() >= self._prune_at:
             self._prune_at = time.monotonic() + HOUR
-            self._pruning = prune(self._engine, self._section, self.newest)
+            self._pruning = prune(self._engine, self._section)
         return next(self._pruning, "done") is None or delivered
 
     def _deliver(self) -> bool:

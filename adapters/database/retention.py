@@ -9,14 +9,21 @@ from adapters.database import tables
 from domain.site.database import DatabaseSection
 
 _SERIES_AT_ONCE = 100
+_CYCLES_TO_BELIEVE = 100
 
 
-def prune(engine: Engine, section: DatabaseSection, newest: float) -> Iterator[None]:
+def prune(engine: Engine, section: DatabaseSection) -> Iterator[None]:
     """Yields after each short transaction, so that new records get their turn.
 
-    Age counts from the `newest` record or from now, whichever is earlier: a wrong clock must not wipe the history.
+    A clock that leaps ahead must not wipe the history, so age counts from some cycles back, and never from the future.
     """
-    now = min(newest, time.time())
+    cycles = select(tables.estimates.c.time).order_by(tables.estimates.c.time.desc())
+    with engine.connect() as connection:
+        believed = connection.scalar(cycles.offset(_CYCLES_TO_BELIEVE - 1).limit(1))
+        ids = [{"id": id_} for id_ in connection.scalars(select(tables.series.c.id))]
+    if believed is None:
+        return
+    now = min(believed, time.time())
     for table, keep in (
         (tables.estimates, section.keep_plans),
         (tables.plans, section.keep_plans),
@@ -26,8 +33,6 @@ def prune(engine: Engine, section: DatabaseSection, newest: float) -> Iterator[N
         with engine.begin() as connection:
             connection.execute(delete(table).where(table.c.time < now - keep))
         yield
-    with engine.connect() as connection:
-        ids = [{"id": id_} for id_ in connection.scalars(select(tables.series.c.id))]
     for first in range(0, len(ids), _SERIES_AT_ONCE):
         with engine.begin() as connection:
             for table, keep in ((tables.samples, section.keep_samples), (tables.hourly, section.keep_hourly)):

@@ -50,22 +50,24 @@ class Spool:
     """A SQLite file, locked for as long as it is open. While the disk refuses them, records wait in memory."""
 
     def __init__(self, path: Path, limit_bytes: int) -> None:
-        self._file = _open(path)
-        self._limit = limit_bytes
+        self._file, (self._last, self._saved, self._saved_bytes) = _open(path)
+        self._limit, self._memory_limit = limit_bytes, min(limit_bytes, _MEMORY_LIMIT)
         self._lock = threading.Lock()
         self._run = uuid.uuid4().hex
         self._unsaved: deque[Record] = deque()
         self._unsaved_bytes = 0
         self._delivered = 0
         self.instance: str = self._file.execute("SELECT name FROM instance").fetchone()[0]
-        self._last, self._saved, self._saved_bytes = self._file.execute(
-            f"SELECT coalesce(max(number), 0), count(*), total(length(body) + {_ROW_BYTES}) FROM records"
-        ).fetchone()
         self.dropped = 0
         self.fault: str | None = None  # why the disk refused the last record
 
     def __len__(self) -> int:
         return self._saved + len(self._unsaved)
+
+    @property
+    def has_room(self) -> bool:
+        """Whether it is under half full."""
+        return self._saved_bytes < self._limit / 2 and self._unsaved_bytes < self._memory_limit / 2
 
     def append(self, kind: str, body: str, key: str | None = None) -> None:
         with self._lock:
@@ -87,11 +89,11 @@ class Spool:
             rows.close()
             return batch or list(islice(self._unsaved, _BATCH_RECORDS))
 
-    def bodies(self, kind: str) -> list[str]:
+    def waiting(self, kind: str) -> list[Record]:
         """All that wait of one kind, oldest first."""
         with self._lock:
-            rows = self._file.execute("SELECT body FROM records WHERE kind = ? ORDER BY number", [kind])
-            return [body for (body,) in rows] + [record.body for record in self._unsaved if record.kind == kind]
+            rows = self._file.execute("SELECT * FROM records WHERE kind = ? ORDER BY number", [kind])
+            return [*map(Record._make, rows), *(record for record in self._unsaved if record.kind == kind)]
 
     def remove(self, number: int) -> None:
         """Forget the records up to this one, which the database now has."""
@@ -137,24 +139,26 @@ class Spool:
                 self.dropped += 1
 
     def _trim_memory(self) -> None:
-        limit = min(self._limit, _MEMORY_LIMIT)
-        if self._unsaved_bytes <= limit:
+        if self._unsaved_bytes <= self._memory_limit:
             return
         latest = {(record.kind, record.key or record.number): record for record in self._unsaved}
         kept = {record.number: record for record in latest.values()}
         size = sum(record.size for record in kept.values())
         for record in [record for kind in _EXPENDABLE for record in kept.values() if record.kind == kind]:
-            if size <= 0.9 * limit:  # with room to spare, as this pass reads every record
+            if size <= 0.9 * self._memory_limit:  # with room to spare, as this pass reads every record
                 break
             size -= kept.pop(record.number).size
             self.dropped += 1
         self._unsaved, self._unsaved_bytes = deque(sorted(kept.values())), size
 
 
-def _open(path: Path) -> sqlite3.Connection:
+def _open(path: Path) -> tuple[sqlite3.Connection, tuple[int, int, int]]:
+    """The file, and its records' last number, count and size. Finding those reads them all, so any damage shows."""
     file = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
     try:
         file.executescript(_SCHEMA)
+        totals = f"SELECT coalesce(max(number), 0), count(*), total(length(body) + {_ROW_BYTES}) FROM records"
+        return file, file.execute(totals).fetchone()
     except sqlite3.Error as error:
         file.close()
         if error.sqlite_errorname.startswith("SQLITE_BUSY"):
@@ -164,4 +168,3 @@ def _open(path: Path) -> sqlite3.Connection:
         aside = path.replace(path.with_name(f"{path.name}.damaged-{uuid.uuid4().hex[:8]}"))
         log.error("The spool is damaged (%s). It is kept as %s, and a new one begun.", error, aside)
         return _open(path)
-    return file

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from sqlalchemy import URL, Connection, select
+from sqlalchemy.exc import SQLAlchemyError
 
 from adapters.database import tables
 from adapters.database.connection import connect, database_url, sqlite_file
@@ -31,6 +32,9 @@ from domain.state import State
 
 log = logging.getLogger(__name__)
 
+_INSTANT = 0.001  # s
+_SETTLING = 1.0
+
 
 class Store:
     """Recording and remembering never wait for the database and never fail. What they have taken survives a crash.
@@ -43,6 +47,7 @@ class Store:
         self._reader = connect(url)  # so that slow queries cannot use up the lease's connections
         self._sample_every = section.sample_every
         self._last_kept: dict[str, Reading] = {}
+        self._kept_at: dict[str, float] = {}
         self._memory: dict[str, str] = {}
         self.spool = spool
         self.lease = Lease(self._engine, spool.instance, section.lease)
@@ -76,15 +81,16 @@ class Store:
         samples = []
         for reading in readings:
             if math.isfinite(reading.time) and self._is_news(reading):
-                self._last_kept[reading.tag] = reading
-                value = None if reading.fault else reading.value
-                samples.append(("sensor", reading.tag, reading.time, value, reading.fault))
+                tag, last = reading.tag, self._last_kept.get(reading.tag)
+                # A series has one sample an instant, and a sensor that goes stale keeps its time stamp.
+                time = self._kept_at[tag] + _INSTANT if last and last.time == reading.time else reading.time
+                self._last_kept[tag], self._kept_at[tag] = reading, time
+                samples.append(("sensor", tag, time, None if reading.fault else reading.value, reading.fault))
         if samples:
             self.spool.append("samples", json.dumps(samples, default=plain))  # thousands: they are cleaned on delivery
 
     def record_values(self, time: float, kind: SeriesKind, values: Mapping[str, float]) -> None:
         """One sample of each subject's series. A series of the whole network has the subject ""."""
-        self.courier.newest = time
         if values:
             self._append("samples", [(kind, subject, time, value, None) for subject, value in values.items()])
 
@@ -139,8 +145,10 @@ class Store:
 
     def settled_history(self) -> History:
         """The history, once what was recorded a moment ago has arrived. This one waits, for up to a second."""
+        if self.courier.stalled:
+            raise SQLAlchemyError("the database does not answer")  # a query would hang with the rest
         if len(self.spool) and not self.courier.fault:
-            self.courier.flush(1.0)
+            self.courier.flush(_SETTLING)
         return self.history
 
     def _append(self, kind: str, body: object) -> None:
@@ -160,7 +168,10 @@ class Store:
 
     def _load_memory(self, connection: Connection) -> None:
         # The spool is read first: a record that leaves it meanwhile is then in the table.
-        waiting = [json.loads(body) for body in self.spool.bodies("memory")]
+        records = self.spool.waiting("memory")
+        # On a full disk the spool cannot forget what it has delivered, and the table may hold something newer.
+        delivered = {row.run: row.delivered for row in connection.execute(select(tables.receipts))}
+        waiting = [json.loads(record.body) for record in records if record.number > delivered.get(record.run, 0)]
         rows = {row.key: row._asdict() for row in connection.execute(select(tables.memory))}
         for row in waiting:
             if row["term"] >= rows.get(row["key"], row)["term"]:

@@ -3,8 +3,10 @@
 import hashlib
 import re
 import secrets
+import threading
 import time
 from dataclasses import dataclass
+from itertools import count
 
 from sqlalchemy import Engine, delete, insert, select
 from sqlalchemy.exc import IntegrityError
@@ -28,12 +30,19 @@ class Tokens:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._by_digest: dict[str, Token] = {}
+        self._turns, self._latest = count(1), 0
+        self._lock = threading.Lock()
 
     def refresh(self) -> list[Token]:
+        """Any thread may call. Of readings that overlap, the one that began last stands."""
+        turn = next(self._turns)
         with self._engine.connect() as connection:
-            rows = connection.execute(select(tokens).order_by(tokens.c.name))
-            self._by_digest = {row.digest: Token(row.name, row.role, row.created, row.expires) for row in rows}
-        return list(self._by_digest.values())
+            rows = connection.execute(select(tokens).order_by(tokens.c.name)).all()
+        found = {row.digest: Token(row.name, row.role, row.created, row.expires) for row in rows}
+        with self._lock:
+            if turn > self._latest:
+                self._latest, self._by_digest = turn, found
+        return list(found.values())
 
     def find(self, secret: str) -> Token | None:
         token = self._by_digest.get(_digest(secret))

@@ -47,26 +47,26 @@ class AlarmBoard:
         return next((alarm for alarm in self._open.values() if alarm.id == alarm_id), None)
 
     def acknowledge(self, alarm: Alarm, who: str, time: float) -> Alarm:
-        key = alarm.kind, alarm.subject
-        self._open[key] = seen = alarm.model_copy(update={"acknowledged_by": who, "acknowledged_at": time})
-        if alarm.inherited:  # nothing in this run may ever clear it
-            del self._open[key]
-        self._unsaved = True
-        self.save()
+        seen = alarm.model_copy(update={"acknowledged_by": who, "acknowledged_at": time})
+        self._open[alarm.kind, alarm.subject], self._unsaved = seen, True
+        self.settle(time)
         return seen
 
-    def save(self) -> None:
+    def settle(self, time: float) -> None:
+        """Close the inherited alarms that have been seen, which nothing in this run may ever clear. Save the rest."""
         self._inherit()
+        for alarm in self.open:
+            if alarm.inherited and alarm.acknowledged_by:
+                message = f"acknowledged, and not raised since the restart: {alarm.message}"
+                self._store.record_event(Event(time, alarm.kind, message, subject=alarm.subject, clears=True))
         if self._unsaved and self._store.lease.held:
             self._unsaved = False
             self._store.remember(_KEY, [alarm.model_dump() for alarm in self._open.values()])
 
     def _inherit(self) -> None:
-        """On becoming the leader, take in what the last one left unacknowledged."""
+        """On becoming the leader, take in what the last one left open."""
         if self._term != self._store.lease.term:
             self._term = self._store.lease.term
-            left = [Alarm(**kept) for kept in self._store.recall(_KEY, []) if not kept["acknowledged_by"]]
-            self._open = {
-                (alarm.kind, alarm.subject): alarm.model_copy(update={"inherited": True})
-                for alarm in (*left, *self._open.values())
-            }
+            left = (Alarm(**kept | {"inherited": True}) for kept in self._store.recall(_KEY, []))
+            self._open = {(alarm.kind, alarm.subject): alarm for alarm in left} | self._open
+            self._unsaved = bool(self._open)

@@ -37,7 +37,7 @@ class Context:
         self.desk, self.store = desk, store
         self.alarms = AlarmBoard(store)
         self.feed = Feed()
-        self.webhook = Webhook(desk.site)
+        self.webhook = Webhook(desk.site, store)
         self.metrics = Metrics(desk, store, self.alarms, self.webhook)
         self._read_at: float | None = None
         store.listeners.append(self._pass_on)
@@ -57,7 +57,7 @@ class Context:
             with self.desk.subscription(self._announce):
                 yield
         finally:
-            self.alarms.save()
+            self._settle()
             for task in tasks:
                 task.cancel()
             await asyncio.wait(tasks)
@@ -66,8 +66,13 @@ class Context:
         storage = StorageAlarms(self.store, self.alarms)
         while True:
             storage.check(self.desk.now)
-            self.alarms.save()
+            self._settle()
             await asyncio.sleep(_WATCH_SECONDS)
+
+    def _settle(self) -> None:
+        """Not at each event: a thousand sensors may fail at once."""
+        self.alarms.settle(self.desk.now)
+        self.webhook.settle()
 
     def _announce(self, change: Change) -> None:
         if self._read_at != self.desk.live.read_at:

@@ -28,7 +28,7 @@ class StorageAlarms:
             ),
             (
                 "spool-overflow",
-                dropped and (fault or not self._board.is_open("spool-overflow")),
+                dropped and not (spool.has_room and self._board.is_open("spool-overflow")),
                 "The spool is full, so the oldest records are being dropped, samples first.",
                 f"The spool has room again. It dropped {dropped} records.",
             ),

@@ -3,13 +3,14 @@
 import asyncio
 import logging
 import os
-from collections import deque
+from typing import Any
 from uuid import uuid4
 
 import httpx
 from pydantic import HttpUrl, ValidationError
 
 from adapters.database.plain import plain
+from adapters.database.store import Store
 from domain.clock import iso
 from domain.errors import InputError
 from domain.events import Event
@@ -17,6 +18,9 @@ from domain.site import Site
 
 log = logging.getLogger(__name__)
 
+_Post = dict[str, Any]
+
+_KEY = "webhook"
 _BACKLOG = 1000
 _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 60.0
 _TRY_AGAIN = (408, 425, 429)
@@ -25,36 +29,64 @@ _TRY_AGAIN = (408, 425, 429)
 class Webhook:
     """Posts in order, and tries again until the receiver takes or refuses each. The URL is never logged."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, store: Store) -> None:
         try:
             given = os.environ.get("WATERMASTER_WEBHOOK")
             self._url = HttpUrl(given) if given else site.api.webhook
         except ValidationError:
             raise InputError("WATERMASTER_WEBHOOK is not an http or https URL") from None
-        self._site = site
-        self._waiting: deque[dict[str, object]] = deque(maxlen=_BACKLOG)
+        self._client = _client() if self._url else None
+        self._site, self._store = site, store
+        self._waiting: dict[str, _Post] = {}  # by id, the oldest first
         self._arrived = asyncio.Event()
+        self._term = 0
+        self._unsaved = False
         self.failures = 0
 
     def send(self, event: Event) -> None:
-        if self._url:
+        if self._client:
             state = "cleared" if event.clears else "open"
             text = f"{self._site.name}: {'cleared' if event.clears else 'ALARM'}: {event.message}"
             about = {"id": uuid4().hex, "site": self._site.name, "state": state, "text": text}
-            self._waiting.append(plain({**vars(event), **about, "time": iso(event.time, self._site.timezone)}))
-            self._arrived.set()
+            self._inherit()
+            self._queue([plain({**vars(event), **about, "time": iso(event.time, self._site.timezone)})])
+
+    def settle(self) -> None:
+        """Remember the posts that wait, for the next run or the next leader."""
+        self._inherit()
+        if self._unsaved and self._store.lease.held:
+            self._unsaved = False
+            self._store.remember(_KEY, list(self._waiting.values()))
 
     async def run(self) -> None:
-        if not self._url:
+        if not self._client:
             return
-        logging.getLogger("httpx").setLevel(logging.WARNING)  # it logs each URL
-        async with httpx.AsyncClient(timeout=10) as client:
+        async with self._client as client:
             while await self._arrived.wait():
                 self._arrived.clear()
-                while self._waiting:
-                    await self._post(client, self._waiting.popleft())
+                while post := next(iter(self._waiting.values()), None):
+                    await self._post(client, post)
+                    self._waiting.pop(post["id"], None)
+                    self._unsaved = True
 
-    async def _post(self, client: httpx.AsyncClient, body: dict[str, object]) -> None:
+    def _inherit(self) -> None:
+        if self._term != self._store.lease.term:
+            self._term = self._store.lease.term
+            left = self._store.recall(_KEY, [])
+            self._unsaved |= bool(left)
+            if left and self._client:
+                own, self._waiting = self._waiting, {}
+                self._queue([*left, *own.values()])
+
+    def _queue(self, posts: list[_Post]) -> None:
+        self._waiting.update((post["id"], post) for post in posts)
+        while len(self._waiting) > _BACKLOG:
+            del self._waiting[next(iter(self._waiting))]
+            self.failures += 1
+        self._unsaved = True
+        self._arrived.set()
+
+    async def _post(self, client: httpx.AsyncClient, body: _Post) -> None:
         pause = _FIRST_PAUSE
         while True:
             try:
@@ -71,3 +103,11 @@ class Webhook:
                 return
             await asyncio.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE)
+
+
+def _client() -> httpx.AsyncClient:
+    logging.getLogger("httpx").setLevel(logging.WARNING)  # it logs each URL
+    try:
+        return httpx.AsyncClient(timeout=10)
+    except (ImportError, OSError, ValueError, httpx.InvalidURL):  # their words may hold a proxy's password
+        raise InputError("the webhook cannot use the proxy or the SSL_CERT_FILE that the environment names") from None

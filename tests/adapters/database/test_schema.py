@@ -35,6 +35,7 @@ def test_a_database_of_a_newer_release_is_refused(engine):
     [
         ("me:hunter2", "cannot be read"),
         ("mysql://me:hunter2@127.0.0.1/water", "not supported"),
+        ("postgresql://me:x@hunter2@127.0.0.1/water", "as %40"),
         ("sqlite://", "needs a file"),
         ("sqlite:///{folder}/notes.txt", "not a database"),
         ("sqlite:///{folder}/notes.txt/site.db", "cannot keep records"),
@@ -48,7 +49,7 @@ def test_a_wrong_url_is_explained_without_its_password(open_store, tmp_path, url
     assert (tmp_path / "notes.txt").read_text() == "not for overwriting" * 20
 
 
-def test_a_postgres_database_that_does_not_exist_is_not_waited_for(open_store, postgres):
+def test_a_postgres_database_that_does_not_exist_is_not_waited_for(postgres, open_store):
     with pytest.raises(InputError, match='"no_such_name" does not exist'):
         open_store(make_url(postgres).set(database="no_such_name").render_as_string(False))
 

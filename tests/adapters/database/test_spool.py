@@ -12,8 +12,8 @@ def fill(spool):
 def test_a_full_spool_drops_its_oldest_samples_first(tmp_path):
     spool = Spool(tmp_path / "spool", limit_bytes=10_500)
     fill(spool)
-    assert [int(body) for body in spool.bodies("samples")] == list(range(180, 200))
-    assert (spool.bodies("audit"), spool.bodies("memory"), spool.dropped, len(spool)) == (["first"], ["new"], 180, 22)
+    assert [record.body.strip() for record in spool.oldest()] == ["first", *map(str, range(180, 200)), "new"]
+    assert (spool.dropped, len(spool)) == (180, 22)
     spool.close()
     assert (tmp_path / "spool").stat().st_size < 50_000
 
@@ -33,4 +33,15 @@ def test_a_damaged_spool_is_set_aside(tmp_path):
     spool.append("event", "{}")
     assert [record.body for record in spool.oldest()] == ["{}"]
     assert [path.read_text() for path in tmp_path.glob("*.damaged-*")] == ["garbage" * 1000]
+    spool.close()
+
+
+def test_so_is_one_whose_damage_lies_past_its_first_page(tmp_path):
+    spool = Spool(tmp_path / "spool", limit_bytes=1_000_000)
+    fill(spool)
+    spool.close()
+    data = (tmp_path / "spool").read_bytes()
+    (tmp_path / "spool").write_bytes(data[:-20_000] + b"x" * 20_000)
+    spool = Spool(tmp_path / "spool", limit_bytes=1_000_000)
+    assert (len(spool), len(list(tmp_path.glob("*.damaged-*")))) == (0, 1)
     spool.close()

@@ -2,19 +2,23 @@ import math
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
 import pytest
 
-from adapters.database import tables
+from adapters.database import courier, tables, tokens
+from adapters.database.delivery import Delivery
 from adapters.database.plan_document import plan_from_json, plan_to_json
+from adapters.database.retention import prune
 from domain.actuator import Setpoint
 from domain.clock import DAY, HOUR
 from domain.errors import InputError
 from domain.events import Event
 from domain.plan import Bill, Plan, Trace, Violation
 from domain.readings import Reading
+from domain.site.database import DatabaseSection
 from domain.state import State
 from tests.databases import eventually
 
@@ -52,7 +56,7 @@ def run_service(script, folder, url):
     return subprocess.run([sys.executable, "-c", OPENING + script, folder, url], capture_output=True, text=True)
 
 
-def test_each_kind_of_record_is_stored(open_store, database):
+def test_each_kind_of_record_is_stored(database, open_store):
     store = open_store(database)
     store.record_estimate(State(10.0, tank_levels={"T": np.float64(2)}), {"sd": {"T": np.nan}})
     store.record_plan("p1", PLAN)
@@ -71,7 +75,7 @@ def test_each_kind_of_record_is_stored(open_store, database):
     assert entries(store, tables.audit)[0]["after"] == "automatic"
 
 
-def test_readings_are_thinned_but_faults_and_switches_are_kept(open_store, database):
+def test_readings_are_thinned_but_faults_and_switches_are_kept(database, open_store):
     store = open_store(database, sample_every="1 min")
     for second in range(130):
         level = Reading("level", "T", "level", second, second, "bad status" if 70 <= second < 75 else None)
@@ -81,7 +85,15 @@ def test_readings_are_thinned_but_faults_and_switches_are_kept(open_store, datab
     assert [point.time for point in points(store, "sensor/run")] == [0, 7, 67, 127]
 
 
-def test_roll_ups_agree_with_the_samples_however_they_arrive(open_store, database):
+def test_a_fault_is_kept_though_the_sensors_time_stamp_stands_still(open_store):
+    store = open_store()
+    for fault in (None, None, "stale", "stale", None, None):
+        store.record_readings([Reading("level", "T", "level", 2.0, 60.0, fault)])
+    kept = [(round(point.time), point.value, point.fault) for point in points(store, "sensor/level")]
+    assert kept == [(60, 2, None), (60, None, "stale"), (60, 2, None)]
+
+
+def test_roll_ups_agree_with_the_samples_however_they_arrive(database, open_store):
     store = open_store(database)
     for minute, price in ((0, 1.0), (70, 5.0), (0, 99.0), (59, 3.0), (30, math.nan)):  # one repeats, one is late
         store.record_values(minute * 60.0, "price", {"": price})
@@ -91,21 +103,37 @@ def test_roll_ups_agree_with_the_samples_however_they_arrive(open_store, databas
     assert store.history.hourly_means("price", HOUR) == {"": [(HOUR, 5)]}
 
 
-def test_old_samples_go_and_their_roll_ups_and_the_audit_trail_stay(open_store, database):
-    store, now = open_store(database), time.time()
+def record_cycles(store, times):
+    for moment in times:
+        store.record_estimate(State(moment), {})
+
+
+def test_old_samples_go_and_their_roll_ups_and_the_audit_trail_stay(database, open_store):
+    store, now = open_store(database, keep_samples="50 d"), time.time()
     for age in (40 * DAY, 1):
         store.record_values(now - age, "price", {"": 1.0})
         store.record_event(Event(now - age, "note", ""))
         store.record_audit(now - age, "ann", "set-mode", "", None, None)
+    record_cycles(store, np.arange(100) + now + 3650 * DAY)  # a plant's clock that has jumped must not age the rest
+    assert store.courier.flush(30)
     store.close()
     store = open_store(database, keep_samples="30 d", keep_events="30 d")
-    store.record_values(now + 3650 * DAY, "demand", {"": 1.0})  # a clock that has jumped must not age the rest
     eventually(lambda: len(points(store, "price")) == 1)
     assert len(points(store, "price", HOUR)) == len(entries(store, tables.audit)) == 2
     assert len(entries(store, tables.events)) == 1
 
 
-def test_a_record_that_cannot_be_stored_does_not_hold_up_the_rest(open_store, database, caplog):
+def test_a_leap_of_the_machines_own_clock_does_not_wipe_the_history(open_store, monkeypatch):
+    store, now = open_store(), time.time()
+    store.record_values(now, "price", {"": 1.0})
+    record_cycles(store, [*(now - np.arange(100)), now + 3650 * DAY])
+    assert store.courier.flush(30)
+    monkeypatch.setattr(time, "time", lambda: now + 3650 * DAY)
+    list(prune(store.history._engine, DatabaseSection()))
+    assert (len(points(store, "price")), len(entries(store, tables.estimates))) == (1, 101)
+
+
+def test_a_record_that_cannot_be_stored_does_not_hold_up_the_rest(database, open_store, caplog):
     store = open_store(database)
     for moment in (1.0, math.nan, 3.0):
         store.record_event(Event(moment, "note", f"at {moment}"))
@@ -113,7 +141,7 @@ def test_a_record_that_cannot_be_stored_does_not_hold_up_the_rest(open_store, da
     assert "at nan" in caplog.text
 
 
-def test_a_plan_is_remembered_whole(open_store, database):
+def test_a_plan_is_remembered_whole(database, open_store):
     store = open_store(database)
     store.remember("plan", plan_to_json(PLAN))
     store.close()
@@ -123,13 +151,13 @@ def test_a_plan_is_remembered_whole(open_store, database):
     np.testing.assert_array_equal(plan.trace.tank_levels["T"], [1, np.nan])
 
 
-def test_kill_9_loses_and_doubles_nothing(open_store, database, tmp_path):
+def test_kill_9_loses_and_doubles_nothing(database, open_store, tmp_path):
     script = """
 for number in range(1200):
     store.record_event(Event(number, "count", ""))
     store.remember("starts", {"P": [number]})
     if number == 600:
-        store.courier.flush()
+        store.courier.flush(30)
 os.kill(os.getpid(), signal.SIGKILL)
 """
     assert run_service(script, tmp_path, database).returncode == -signal.SIGKILL
@@ -139,13 +167,13 @@ os.kill(os.getpid(), signal.SIGKILL)
     assert [event["time"] for event in entries(store, tables.events)] == list(range(1200))
 
 
-def test_a_full_disk_loses_nothing(open_store, database, tmp_path):
+def test_a_full_disk_loses_nothing(database, open_store, tmp_path):
     script = """
 room = resource.getrlimit(resource.RLIMIT_FSIZE)
 for number in range(300):
     if number in (100, 200):
         assert bool(store.spool.fault) == (number == 200)
-        store.courier.flush()
+        store.courier.flush(30)
         resource.setrlimit(resource.RLIMIT_FSIZE, (0, room[1]) if number == 100 else room)
     store.record_event(Event(number, "count", ""))
     store.remember("last", number)
@@ -158,6 +186,17 @@ store.close()
     store = open_store(database)
     assert store.recall("last") == 299
     assert [event["time"] for event in entries(store, tables.events)] == list(range(300))
+
+
+def test_what_a_full_disk_left_in_the_spool_does_not_undo_a_later_order(postgres, open_store):
+    store = open_store(postgres)
+    with store.courier._turn:
+        store.remember("mode", "automatic")
+        store.spool._file.execute("PRAGMA query_only = ON")  # from here on, nothing can be added or deleted
+    store.remember("mode", "shadow")
+    assert store.courier.flush(30)
+    store.close()
+    assert open_store(postgres).recall("mode") == "shadow"
 
 
 def test_a_second_instance_on_one_sqlite_file_is_refused(open_store, tmp_path):
@@ -197,7 +236,36 @@ def test_a_commit_whose_answer_is_lost_is_not_repeated(link, open_store):
     assert len(entries(store, tables.events)) == 1
 
 
-def test_only_a_tokens_hash_is_stored(open_store, database):
+def test_a_delivery_that_hangs_is_a_fault_though_the_lease_is_renewed(open_store, monkeypatch):
+    freed, deliver = threading.Event(), Delivery.deliver
+    monkeypatch.setattr(Delivery, "deliver", lambda *arguments: freed.wait() and deliver(*arguments))
+    store = open_store()
+    store.record_event(Event(0, "note", ""))
+    try:
+        with monkeypatch.context() as impatient:
+            impatient.setitem(courier._PATIENCE, "records", 0.5)
+            assert eventually(lambda: store.courier.fault) == "it does not answer"
+    finally:
+        freed.set()
+    assert len(entries(store, tables.events)) == 1
+
+
+def test_a_slow_reading_of_the_tokens_does_not_bring_a_revoked_one_back(open_store, monkeypatch):
+    store, token = open_store(), tokens.Token
+    secret = store.tokens.create("ann", "operator", "root")
+    store.courier.stop()
+
+    def overtaken(*fields):
+        monkeypatch.setattr(tokens, "Token", token)
+        store.tokens.revoke("ann", "root")
+        return token(*fields)
+
+    monkeypatch.setattr(tokens, "Token", overtaken)
+    store.tokens.refresh()
+    assert store.tokens.find(secret) is None
+
+
+def test_only_a_tokens_hash_is_stored(database, open_store):
     store = open_store(database)
     secret, brief = store.tokens.create("ann", "operator", "root"), store.tokens.create("bo", "viewer", "root", -1)
     assert store.tokens.find(secret).role == "operator"

@@ -129,7 +129,8 @@ async def serving(desk, store, verify=False):
     task = asyncio.create_task(server.run())
     try:
         url = f"{server.address}/api/v1"
-        async with httpx.AsyncClient(base_url=url, verify=verify, trust_env=False, timeout=120) as client:
+        fresh = httpx.Limits(max_keepalive_connections=0)  # the server may close an idle one just as it is used
+        async with httpx.AsyncClient(base_url=url, verify=verify, trust_env=False, timeout=120, limits=fresh) as client:
             yield Bench(desk, store, client)
     finally:
         task.cancel()

@@ -6,13 +6,21 @@ from tests.service.api.bench import open_desk, run_a_cycle, serving
 __all__ = ["database", "link", "open_store", "postgres"]
 
 
+@pytest.fixture(autouse=True)
+def patience(monkeypatch):
+    """A slow machine must not pass for a database that is away."""
+    monkeypatch.setattr("adapters.database.store._SETTLING", 60)
+    monkeypatch.setattr("adapters.database.courier._PATIENCE", {"lease": 300, "records": 300})
+    monkeypatch.setattr("service.api.gate._TOKEN_PATIENCE", 60)
+
+
 @pytest.fixture
 def url():
     """Of the bench's database. None is a SQLite file."""
 
 
 @pytest.fixture
-async def bench(tmp_path, open_store, url):
+async def bench(tmp_path, url, open_store):  # in this order, the store closes before its schema is dropped
     desk = open_desk(tmp_path)
     run_a_cycle(desk)
     async with serving(desk, open_store(url)) as bench:

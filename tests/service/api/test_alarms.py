@@ -1,12 +1,16 @@
 import json
 import logging
+import math
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
 
 import pytest
 
+from domain.errors import InputError
 from domain.events import Event
 from service.api.alarms import AlarmBoard
+from service.api.app import create_app
 from service.api.storage_alarms import StorageAlarms
 from service.logs import JsonFormatter
 from tests.databases import eventually
@@ -44,6 +48,18 @@ async def test_an_alarm_that_nobody_saw_outlasts_a_restart(tmp_path, open_store)
         assert await bench.read("/alarms") == []
 
 
+def test_a_database_that_answers_but_falls_behind_raises_one_overflow(open_store):
+    store, events = open_store(spool_limit_mb=1), []
+    board = AlarmBoard(store)
+    store.listeners += [events.append, board.note]
+    alarms = StorageAlarms(store, board)
+    with store.courier._turn:
+        for _ in range(15):
+            store.record_event(Event(NOW, "note", "x" * 99_000))
+            alarms.check(NOW)
+    assert [event.clears for event in events if event.kind == "spool-overflow"] == [False]
+
+
 def test_an_overflow_of_the_spool_is_one_alarm_and_its_end_tells_the_loss(link, open_store):
     store, events = open_store(link.url, spool_limit_mb=1), []
     board = AlarmBoard(store)
@@ -55,7 +71,7 @@ def test_an_overflow_of_the_spool_is_one_alarm_and_its_end_tells_the_loss(link, 
         store.record_event(Event(NOW, "note", "x" * 99_000))
         alarms.check(NOW)
     link.cut = False
-    eventually(lambda: not store.courier.fault)
+    eventually(lambda: not len(store.spool) and not store.courier.fault)
     alarms.check(NOW)
     alarms.check(NOW)
     overflow = [event for event in events if event.kind == "spool-overflow"]
@@ -64,26 +80,30 @@ def test_an_overflow_of_the_spool_is_one_alarm_and_its_end_tells_the_loss(link, 
 
 
 @pytest.fixture
-def receiver():
-    """Fails its first request."""
-    posts = []
+def receiver(monkeypatch):
+    """The webhook's other end. It refuses the next `failing` posts."""
+    receiver = SimpleNamespace(posts=[], taken=[], failing=0)
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
-            posts.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
-            self.send_response_only(503 if len(posts) == 1 else 204)
+            post, failing = json.loads(self.rfile.read(int(self.headers["Content-Length"]))), receiver.failing > 0
+            receiver.failing -= 1
+            receiver.posts.append(post)
+            receiver.taken += [] if failing else [(post["state"], post["subject"])]
+            self.send_response_only(503 if failing else 204)
             self.end_headers()
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}/hunter2", posts
+        monkeypatch.setenv("WATERMASTER_WEBHOOK", f"http://127.0.0.1:{server.server_port}/hunter2")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.setattr("service.api.webhook._FIRST_PAUSE", 0.01)
+        yield receiver
         server.shutdown()
 
 
-async def test_the_webhook_and_the_log_hear_of_each_alarm(tmp_path, open_store, receiver, monkeypatch, caplog):
-    url, posts = receiver
-    monkeypatch.setenv("WATERMASTER_WEBHOOK", url)
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
+async def test_the_webhook_and_the_log_hear_of_each_alarm(tmp_path, open_store, receiver, caplog):
+    posts, receiver.failing = receiver.posts, 1
     caplog.set_level(logging.INFO)
     async with serving(open_desk(tmp_path), open_store()) as bench:
         for event in (LOW, LOW, Event(NOW, "note", "no\nalarm"), RECOVERED):
@@ -97,3 +117,36 @@ async def test_the_webhook_and_the_log_hear_of_each_alarm(tmp_path, open_store, 
     lines = [line for line in map(json.loads, log.splitlines()) if line["logger"] == "watermaster.events"]
     assert [(line["level"], line["kind"]) for line in lines[1:3]] == [("error", "tank-low"), ("info", "note")]
     assert "hunter2" not in log
+
+
+async def test_posts_that_wait_outlast_a_restart_and_those_taken_do_not(tmp_path, open_store, receiver):
+    receiver.failing = math.inf
+    async with serving(open_desk(tmp_path), open_store()) as bench:
+        for event in (LOW, RECOVERED):
+            bench.store.record_event(event)
+        await soon(lambda: receiver.posts)
+    bench.store.close()
+    receiver.failing = 0
+    async with serving(open_desk(tmp_path), open_store()) as bench:
+        await soon(lambda: not bench.store.recall("webhook"))
+    assert receiver.taken[-2:] == [("open", "1"), ("cleared", "1")]
+    assert receiver.posts[-2] == receiver.posts[0]
+
+
+@pytest.mark.parametrize("when", ["before", "after"])
+async def test_the_webhook_hears_the_end_of_an_alarm_seen_around_a_restart(tmp_path, open_store, receiver, when):
+    for run in ("before", "after"):
+        async with serving(open_desk(tmp_path), open_store()) as bench:
+            if run == "before":
+                bench.store.record_event(LOW)
+            if run == when:
+                await acknowledge(bench, *await bench.read("/alarms"))
+            await soon(lambda: (("open" if run == "before" else "cleared"), "1") in receiver.taken)  # noqa: B023
+            assert len(await bench.read("/alarms")) == (run == "before")
+        bench.store.close()
+
+
+def test_a_proxy_that_the_webhook_cannot_use_shows_at_the_start(tmp_path, open_store, receiver, monkeypatch):
+    monkeypatch.setenv("https_proxy", "gopher://127.0.0.1")
+    with pytest.raises(InputError, match=r"webhook.*proxy"):
+        create_app(open_desk(tmp_path), open_store())

@@ -37,5 +37,5 @@ async def test_the_api_keeps_to_its_document(tmp_path, open_store):
 
 
 @pytest.mark.soak
-async def test_the_api_keeps_to_its_document_at_length(tmp_path, open_store, database):
+async def test_the_api_keeps_to_its_document_at_length(tmp_path, database, open_store):
     await fuzz(tmp_path, open_store(database), "--phases", "coverage,fuzzing", "--max-examples", "50")
