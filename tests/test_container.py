@@ -52,6 +52,7 @@ def test_the_image_pins_python_is_not_root_and_gets_every_package():
 
 
 @pytest.mark.soak
+@pytest.mark.timeout(1800)  # it downloads and installs every dependency
 def test_the_images_commands_install_start_and_pass_the_health_check(tmp_path, free_port, postgres):  # noqa: F811
     def here(text):
         return re.sub(r"(?<![\w.])/(opt|site|data)(?=/)", lambda folder: f"{tmp_path}{folder[0]}", text)
@@ -85,8 +86,14 @@ def test_the_images_commands_install_start_and_pass_the_health_check(tmp_path, f
         for arguments in (json.loads(instructions("CMD")[0]), SERVICES["plant"]["command"]):
             containers.append(stack.enter_context(subprocess.Popen([*entry, *map(here, arguments)], env=env, cwd=data)))
             stack.callback(containers[-1].terminate)
-        eventually(lambda: run(health).returncode == 0, 300)
-        api = stack.enter_context(httpx.Client(headers={"Authorization": f"Bearer {token}"}, trust_env=False))
-        eventually(lambda: api.get(f"http://127.0.0.1:{port}/api/v1/status").json()["in_control"], 300)
+
+        def running():
+            assert [container.poll() for container in containers] == [None, None]
+            return True
+
+        eventually(lambda: running() and run(health).returncode == 0, 300)
+        signed = {"Authorization": f"Bearer {token}"}
+        api = stack.enter_context(httpx.Client(headers=signed, trust_env=False, timeout=60))
+        eventually(lambda: running() and api.get(f"http://127.0.0.1:{port}/api/v1/status").json()["in_control"], 300)
     assert [container.returncode for container in containers] == [0, 0]
     assert {path.name for path in site.parent.iterdir()} == {path.name for path in SITE_FOLDER.iterdir()}
