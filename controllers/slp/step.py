@@ -131,7 +131,8 @@ class _StepProgram:
         for piece, span in zip(response.pieces, response.spans, strict=True):
             actuator = task.actuators[piece.actuator]
             low = max(actuator.low, 0.02 * actuator.high) if task.is_pump[piece.actuator] else actuator.low
-            reach.append(((low - piece.value) / span, (actuator.high - piece.value) / span))
+            steady = piece.first == 0 and self.trial.may_keep(piece.actuator)
+            reach.append((0, 0) if steady else ((low - piece.value) / span, (actuator.high - piece.value) / span))
         for k in range(len(response.start_columns)):
             start = response.stores[0, k]
             reach.append((task.stores.floors[k] - start, task.stores.ceilings[k] - start))

@@ -25,6 +25,7 @@ from hydraulics.simulator import VERIFY_STEP
 
 METHOD = "slp"
 AT_TOP = 0.001  # m; a tank this near its top is full
+_SAME_SETTING = 1e-3  # of its span
 _DUTY_FAULTS = ("starts", "run-time", "rest-time", "travel", "hold")
 # Token costs, as shares of the day's, so that nothing runs or switches for no gain at all.
 _IDLING = 1e-4
@@ -244,6 +245,18 @@ class Trial:
     @property
     def keeps_limits(self) -> bool:
         return not any(part.any() for part in self.broken())
+
+    def may_keep(self, actuator: int) -> bool:
+        """Whether a setting that is in force can stand for the rest of the hour, so that it does not follow noise."""
+        problem, one = self.task.problem, self.task.actuators[actuator]
+        present = problem.state.settings.get(one.link, "")
+        if not problem.previous or isinstance(present, str):
+            return False
+        if abs(self.schedule.tracks[actuator].values[0] - present) > _SAME_SETTING * (one.high - one.low):
+            return False
+        soon = slice(int(self.task.slot(HOUR)) + 1)
+        off_course = (self.under + self.over)[soon].max(initial=0) > LEVEL_TOLERANCE / 2
+        return not off_course and self.slot_deficits[soon].max() <= GRACE
 
     def step_at(self, seconds: Ints | int) -> Ints:
         return np.searchsorted(self.seconds[1:-1], seconds, "right")
