@@ -231,17 +231,24 @@ class Desk:
     def end_approval(self) -> None:
         self._order(approval=None)
 
-    def resume(self, kept: Mapping[str, Any] | None) -> None:
-        """Take up stored orders, as far as they still fit the site file. If its mode has been edited, that wins."""
-        orders = Orders.from_json(kept) if kept else self.orders
+    def resume(self, kept: Mapping[str, Any] | None) -> list[str]:
+        """Take up stored orders. Where the site file has been edited it wins, and the answer says what gave way."""
+        orders, dropped = Orders.from_json(kept) if kept else self.orders, []
         if kept and kept["site_mode"] != self.site.control.mode:
             orders = replace(orders, mode=self.site.control.mode, approval=None)
+        for order in orders.holds:
+            if order.hold.link not in self.actuators:
+                dropped.append(f"the {order.kind} of {order.hold.link} is dropped: it is no longer an actuator")
         holds = tuple(order for order in orders.holds if order.hold.link in self.actuators)
         self.orders = replace(orders, holds=holds, limits={})
-        with suppress(InputError):
-            self._limits_with(orders.limits)
-            self.orders = replace(self.orders, limits=orders.limits)
+        for keys in (orders.limits, *({key: value} for key, value in orders.limits.items())):
+            with suppress(InputError):  # all together first, as one change may rest on another
+                self._limits_with(keys)
+                self.orders = replace(self.orders, limits={**self.orders.limits, **keys})
+        for key in orders.limits.keys() - self.orders.limits.keys():
+            dropped.append(f"the change of {key} to {orders.limits[key]} is dropped: it no longer fits the site")
         self._order()
+        return dropped
 
     async def close(self) -> None:
         await self._what_if.close()

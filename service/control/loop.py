@@ -101,8 +101,9 @@ class ControlLoop:
 
     def resume(self, hourly_factors: Mapping[str, Sequence[tuple[float, float]]]) -> None:
         """Take up where the last run, or the last leader, left off."""
-        self.desk.resume(self.records.recall("orders"))
+        dropped = self.desk.resume(self.records.recall("orders"))
         self.watch.resume(self.desk.now)
+        self.alarms.report(Event(self.desk.now, "orders", message, "warning") for message in dropped)
         self.observer.resume(hourly_factors)
         self.planner.resume()
         self._last, self.replan = None, True

@@ -99,6 +99,18 @@ async def test_a_mode_that_is_edited_in_the_site_file_beats_the_stored_one(rig):
     assert works.desk.orders.mode == "shadow"
 
 
+async def test_orders_that_an_edited_site_has_no_place_for_are_dropped_aloud_and_the_rest_stay(rig):
+    works = rig()
+    works.desk.maintain("P2", None, works.desk.now + 3600)
+    works.desk.change_limits({"min_pressure_m": 18, "min_pressure_at_m": {"low": 20}})
+    network = works.path.with_name("works.inp")
+    network.write_text(network.read_text().replace(" low ", " lower "))
+    works.path.write_text(works.path.read_text().replace(', { tag = "ns=2;s=P2", link = "P2" }', ""))
+    works.restart()
+    assert (works.desk.orders.holds, works.desk.orders.limits) == ((), {"min_pressure_m": 18})
+    assert works.said("orders", "maintenance of P2") and works.said("orders", "min_pressure_at_m")
+
+
 @pytest.mark.parametrize(
     ("order", "words"),
     [
