@@ -8,10 +8,10 @@ import numpy as np
 
 from adapters.tables.numbers import read_numbers
 from adapters.tables.sheet import MAX_MEGABYTES, read_sheet
-from adapters.tables.timed_table import timed_table
+from adapters.tables.timed_table import TimedTable, timed_table
 from domain.arrays import Floats
 from domain.errors import InputError
-from domain.text import counted
+from domain.text import counted, listed
 from domain.user_file import read_user_file
 
 
@@ -48,6 +48,7 @@ def read_history(path: Path, columns: Sequence[str] | None, timezone: str, date_
         notes.append(f"{data.name}: times that the clocks skip are left out: {where}. Is the file in {zone}?")
     times, place = np.unique(times[~skipped], return_inverse=True)
     if repeats := len(place) - len(times):
+        _refuse_stacked_series(table, np.flatnonzero(~skipped).tolist(), place.tolist())
         notes.append(f"{data.name}: the mean is taken of {counted(repeats, 'repeated time')}. Is the file in {zone}?")
     values = {}
     for name, column in places.items():
@@ -57,3 +58,12 @@ def read_history(path: Path, columns: Sequence[str] | None, timezone: str, date_
             raise InputError(f'{data.name} has no numbers in the column "{table.header[column]}"')
         values[name] = np.bincount(place, np.nan_to_num(numbers)) / np.where(counts, counts, np.nan)
     return History(times, values, {name: table.header[column] for name, column in places.items()}, tuple(notes))
+
+
+def _refuse_stacked_series(table: TimedTable, rows: list[int], times: list[int]) -> None:
+    """A historian's `time,tag,value` export has a row for each tag at each time, and their mean means nothing."""
+    for column in sorted(set(range(len(table.header))) - {*table.time_columns, *table.value_columns()}):
+        names = [table.data.rows[row][column] for row in rows]
+        if len(set(zip(times, names, strict=True))) > 1.5 * len(set(times)):
+            series = f'"{table.header[column]}" tells apart several series, {listed(dict.fromkeys(names), 4)}'
+            raise InputError(f"{table.data.name}: {series}: give each a column of its own, or keep one")

@@ -1,6 +1,7 @@
 """OMIE's day-ahead prices for Spain and Portugal, which number the periods of each day."""
 
 import re
+from contextlib import suppress
 from datetime import date, datetime, time, timedelta
 
 import numpy as np
@@ -14,6 +15,7 @@ from domain.local_time import instant
 from domain.text import counted
 
 TIMEZONE = "Europe/Madrid"  # for Portugal's prices too
+_COUNT = re.compile(r"\d{1,9}")
 _AREAS = {"ES": r"espa|spani", "PT": r"portug"}
 
 
@@ -43,11 +45,14 @@ def read_omie(sheet: Sheet, area: str) -> tuple[Floats, Floats]:
 
 def _listed_days(sheet: Sheet, area: str) -> dict[date, Floats]:
     """The `marginalpdbc` layout: year, month, day, period, Portugal's price and Spain's."""
-    data = sheet.only(k for k, row in enumerate(sheet.rows) if len(row) > 5 and all(map(str.isdecimal, row[:4])))
+    data = sheet.only(k for k, row in enumerate(sheet.rows) if len(row) > 5 and all(map(_COUNT.fullmatch, row[:4])))
     days: dict[date, dict[int, float]] = {}
     for k, price in enumerate(read_numbers(data, 4 if area == "PT" else 5).tolist()):
         year, month, day, period = map(int, data.rows[k][:4])
         days.setdefault(_date(data, k, year, month, day), {})[period] = price
+    for when, prices in days.items():
+        if max(prices) != len(prices):
+            raise InputError(f"{sheet.name}: the periods of {when} are not numbered from 1 to {len(prices)}")
     return {day: np.array([prices[period] for period in sorted(prices)]) for day, prices in days.items()}
 
 
@@ -69,7 +74,7 @@ def _reported_days(sheet: Sheet, area: str) -> dict[date, Floats]:
 
 
 def _date(sheet: Sheet, row: int, year: int, month: int, day: int) -> date:
-    try:
-        return date(year, month, day)
-    except (ValueError, OverflowError):
-        raise sheet.error(row, f"{day}/{month}/{year} is not a date") from None
+    if 1970 < year < 2100:
+        with suppress(ValueError, OverflowError):
+            return date(year, month, day)
+    raise sheet.error(row, f"{day}/{month}/{year} is not a date")

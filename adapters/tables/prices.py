@@ -13,8 +13,9 @@ from adapters.tables import omie
 from adapters.tables.numbers import read_numbers
 from adapters.tables.sheet import MAX_MEGABYTES, Sheet, read_sheet
 from adapters.tables.timed_table import TimedTable, timed_table
+from adapters.tables.times import read_stamps
 from domain.arrays import Floats
-from domain.clock import HOUR, iso
+from domain.clock import DAY, HOUR, iso
 from domain.errors import InputError
 from domain.local_time import instant
 from domain.site.tariff import PriceFileSection
@@ -26,6 +27,7 @@ _PRICE = re.compile(r"pri[cxsj]|pre[cç]|preis|tarif|cost|rate|[km]wh", re.IGNOR
 _AREA = re.compile(r"(price|bidding)?[ _]?(area|zone)", re.IGNORECASE)
 _ENERGINET = re.compile(r"(Spot|Day.?Ahead).?Price.?(EUR|DKK)", re.IGNORECASE)
 _MONEY = re.compile(r"EUR|DKK|SEK|NOK|GBP|USD|CHF|PLN|CZK|HUF|RON|BGN|[€£$]|\b(cents?|ct|c|p|øre|öre)(?=\s?/)")
+_KIND_OF_DAY = re.compile(r"\b(week ?(day|end)s?|mon(day)?|sat(urday)?|sun(day)?|winter|summer)\b", re.IGNORECASE)
 _DEAR_FOR_A_KWH = 20
 
 
@@ -47,6 +49,9 @@ def parse_prices(data: bytes, name: str, how: PriceFileSection, timezone: str | 
     # ENTSO-E always puts the day first.
     date_format = how.date_format or ("DD/MM/YYYY" if table.time_header.upper().startswith("MTU") else None)
     stamps = table.stamps(date_format, "as --date-format or, in a site file, as date_format")
+    if table.times_are_ends:
+        fix = "give the time from which each price holds"
+        raise InputError(f'{sheet.name}: the times under "{table.time_header}" are ends of periods: {fix}')
     per, unit = _unit(table, column, how.unit)
     if unit.endswith("assumed)") and stamps.dated and (abs(values) > _DEAR_FOR_A_KWH).mean() > 0.5:
         unit += f"; they look like prices per MWh, and if they are, {_say('unit', 'MWh')}"
@@ -54,6 +59,7 @@ def parse_prices(data: bytes, name: str, how: PriceFileSection, timezone: str | 
     if not stamps.dated:
         if how.timezone or table.stated_timezone not in (None, timezone):
             unit += f"; a daily table follows the site's clocks, not {how.timezone or table.stated_timezone}"
+        _check_whole_day(table, stamps.seconds)
         return _daily(table.data, stamps.seconds, values, f"{sheet.name}: a daily table in local time, {unit}")
     zone = how.timezone or table.stated_timezone or timezone or "UTC"
     times = stamps.instants(zone)
@@ -137,6 +143,23 @@ def _priced_twice(times: Floats, values: Floats) -> tuple[int, int] | None:
     rows = rows[np.argsort(times[rows], kind="stable")]
     clashes = np.flatnonzero((np.diff(times[rows]) == 0) & (np.diff(values[rows]) != 0))
     return (int(rows[clashes[0]]), int(rows[clashes[0] + 1])) if len(clashes) else None
+
+
+def _check_whole_day(table: TimedTable, starts: Floats) -> None:
+    """In a daily table each price holds until the next, on every day. Refuse one that says otherwise."""
+    data = table.data
+    for cells in map(data.column, range(len(table.header))):
+        row = next((k for k, cell in enumerate(cells) if _KIND_OF_DAY.search(cell)), None)
+        if row is not None and len(set(cells)) > 1:
+            fix = "write prices by day or season as `rates` in a site file"
+            raise data.error(row, f'a daily table holds on every day, not only for "{cells[row]}": {fix}')
+    if cells := table.end_cells() or []:
+        times = np.unique(starts)
+        following = times[np.searchsorted(times, starts, "right") % len(times)]
+        apart = (following - read_stamps(data, cells, None, "").seconds) % DAY > 60  # 06:59 meets 07:00
+        if apart.any():
+            row = int(apart.argmax())
+            raise data.error(row, f"this price ends at {cells[row]}, where no other takes over: cover the day once")
 
 
 def _daily(data: Sheet, seconds: Floats, values: Floats, description: str) -> RepeatingPrices:

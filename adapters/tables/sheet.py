@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from domain.errors import InputError
@@ -60,11 +60,23 @@ def read_sheet(data: bytes, name: str) -> Sheet:
         lines[0] = ""
     if not (separator := declared[1] if declared else _separator(lines)):
         return _collect(name, enumerate((re.split(r"\s{2,}", line.strip()) for line in lines), 1))
-    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    return _collect(name, _records(name, lines, separator), separator)
+
+
+def _records(name: str, lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row, with the line that it begins on."""
+    # Only an open quotation mark carries a row on into the blank line that is added here.
+    reader = csv.reader((line + "\n" for line in chain(lines, [""])), delimiter=separator, skipinitialspace=True)
+    first = 1
     try:
-        return _collect(name, ((reader.line_num, row) for row in reader), separator)
+        for row in reader:
+            if row and reader.line_num > len(lines):
+                raise InputError(f"{name}, line {first}: a quotation mark is left open")
+            if row:
+                yield first, row
+            first = reader.line_num + 1
     except csv.Error as error:
-        raise InputError(f"{name}, line {reader.line_num}: {error}: is a quotation mark left open?") from None
+        raise InputError(f"{name}, line {first}: {error}: is a quotation mark left open?") from None
 
 
 def _separator(lines: list[str]) -> str:

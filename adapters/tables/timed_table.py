@@ -6,21 +6,23 @@ from datetime import UTC, datetime, timedelta
 
 from adapters.tables.numbers import is_number, read_numbers
 from adapters.tables.sheet import Sheet
+from adapters.tables.stated_zone import stated_zone
 from adapters.tables.times import Stamps, has_date, is_stamp, read_stamps
 from domain.errors import InputError
 from domain.text import did_you_mean, listed
 
 _SAMPLE = 100  # rows
 _TIME_WORDS = re.compile(r"time|date|hour|epoch|unix", re.IGNORECASE)
-_END_WORDS = re.compile(r"(?<![a-z])(to|end|until)(?![a-z])", re.IGNORECASE)
-_UNIT = re.compile(r"[\[(].*[\])]|\S+/\S+|m|bar|kW|gpm|hh:mm.*|yyyy.*|units?|-|", re.IGNORECASE)
+_END_WORDS = re.compile(r"(?<![a-z])(to|end|ending|until)(?![a-z])", re.IGNORECASE)
+_START_WORDS = re.compile(r"from|start|begin", re.IGNORECASE)
+_HOUR_WORDS = re.compile(r"hours?\b.*|hr|time|hora|ora|heure|stunde", re.IGNORECASE)
+_DIGITS_ONLY = re.compile(r"(20\d\d)([01]\d)([0-3]\d)([0-2]\d)?([0-5]\d)?([0-5]\d)?")
+_UNIT = re.compile(
+    r"[\[(].*[\])]|\S+/\S+|[^\w\s]|°.|c?m|m[3³]|ft|m?bar|kPa|psi|[kM]Wh?|gpm|EUR|UTC|hh:mm.*|yyyy.*|units?|",
+    re.IGNORECASE,
+)
 _LABELS = re.compile(r"total|sum|av|mean|\bmin|max|count|rows|records|:$", re.IGNORECASE)
 _EXCEL_DAY_ZERO = datetime(1899, 12, 30)
-# A header that names winter or summer time alone, such as "CET", nearly always means the clocks that show both.
-_ZONES = {
-    r"(UTC|GMT)(?!\s?[+-]0?[1-9])": "UTC", "CES?T": "CET", "EES?T": "EET", "WES?T": "WET",
-    "(?:Hour|Time)DK": "Europe/Copenhagen",
-}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -36,13 +38,18 @@ class TimedTable:
 
     @property
     def stated_timezone(self) -> str | None:
-        """The zone that the header of the times names."""
-        if fixed := re.search(r"(?:UTC|GMT)\s?([+-])0?([1-9]\d?)(?::00)?(?![:\d])", self.time_header):
-            return f"Etc/GMT{'-' if fixed[1] == '+' else '+'}{min(int(fixed[2]), 12)}"  # these count westwards
-        text = re.sub(
-            r"(?i)(utc|(?<![a-z])(gmt|[ce]es?t))(?![a-z])", lambda name: f" {name[0].upper()}", self.time_header
-        )
-        return next((zone for name, zone in _ZONES.items() if re.search(rf"(?<![A-Z]){name}(?![A-Z])", text)), None)
+        return stated_zone(self.data.name, self.time_header, self.title)
+
+    @property
+    def times_are_ends(self) -> bool:
+        return bool(_END_WORDS.search(self.time_header)) and not _START_WORDS.search(self.time_header)
+
+    def end_cells(self) -> list[str] | None:
+        """When each row's period ends, where the table says so in a column of its own or as "07:00 - 21:00"."""
+        spans = [re.split(r"-|\u2013|to", cell)[1:] or [""] for cell in self.data.column(self.time_columns[-1])]
+        ends = [k for k, text in enumerate(self.header) if k not in self.time_columns and _END_WORDS.search(text)]
+        candidates = [[span[-1].strip() for span in spans], *map(self.data.column, ends)]
+        return next((cells for cells in candidates if all(map(is_stamp, cells))), None)
 
     def stamps(self, date_format: str | None, how_to_say: str) -> Stamps:
         cells = self.data.column(self.time_columns[0])
@@ -105,8 +112,10 @@ def timed_table(sheet: Sheet) -> TimedTable:
         if named and any(map(is_number, sheet.rows[row][named + 1 :])):
             raise sheet.error(row, "this row has more cells than the header: is a decimal comma left unquoted?")
     header = [name or f"column {column + 1}" for column, name in enumerate(header)]
+    if sum(is_stamp(name) for name in header) > 1:
+        raise InputError(f"{sheet.name} has times across its header: give each time a row of its own")
     table = TimedTable(sheet.only(rows), header, title, ())
-    return replace(table, time_columns=_time_columns(table, columns))
+    return _with_hours_as_clock(replace(table, time_columns=_time_columns(table, columns)))
 
 
 def _last_before(flags: list[bool], index: int) -> int:
@@ -154,12 +163,32 @@ def _time_columns(table: TimedTable, columns: list[int]) -> tuple[int, ...]:
     if not dated:
         return (clocks[0],)
     column = next((column for column in dated if "utc" in table.header[column].lower()), dated[0])
-    bare_dates = all(re.search(r"^[^:]*$|[T ]00:00(:00)?$", row[column]) for row in sample)
-    return (column, clocks[0]) if clocks and bare_dates else (column,)
+    return (column, clocks[0]) if clocks and _bare_dates(sample, column) else (column,)
+
+
+def _bare_dates(rows: list[list[str]], column: int) -> bool:
+    return all(has_date(row[column]) and re.search(r"^[^:]*$|[T ]00:00(:00)?$", row[column]) for row in rows)
+
+
+def _with_hours_as_clock(table: TimedTable) -> TimedTable:
+    """Where dates repeat beside a column that numbers their hours, that column is the time of day."""
+    data, (day, *clock) = table.data, table.time_columns
+    column = next((k for k, text in enumerate(table.header) if k != day and _HOUR_WORDS.fullmatch(text)), None)
+    if clock or column is None or not _bare_dates(data.rows[:_SAMPLE], day):
+        return table
+    if len(set(data.column(day))) == len(data.rows) or not all(
+        re.fullmatch(r"\d\d?", row[column]) for row in data.rows
+    ):
+        return table
+    if (last := max(map(int, data.column(column)))) > 23:
+        fix = "write the time at which each hour starts, from 0 or 00:00"
+        raise InputError(f'{data.name}: the hours under "{table.header[column]}" run to {last}: {fix}')
+    rows = [[*row[:column], f"{row[column]}:00", *row[column + 1 :]] for row in data.rows]
+    return replace(table, data=replace(data, rows=rows), time_columns=(day, column))
 
 
 def _with_numbers_as_times(sheet: Sheet) -> Sheet:
-    """Spell out a column of Unix times, spreadsheet day numbers or hours, where the sheet has no other times."""
+    """Spell out a column of 2025033107, Unix times, spreadsheet day numbers or hours, where there are no others."""
     if any(is_stamp(cell) for row in sheet.rows[1:_SAMPLE][-5:] for cell in row):
         return sheet
     for top, row in enumerate(sheet.rows[:_SAMPLE]):
@@ -183,6 +212,9 @@ def _spelled(numbers: list[float]) -> list[str] | None:
         return [f"{number:.0f}:00" for number in numbers]
     if 0 <= low <= high < 1 or 30_000 < low <= high < 70_000:
         return [(_EXCEL_DAY_ZERO + timedelta(seconds=round(86400 * number))).isoformat() for number in numbers]
+    dates = [match for number in numbers if (match := _DIGITS_ONLY.fullmatch(f"{number:.15g}"))]
+    if len(dates) == len(numbers):  # as Unix times, these would be after 2033
+        return ["{}-{}-{} {}:{}:{}".format(*match.groups("00")) for match in dates]
     for per_second in (1, 1000):
         if 4e8 < low / per_second <= high / per_second < 4e9:
             return [datetime.fromtimestamp(round(number / per_second), UTC).isoformat() for number in numbers]

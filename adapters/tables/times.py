@@ -77,6 +77,8 @@ def read_stamps(sheet: Sheet, cells: list[str], date_format: str | None, how_to_
         if not (match := _match(cell)):
             raise sheet.error(row, f'"{cell[:40]}" is not a date or a time: write it as 2025-03-31 07:00')
         parts.append(match.group("date", "time", "half", "zone", "offset"))
+    if _are_spans(parts):
+        parts = [(*part[:4], None) for part in parts]
     dates = dict.fromkeys(part[0] for part in parts if part[0])
     order = _order(sheet.name, list(dates), date_format, how_to_say)
     days: dict[str | None, float] = {None: np.nan}
@@ -103,6 +105,14 @@ def _match(cell: str) -> re.Match[str] | None:
     return match if match and (match["date"] or match["time"]) else None
 
 
+def _are_spans(parts: list[tuple[str, ...]]) -> bool:
+    """Whether what follows the dash in "07:00-08:00" is an end. As UTC offsets, there would be two at most."""
+    ends = {part[4] for part in parts}
+    if not all(end and end.startswith("-") for end in ends):
+        return False
+    return len(ends) > 2 or (len(ends) == 2 == len(parts) and parts[0][4] == f"-{parts[1][1]}")
+
+
 def _order(name: str, dates: list[str], date_format: str | None, how_to_say: str) -> str:
     """Whether "01/02/03" is "dmy", "mdy" or "ymd"."""
     if date_format:
@@ -111,6 +121,10 @@ def _order(name: str, dates: list[str], date_format: str | None, how_to_say: str
             raise InputError(f'"{date_format}" is not a date format: write DD/MM/YYYY, MM/DD/YYYY or YY/MM/DD')
         return order
     found = [match for text in dates if (match := re.match(r"(\d\d?)([-/.])\s?(\d+)", text))]
+    short = [match for text in dates if (match := re.fullmatch(r"(\d\d)\D+\d+\D+(\d\d)", text))]
+    if len({match[2] for match in short}) > len({match[1] for match in short}):  # more years than days
+        fix = f"give the format, such as YY/MM/DD or DD/MM/YY, {how_to_say}"
+        raise InputError(f'{name}: year and day cannot be told apart in dates such as "{short[0].string}": {fix}')
     doubtful = [match for match in found if int(match[1]) != int(match[3])]
     for match in doubtful:
         if max(int(match[1]), int(match[3])) > 12:

@@ -51,6 +51,18 @@ def test_entsoe_in_another_zone_with_two_auctions():
     assert (iso(prices.times[0]), *prices.values[:3]) == ("2025-01-01T22:00:00+00:00", 0.0105, 0.0115, 0.0125)
 
 
+@pytest.mark.parametrize(
+    ("heading", "utc"),
+    [
+        ("MTU (GMT/BST)", "11:00"), ("Time (UTC+05:30)", "06:30"), ("Time GMT-3", "15:00"), ("Time (UTC+13)", "23:00"),
+        ("Time (America/New_York)", "16:00"), ("Time zone: UTC\nDate/Time", "12:00"), ("time_utc", "12:00"),
+        ("All times are in UTC+01:00\ntime", "11:00"), ("Exported at noon UTC\ntime", "10:00"),
+    ],
+)  # fmt: skip
+def test_the_zone_that_a_file_names(heading, utc):
+    assert iso(read(f"{heading},price\n2025-07-20 12:00,1").times[0])[11:16] == utc
+
+
 def test_energinets_quarter_hours():
     rows = [f"2025-11-01 10:{m:02}:00;2025-11-01 11:{m:02}:00;DK1;-{m},5;9" for m in (45, 30, 15, 0)]
     prices = read("TimeUTC;TimeDK;PriceArea;DayAheadPriceEUR;DayAheadPriceDKK\n" + "\n".join(rows))
@@ -87,6 +99,7 @@ def test_a_table_of_changes_has_no_gaps():
         "00:00,0.2\n07:00,1",
         "sep=;\nFrom;To;Rate\n0:00;7:00;0,2\n7:00;24:00;1\nAverage;;0,77",
         "time  price\n12 am  0.2\n7 am  1",
+        "From - To,price\n00:00-06:59,0.2\n07:00-23:59,1",
         "hour,price\n0,€0.20\n7,€1.00",
         'Period,Price\n,EUR/MWh\n00:00 - 07:00,200\n07:00 - 24:00,"1,000.00"',
     ],
@@ -112,6 +125,17 @@ def test_daily_tables(text):
         ("time,price\n00:00,1e999", "line 2: .* is not a number"),
         ("time,price\n2025-03-30 01:00,1\n2025-03-30 02:00,2", "line 3: the clocks skip this time"),
         ("id,time,price\n#1,00:00,1\n#2,07:00,2", "line 2: .*is a comment"),
+        ('time,price\n00:00,1\n"07:00,2\n08:00,3', "line 3: a quotation mark is left open"),
+        ("Hour ending,price\n01:00,1\n02:00,2", "are ends of periods"),
+        ("date,hour,price\n2025-01-20,23,1\n2025-01-20,24,2", 'the hours under "hour" run to 24'),
+        ("time,price\n25-01-20 00:00,1\n25-01-21 00:00,2", "year and day cannot be told apart.*--date-format"),
+        ("date,00:00,01:00\n2025-01-20,1,2\n2025-01-21,1,2", "times across its header"),
+        ("days,time,price\nweekday,00:00,1\nweekday,07:00,2\nweekend,00:00,1", 'line 2: .*not only for "weekday"'),
+        ("from,to,price\n00:00,07:00,1\n07:00,21:00,2", "line 3: this price ends at 21:00"),
+        ("period,price\n00:00-24:00,1\n07:00-21:00,2", "line 2: this price ends at 24:00"),
+        ("Time (UTC+15),price\n2025-01-20 00:00,1", r"no time zone keeps to UTC\+15"),
+        ("MARGINALPDBC;\n9999;12;31;1;5;5;", "line 2: 31/12/9999 is not a date"),
+        ("MARGINALPDBC;\n" + "".join(f"2025;11;03;{4 * k + 1};5;5;\n" for k in range(24)), "not numbered from 1"),
         ("time,price\n", "no column of dates or times"),
         ("PK\3\4 cut short", "not an xlsx workbook"),
     ],
