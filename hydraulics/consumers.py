@@ -27,7 +27,7 @@ from hydraulics.project import Project
 
 DRY_LEVEL = 0.105  # m; a tap's flow fades below it, over about the least range that EPANET allows
 UNIT_DRAW = 0.001  # m3/s
-_RATED_PRESSURE = 10.0  # m, at which `outlet_lps` is given
+RATED_PRESSURE = 10.0  # m, at which `outlet_lps` is given
 _FLOAT_SHUTS, _FLOAT_OPENS = 0.995, 0.9  # of the height; left to EPANET, a full tank chops a run into seconds
 _LONGEST_NODE = 24  # characters; EPANET allows 31, and the parts' names are longer than the node's
 
@@ -42,6 +42,11 @@ def tap_of(node: str) -> str:
 
 def outlet_of(node: str) -> str:
     return f"{node}.outlet"
+
+
+def peak_demands(network: Network) -> Floats:
+    """m3/s by node, were all its patterns to peak at once."""
+    return network.base_demands.maximum(0) @ np.array([pattern.max() for pattern in network.patterns])
 
 
 def connect_consumers(network: Network, consumers: Sequence[ConsumerSection]) -> Network:
@@ -100,6 +105,7 @@ class _Works:
 
     def __init__(self, network: Network) -> None:
         self._network, self._units = network, network.units
+        self._peaks = peak_demands(network)
         self._project = Project(network.text)
         self._p = self._project.handle
         self._demands: dict[str, list[tuple[int, float, int]]] = {}
@@ -111,9 +117,7 @@ class _Works:
     def connect(self, consumer: ConsumerSection) -> None:
         p, node, number = self._p, consumer.node, self._network.node_index[consumer.node]
         street, height = self._network.elevations[number], consumer.tank_height_m or 0.0
-        peaks = np.array([pattern.max() for pattern in self._network.patterns])
-        peak = float((self._network.base_demands[[number]].maximum(0) @ peaks)[0])
-        rated = consumer.outlet_lps / 1000 if consumer.outlet_lps else 2 * peak
+        rated = consumer.outlet_lps / 1000 if consumer.outlet_lps else 2 * float(self._peaks[number])
         bore = sqrt(4 * rated / pi)  # 1 m/s at the rated flow
         floor = street - height - 1 if height else street - DRY_LEVEL
         tap = self._add_node(tap_of(node), en.JUNCTION, floor, node, 3)
@@ -124,7 +128,7 @@ class _Works:
         if height:
             self._add_node(f"{node}.spout", en.JUNCTION, street, node, 1)
         outlet = self._add_link(outlet_of(node), en.TCV, node, f"{node}.spout" if height else tap_of(node), bore)
-        en.setlinkvalue(p, outlet, en.INITSETTING, 2 * GRAVITY * _RATED_PRESSURE)
+        en.setlinkvalue(p, outlet, en.INITSETTING, 2 * GRAVITY * RATED_PRESSURE)
         if height:
             self._add_tank(consumer, floor, bore)
 

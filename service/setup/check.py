@@ -26,7 +26,7 @@ from service.setup.check_model import believable_values, coverage_findings, mode
 from service.setup.check_tags import live_findings, tag_spellings
 from service.setup.finding import Finding, Weight
 from service.setup.matching import CONFIRM
-from service.setup.site_text import has_own_prices
+from service.setup.site_text import lacks_prices
 from service.site_faults import site_faults
 from service.site_tariff import energy_prices
 
@@ -104,7 +104,7 @@ class SiteCheck:
                 continue
             if prices:
                 self.notes.append(f"Prices: {prices.description}.")
-            elif section is not site.tariff or (not has_own_prices(network) and (network is None or network.pumps)):
+            elif section is not site.tariff or lacks_prices(network):
                 yield Finding(key, "there are no energy prices: give `file`, or `price` and `rates`", "warning")
             if isinstance(prices, DatedPrices):
                 yield from _gaps(place, prices, site)

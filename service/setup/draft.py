@@ -1,17 +1,18 @@
-"""What `init` suggests for a site: its tags and its limits."""
+"""What `init` suggests for a site: its method, its tags and its limits."""
 
 import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from controllers.actuator_choice import choose_actuators
+from controllers.actuator_choice import NUMERIC_KINDS, choose_actuators
 from controllers.baseline import why_unusable
-from domain.actuator import Actuator
+from domain.actuator import CLOSED, Actuator
 from domain.clock import DAY
 from domain.state import State
 from domain.units import unit_size
-from hydraulics.network import Network
+from hydraulics.consumers import RATED_PRESSURE, peak_demands
+from hydraulics.network import LinkKind, Network
 from hydraulics.project import HydraulicsError
 from hydraulics.replay import Replay
 from hydraulics.simulator import Simulator
@@ -21,8 +22,10 @@ RESERVE = 0.1
 _MOST_EXCEPTIONS = 20  # nodes
 _MOST_GAUGES = 20
 _QUICK_TO_PLAN = 2000  # nodes
-_SHORT_OF_WATER = 0.95  # of the demand
-_METRIC = {"level": "m", "pressure": "m", "pressure-drop": "m", "flow": "L/s", "power": "kW"}
+_SHORT_OF_WATER = 0.95  # of the demand, or of the customers
+_MOST_CONSUMERS = 200
+_LEAST_FULL_PRESSURE = 2.5  # m, at which a consumer's default outlet passes its peak demand
+_METRIC = {"level": "m", "pressure": "m", "pressure-drop": "m", "flow": "L/s", "power": "kW", "opening": "%"}
 _CUSTOMARY = _METRIC | {"level": "ft", "pressure": "psi", "pressure-drop": "psi", "flow": "gpm"}
 
 
@@ -45,6 +48,8 @@ class Draft:
     method: str
     period: str
     entries: list[Entry]
+    horizon: str = "24 h"
+    consumers: dict[str, float] = field(default_factory=dict)  # each outlet's L/s, for `equitable`
     min_pressure: int = MIN_PRESSURE
     min_pressure_at: dict[str, float] = field(default_factory=dict)
     min_level: dict[str, float] = field(default_factory=dict)
@@ -60,16 +65,17 @@ def draft_for(network: Network) -> Draft:
     draft = Draft("slp", "15 min" if len(network.node_ids) <= _QUICK_TO_PLAN else "60 min", [])
     sensors = [("Tank", tank.id, "level") for tank in network.tanks]
     sensors += [("Pump", pump.id, quantity) for pump in network.pumps for quantity in ("flow", "status")]
+    throttles = []
     if today := _today(network, draft):
         _suggest_limits(draft, network, today)
         sensors += [("Node", node, "pressure") for node in _critical_nodes(network, today)]
+        throttles = _share_scarce_water(draft, network) if _is_short_of_water(network, today) else []
+    sensors += [("Valve", valve, "flow") for valve in throttles]
     for noun, element, quantity in sensors:
         draft.entries.append(Entry(False, element, quantity, _tag(noun, element, quantity), units.get(quantity)))
-    chosen = {actuator.link for actuator in choose_actuators(network, water_is_priced=False)}
-    for actuator in choose_actuators(network, water_is_priced=True):
-        draft.entries.append(_actuator_entry(network, actuator, units, active=actuator.link in chosen))
-    if not chosen:
-        draft.notes.append("The network has no pump and switches no valve: list the links to command as [[actuators]].")
+    draft.entries += [_valve_entry(network, valve, units) for valve in throttles] or _actuator_entries(network, units)
+    if not any(entry.is_actuator for entry in draft.entries):
+        draft.notes.append("The network has no pump or valve: `serve` needs a pipe to open and shut, in [[actuators]].")
     return draft
 
 
@@ -98,11 +104,33 @@ def _today(network: Network, draft: Draft) -> Replay | None:
     if reason := why_unusable(network, today):
         draft.notes.append(f"No saving can be measured, since {reason}.")
         return None
-    if today.supplied @ today.durations < _SHORT_OF_WATER * today.demand @ today.durations:
-        draft.notes.append(
-            'The network does not meet its demand: to share the water fairly, see the method "equitable".'
-        )
     return today
+
+
+def _is_short_of_water(network: Network, today: Replay) -> bool:
+    """Where the file's demand does not follow pressure, a shortage shows as pressure under zero."""
+    if network.pressure_demand:
+        return bool(today.supplied @ today.durations < _SHORT_OF_WATER * today.demand @ today.durations)
+    dry = network.customers & (today.lowest_pressures < 0)
+    return bool(dry.sum() > (1 - _SHORT_OF_WATER) * network.customers.sum())
+
+
+def _share_scarce_water(draft: Draft, network: Network) -> list[str]:
+    """Turn the draft to `equitable` where that suits, and return the valves that it is to throttle."""
+    valves = [valve for valve in _working_valves(network) if network.kind_of(valve) in (LinkKind.TCV, LinkKind.PCV)]
+    customers = np.flatnonzero(network.customers)
+    if network.pumps or not valves or len(customers) > _MOST_CONSUMERS:
+        draft.notes.append(
+            'The network does not meet its demand: the method "equitable" shares water fairly, with TCVs or PCVs.'
+        )
+        return []
+    required = max(network.pressure_demand[1] if network.pressure_demand else 0.0, _LEAST_FULL_PRESSURE)
+    outlets = peak_demands(network) * math.sqrt(RATED_PRESSURE / required) / unit_size("flow", "L/s")
+    draft.consumers = {network.node_ids[node]: float(outlets[node]) for node in customers}
+    draft.method, draft.period, draft.horizon = "equitable", "60 min", "5 h"
+    draft.min_pressure, draft.min_pressure_at = 0, {}
+    draft.notes.append("The network has no pump and too little water, so its valves are set to share it fairly.")
+    return valves
 
 
 def _suggest_limits(draft: Draft, network: Network, today: Replay) -> None:
@@ -122,6 +150,31 @@ def _critical_nodes(network: Network, today: Replay) -> list[str]:
         if network.customers[node] and np.isfinite(today.lowest_pressures[node]):
             by_zone.setdefault(network.zones.of_node[node], network.node_ids[node])
     return list(by_zone.values())[:_MOST_GAUGES]
+
+
+def _working_valves(network: Network) -> list[str]:
+    """Those that take a setting. One that the file leaves closed is a boundary, and stays so."""
+    return [
+        link
+        for link, setting in network.initial_settings.items()
+        if network.kind_of(link) in NUMERIC_KINDS.keys() - {LinkKind.PUMP} and setting != CLOSED
+    ]
+
+
+def _actuator_entries(network: Network, units: dict[str, str]) -> list[Entry]:
+    """The pumps and what the file switches. With neither, the valves: the service needs something to command."""
+    chosen = {actuator.link for actuator in choose_actuators(network, water_is_priced=False)}
+    if not chosen:
+        return [_valve_entry(network, valve, units) for valve in _working_valves(network)]
+    return [
+        _actuator_entry(network, actuator, units, active=actuator.link in chosen)
+        for actuator in choose_actuators(network, water_is_priced=True)
+    ]
+
+
+def _valve_entry(network: Network, valve: str, units: dict[str, str]) -> Entry:
+    kind = NUMERIC_KINDS[network.kind_of(valve)][0]
+    return Entry(True, valve, kind, _tag("Valve", valve, "setpoint"), units[kind])
 
 
 def _actuator_entry(network: Network, actuator: Actuator, units: dict[str, str], active: bool) -> Entry:

@@ -20,7 +20,7 @@ from domain.text import counted
 from hydraulics.inp_file import open_network
 from service.setup.draft import Draft, draft_for, draft_without_network
 from service.setup.matching import CONFIRM, use_known_tags
-from service.setup.site_text import has_own_prices, site_text
+from service.setup.site_text import lacks_prices, site_text
 
 _PRACTICE_ENDPOINT = "opc.tcp://127.0.0.1:4840"
 
@@ -53,7 +53,7 @@ def write_site(sources: Sources, out: Path, force: bool) -> list[str]:
         said += _matches(draft, used, len(tags))
     if sources.tariff:
         said.append(_price_note(sources.tariff, timezone))
-    elif not has_own_prices(network):
+    elif lacks_prices(network):
         said.append("There are no prices to go by, so [tariff] holds example rates: put your own there.")
     text = site_text(draft, network, sources.network, sources.tariff, timezone, scada, out.parent)
     try:

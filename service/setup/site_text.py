@@ -38,11 +38,12 @@ def site_text(
         f'method = "{draft.method}"  # slp | lpv | robust | plug-and-play | equitable | hysteresis',
         'mode = "shadow"  # shadow (never writes) | advisory (an operator approves) | automatic',
         f'period = "{draft.period}"  # between plans',
-        'horizon = "24 h"',
+        f'horizon = "{draft.horizon}"',
         "",
         *_tariff(network, tariff, folder),
         "",
         *_limits(draft, network),
+        *_consumers(draft),
         "",
         "[scada]",
         *(
@@ -57,8 +58,9 @@ def site_text(
     return "\n".join([*lines, ""])
 
 
-def has_own_prices(network: Network | None) -> bool:
-    return network is not None and any(pump.energy_rates.any() for pump in network.pumps)
+def lacks_prices(network: Network | None) -> bool:
+    """Whether there are pumps, and the network file prices none of them."""
+    return network is None or (bool(network.pumps) and not any(pump.energy_rates.any() for pump in network.pumps))
 
 
 def _tariff(network: Network | None, file: Path | None, folder: Path) -> Iterator[str]:
@@ -66,11 +68,13 @@ def _tariff(network: Network | None, file: Path | None, folder: Path) -> Iterato
     if file:
         yield f"file = {_value(file, folder)}"
         yield '# area = "DK1"  # if it has several; `unit`, `column`, `timezone` and `date_format` settle other doubts'
-    elif has_own_prices(network):
+    elif lacks_prices(network):
+        yield _EXAMPLE_RATES
+    elif network and network.pumps:
         yield "# The network file's own prices hold until you name others."
         yield '# file = "prices.csv"  # a time,price table, or an export from ENTSO-E, Energinet or OMIE'
     else:
-        yield _EXAMPLE_RATES
+        yield "# With no pump, there is no energy to price."
     if network and network.leaks:
         yield "# water_price = 2.0  # per m3 lost through the model's leaks"
 
@@ -87,6 +91,14 @@ def _limits(draft: Draft, network: Network | None) -> Iterator[str]:
     yield from _table("min_pressure_at_m", draft.min_pressure_at, why)
     yield from _table("min_level_m", draft.min_level, why)
     yield from _table("max_level_m", draft.max_level, why)
+
+
+def _consumers(draft: Draft) -> Iterator[str]:
+    if draft.consumers:
+        yield from ("", "[equitable]", 'objective = "worst-share"  # worst-share | shortfall')
+        yield "# `outlet_lps` is a consumer's flow at 10 m. For its own tank, add `tank_area_m2` and `tank_height_m`."
+    for node, outlet in draft.consumers.items():
+        yield from ("", "[[equitable.consumers]]", f"node = {_quoted(node)}", f"outlet_lps = {outlet:.4g}")
 
 
 def _table(key: str, values: Mapping[str, float], remark: str) -> Iterator[str]:

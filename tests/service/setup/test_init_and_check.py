@@ -1,4 +1,5 @@
 import asyncio
+import json
 import tomllib
 
 import pytest
@@ -8,6 +9,10 @@ from adapters.plant.server import PlantServer
 from adapters.plant.simulation import Plant
 from service.installation import open_installation
 from tests.command_line import ODD_NETWORKS, WORKS, watermaster, write
+
+# A main that is too small for the two districts on it, so that the higher goes short.
+HILLSIDE = """[JUNCTIONS]\nfork 0 0\nlow 0 10\nhigh 15 10\n[RESERVOIRS]\nwell 30\n[PIPES]\nmain well fork 600 100 130
+[VALVES]\nV1 fork low 100 TCV 2\nV2 fork high 100 TCV 2\n[OPTIONS]\nUnits LPS\nRequired Pressure 10\nDemand Model PDA"""
 
 
 @pytest.fixture(autouse=True)
@@ -46,6 +51,34 @@ def test_a_site_with_no_network_passes_its_check():
     assert watermaster("init", "--no-network").status == 0
     assert open_installation("site.toml").site.control.method == "plug-and-play"
     assert "no problems found" in watermaster("check", "site.toml", "--offline").said
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "method"),
+    [
+        ("", "", "equitable"),
+        ("Demand Model PDA", "", "equitable"),
+        ("well 30", "well 200", "slp"),
+        ("TCV 2", "PRV 100", "slp"),
+        ("[VALVES]", "[PUMPS]\nP fork high POWER 0.01\n[VALVES]", "slp"),
+    ],
+    ids=["short", "short with fixed demand", "enough", "no throttle", "pumped"],
+)
+def test_scarce_water_with_throttles_and_no_pump_is_shared(folder, old, new, method):
+    write(folder / "works.inp", HILLSIDE.replace(old, new))
+    assert watermaster("init", "works.inp").status == 0
+    site = open_installation("site.toml").site
+    assert site.control.method == method
+    assert [actuator.link for actuator in site.actuators] == (["P"] if "PUMPS" in new else ["V1", "V2"])
+    assert watermaster("check", "site.toml", "--offline").status == 0
+
+
+def test_a_written_site_shares_scarce_water_better_than_open_valves(folder):
+    write(folder / "works.inp", HILLSIDE)
+    watermaster("init", "works.inp")
+    assert watermaster("simulate", "site.toml", "--hours", 2, "--out", "out").status == 0
+    summary = json.loads((folder / "out" / "summary.json").read_text(encoding="utf-8"))
+    assert summary["worst_share"] > summary["baseline_worst_share"] + 0.1
 
 
 def test_real_tags_from_a_list(folder):
