@@ -1,6 +1,7 @@
 """The manual's commands and site files work as written."""
 
 import json
+import os
 import re
 import shlex
 import shutil
@@ -26,9 +27,13 @@ from tests.command_line import WORKS, watermaster, write
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
-every_page = pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(DOCS.glob("*.md"))], ids=lambda page: page.name
-)
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+_SHELL = f"""
+watermaster() {{ {shlex.quote(sys.executable)} -m service "$@"; }}
+curl() {{ command curl --disable --silent --show-error --noproxy '*' --write-out '\\n%{{http_code}}\\n' "$@"; }}
+"""
 
 
 def blocks(page, language):
@@ -123,8 +128,10 @@ def test_commands_that_end_by_themselves_run(page, users_folder):
             assert result.status == 0, (arguments, result.said)
 
 
-def test_from_a_bare_file_to_shadow_mode(users_folder, free_port):
-    """Every command of the page in order, on free ports in place of the default ones."""
+def test_from_a_bare_file_to_shadow_mode_and_on_with_curl(users_folder, free_port, missing):
+    """Every command of the page in order, on free ports in place of the default ones. Then every page's `curl`."""
+    if not shutil.which("curl"):
+        missing("curl")
     endpoint, port = f"opc.tcp://127.0.0.1:{free_port()}", free_port()
     with ExitStack() as running:
         for arguments in commands(DOCS / "your-network.md"):
@@ -138,7 +145,31 @@ def test_from_a_bare_file_to_shadow_mode(users_folder, free_port):
             else:
                 result = watermaster(*arguments)
                 assert result.status == 0, (arguments, result.said)
+        answers = curl_answers(port)
     assert (users_folder / "plan" / "report.html").exists()
+    assert [status for status, _ in answers] == [200, 200, 200, 409], answers
+    status, mode, prices, take_over = (body for _, body in answers)
+    assert (status["mode"], mode["mode"]) == ("shadow", "advisory")
+    assert "the upload: a daily table" in json.dumps(prices)
+    assert take_over["detail"] == "no silent leader blocks the lease"
+
+
+def curl_answers(port):
+    """The status and body that each `curl` gets, with its block run by a shell."""
+    address, script = f"http://127.0.0.1:{port}", _SHELL
+    for page in PAGES:
+        script += "".join(block for block in blocks(page, "sh") if "curl " in block)
+        # In a table's row, the path is in the first cell, and the token goes without saying.
+        for path, curl in re.findall(r"`POST ([/\w-]+).*`(curl [^`]+)`", page.read_text(encoding="utf-8")):
+            script += f'{curl} {address}/api/v1{path} -H "Authorization: Bearer $ADMIN_TOKEN"\n'
+    script = script.replace("http://127.0.0.1:8000", address)
+    assert set(re.findall(r"\w+://[^/\s]+", script)) == {address}
+    admin = watermaster("token", "create", "site.toml", "root", "--role", "admin").said.split()[0]
+    shell = subprocess.run(
+        ["bash", "-euc", script], env=os.environ | {"ADMIN_TOKEN": admin}, stdout=subprocess.PIPE, text=True, check=True
+    )
+    lines = shell.stdout.splitlines()
+    return [(int(status), json.loads(body)) for body, status in zip(lines[::2], lines[1::2], strict=True)]
 
 
 def start(running, *arguments):
