@@ -50,7 +50,7 @@ def row(name: str, calm: dict, disturbed: list[dict]) -> str:
     cells = [name, f"{verdict['saving_percent']:.1f}%", "; ".join(verdict["faults"]) or "none"]
     cells += [f"{calm['wall']:.0f} s", f"{calm['median_cycle_seconds']:.2f} s", str(calm["guard_actions"])]
     if disturbed:
-        savings = [each["saving_percent"] for each in disturbed]
+        savings = [each["saving_percent"] or 0.0 for each in disturbed]
         empty = sum(any("is empty" in fault["message"] for fault in each["violations"]) for each in disturbed)
         cells += [f"{mean(savings):.1f}% ({min(savings):.1f} to {max(savings):.1f})", f"{empty} of {len(disturbed)}"]
     return f"| {' | '.join(cells + ['', ''] * (not disturbed))} |"

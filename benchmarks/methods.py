@@ -77,13 +77,17 @@ def guaranteed(plans: list[Plan]) -> str:
     return f"{sum(claims)} of {len(plans)}" if claims else ""
 
 
+def saving(outcome: Outcome) -> str:
+    return "none" if outcome.saving_percent is None else f"{outcome.saving_percent:.1f}%"
+
+
 def compare(args: argparse.Namespace) -> None:
     header("network", "method", "cost", "saving", "violations", "hours on its plans", "guaranteed", "CPU s a plan")
     for network in args.network or NETWORKS:
         for method in args.method or ("hysteresis", "lpv", "robust", "slp"):
             outcome, plans, seconds = closed_loop(Scenario(options(network, method, args.hours or 72, args)))
             run, on_plans = outcome.run, outcome.extra["hours_on_rung"].get("plan", 0)
-            figures = f"{run.bill.cost:,.0f}", f"{outcome.saving_percent:.1f}%", len(run.violations), f"{on_plans:.0f}"
+            figures = f"{run.bill.cost:,.0f}", saving(outcome), len(run.violations), f"{on_plans:.0f}"
             row(network, method, *figures, guaranteed(plans), f"{seconds:.2f}")
 
 
@@ -95,7 +99,7 @@ def guarantee(args: argparse.Namespace) -> None:
             outcome, plans, _ = closed_loop(Scenario(options("Richmond", method, args.hours or 72, args), errors))
             run, on_plans = outcome.run, outcome.extra["hours_on_rung"].get("plan", 0)
             broken = ", ".join(f"{violation.kind} {violation.where}" for violation in run.violations) or "none"
-            figures = f"{run.bill.cost:,.0f}", f"{outcome.saving_percent:.1f}%", broken, f"{on_plans:.0f}"
+            figures = f"{run.bill.cost:,.0f}", saving(outcome), broken, f"{on_plans:.0f}"
             row(seed, method, *figures, guaranteed(plans), f"{run.trace.lowest_pressure.min():.2f}")
 
 

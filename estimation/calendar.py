@@ -1,16 +1,16 @@
 """Local time and the kinds of day, as demand follows them."""
 
 from collections.abc import Iterable
-from datetime import date, datetime, timedelta
+from datetime import date, timedelta
 from functools import cache
 from importlib.resources import files
-from zoneinfo import ZoneInfo
 
 import holidays
 import numpy as np
 
 from domain.arrays import Bools, Floats, Ints
 from domain.errors import InputError
+from domain.local_time import wall_times
 
 SATURDAY, SUNDAY = 5, 6
 _EPOCH = date(1970, 1, 1)
@@ -20,7 +20,7 @@ class Calendar:
     """`country` is an ISO code with an optional region, such as "DE-BY", or "none". None takes the time zone's."""
 
     def __init__(self, timezone: str, country: str | None = None, days_off: Iterable[date] = ()) -> None:
-        self._zone = ZoneInfo(timezone)
+        self._timezone = timezone
         self._days_off = frozenset(days_off)
         code = (country or _countries().get(timezone, "none")).upper()
         try:
@@ -36,9 +36,7 @@ class Calendar:
 
     def wall_times(self, times: Floats) -> Floats:
         """What the local clock shows at each instant, in seconds since its own 1970."""
-        quarters, place = np.unique(times // 900, return_inverse=True)
-        offsets = (datetime.fromtimestamp(900 * quarter, self._zone).utcoffset() for quarter in quarters.tolist())
-        return times + np.array([offset.total_seconds() if offset else 0.0 for offset in offsets])[place]
+        return wall_times(times, self._timezone)
 
     def kinds(self, days: Ints) -> tuple[Ints, Bools]:
         """For days since 1970: the day of the week, and whether it is a public holiday or bridges one to a weekend.

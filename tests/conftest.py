@@ -1,5 +1,7 @@
 import os
 import socket
+from contextlib import suppress
+from itertools import count
 from pathlib import Path
 
 import pytest
@@ -29,13 +31,19 @@ def shared(missing):
     return folder
 
 
+# Each worker has ports of its own, below those that the system hands out, so nothing takes one before it is used.
+_FIRST_PORT = 12_000 + 500 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 40)
+_PORTS = (_FIRST_PORT + number % 500 for number in count(os.getpid()))
+
+
 @pytest.fixture
 def free_port():
     """Call for a loopback port that nothing listens on."""
 
     def find():
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            return probe.getsockname()[1]
+        while True:
+            with socket.socket() as probe, suppress(OSError):
+                probe.bind(("127.0.0.1", port := next(_PORTS)))
+                return port
 
     return find

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
 from asyncua import ua
@@ -17,6 +17,7 @@ from adapters.opcua.tag_values import next_count, number_in, read_types, typed
 Outcome = Literal["applied", "refused", "unknown"]
 
 _FIRST_WAIT = 0.02  # s between reads back
+_PROMPT = 2.0  # s in which a write must leave; well inside what is left of a lease when it is last trusted
 _SAME = 1e-6  # a gateway's Double is often a Float in the PLC
 # A gateway answers these when its PLC did not, and the PLC may have taken the write all the same.
 _IN_DOUBT = {ua.StatusCodes.BadTimeout, ua.StatusCodes.BadCommunicationError, ua.StatusCodes.BadRequestTimeout}
@@ -39,7 +40,8 @@ class Writer:
 
     async def write(self, numbers: Mapping[str, float]) -> dict[str, Written]:
         try:
-            session = await self._session_knowing(list(numbers))
+            with self._promptly():
+                session = await self._session_knowing(list(numbers))
         except ScadaError as error:
             return dict.fromkeys(numbers, Written("refused", None, f"not sent: {error}"))
         results: dict[str, Written] = {}
@@ -56,10 +58,11 @@ class Writer:
         return results | {tag: _judge(statuses[tag], variants[tag].Value, held.get(tag)) for tag in variants}
 
     async def count_up(self, tag: str) -> None:
-        session = await self._session_knowing([tag])
-        if self._count is None:  # go on from the tag's count, so that the first beat is a change
-            number, fault = number_in((await session.read([tag]))[0])
-            self._count = 0 if fault else int(number)
+        with self._promptly():
+            session = await self._session_knowing([tag])
+            if self._count is None:  # go on from the tag's count, so that the first beat is a change
+                number, fault = number_in((await session.read([tag]))[0])
+                self._count = 0 if fault else int(number)
         self._count = next_count(self._count, self._types.get(tag, ua.VariantType.Null))
         try:
             (status,) = await session.write([(tag, self._typed(tag, self._count))])
@@ -69,6 +72,14 @@ class Writer:
             self._forget_types({tag: status})
             why = status if isinstance(status, ScadaError) else status.name
             raise ScadaError(f"cannot write the heartbeat {tag}: {why}")
+
+    @contextlib.contextmanager
+    def _promptly(self) -> Iterator[None]:
+        """The caller's right to write may lapse while a write is prepared. The next try needs no preparing."""
+        began = time.monotonic()
+        yield
+        if time.monotonic() - began > _PROMPT:
+            raise ScadaError("the server was too slow to describe the tag")
 
     async def _session_knowing(self, tags: list[str]) -> Session:
         session = self._connection.session

@@ -31,4 +31,6 @@ def changed_limits(
                 raise InputError(f"{key}: there is no {what} {unknown[0]}")
     if "holds" in changes and (stray := [hold.link for hold in section.holds if hold.link not in actuators]):
         raise InputError(f"holds: {stray[0]} is not one of the actuators")
+    if backwards := [hold.link for hold in section.holds if hold.is_backwards(site.timezone)]:
+        raise InputError(f"holds: that of {backwards[0]} must end after it starts")
     return section

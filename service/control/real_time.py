@@ -22,6 +22,7 @@ _BEATS_MISSED = 3.0
 _SHORTEST_WAIT = 0.02
 _FIRST_POLLS = 0.21  # apart, until the clock's pace is known
 _HISTORY_PATIENCE = 5.0
+_SOON_ENOUGH = 1.0  # an order waits this long for the next scan, and does not get one of its own
 
 
 class RealTime:
@@ -127,7 +128,7 @@ class RealTime:
         return self._loop.pace.known or not (scada and scada.clock)
 
     def _hear(self, change: Change) -> None:
-        if change == "orders":
+        if change == "orders" and self._poll > _SOON_ENOUGH:
             self._scan_now.set()
 
     async def _past_factors(self) -> dict[str, list[tuple[float, float]]]:

@@ -13,6 +13,7 @@ from domain.clock import DAY, HOUR
 from domain.errors import InputError
 from domain.site.control import ControlSection
 from domain.site.tags import SensorSection
+from domain.text import counted
 from hydraulics.consumers import excuse_shortfall
 from hydraulics.disturbances import Disturbances
 from hydraulics.network import Network
@@ -57,7 +58,7 @@ def run_study(study: Study, scenario: Scenario, show: Callable[[float], None] = 
     """It starts no process and writes no file. `show` hears what share of the run is done."""
     problem, records, site = study.problem, EventsOnly(), study.installation.site
     start, end = problem.start, problem.start + problem.horizon
-    links = [*{**problem.limits.min_flow, **problem.limits.max_flow}]
+    links = problem.limits.flow_links
     try:
         plant = Plant(study.network, start, problem.actuators, site.sensors, scenario.disturbances, links=links)
         wired = WiredPlant(plant)
@@ -119,5 +120,5 @@ def _control(own: ControlSection, scenario: Scenario) -> ControlSection:
 def _in_words(disturbances: Disturbances) -> str:
     shares = ("demand_error", "demand_bias", "sensor_noise", "roughness_error", "pump_wear")
     words = [f"{name.replace('_', ' ')} {share:.1%}" for name in shares if (share := getattr(disturbances, name))]
-    words += [f"{len(disturbances.incidents)} incidents"] if disturbances.incidents else []
+    words += [counted(len(disturbances.incidents), "incident")] if disturbances.incidents else []
     return ", ".join([*words, f"seed {disturbances.seed}"]) if words else ""

@@ -23,7 +23,7 @@ def never_both(one, other, until):
     eventually(watch)
 
 
-def test_a_standby_takes_over_with_the_leaders_memory_when_it_stops(open_store, postgres):
+def test_a_standby_takes_over_with_the_leaders_memory_when_it_stops(postgres, open_store):
     leader, standby = open_store(postgres, lease=6), open_store(postgres, lease=6)
     assert leader.lease.held
     assert not standby.lease.held
@@ -34,7 +34,7 @@ def test_a_standby_takes_over_with_the_leaders_memory_when_it_stops(open_store, 
 
 
 @pytest.mark.parametrize("fault", ["cut", "stalled"])
-def test_a_leader_that_cannot_prove_its_lease_stops_before_the_standby_starts(link, open_store, postgres, fault):
+def test_a_leader_that_cannot_prove_its_lease_stops_before_the_standby_starts(link, postgres, open_store, fault):
     leader, standby = pair(open_store, link.url, postgres)
     setattr(link, fault, True)
     leader.remember("mode", "the old leader's")
@@ -49,7 +49,7 @@ def test_a_leader_that_cannot_prove_its_lease_stops_before_the_standby_starts(li
     assert leader.recall("mode") == "the new leader's"
 
 
-def test_a_lone_leader_goes_on_through_an_outage_and_a_newcomer_waits(link, open_store, postgres):
+def test_a_lone_leader_goes_on_through_an_outage_and_a_newcomer_waits(link, postgres, open_store):
     leader = open_store(link.url, lease=LEASE)
     link.cut = True
     eventually(lambda: leader.courier.fault)
@@ -64,5 +64,5 @@ def test_a_lone_leader_goes_on_through_an_outage_and_a_newcomer_waits(link, open
     eventually(lambda: newcomer.lease.held)
 
 
-def test_a_leader_that_answers_cannot_be_pushed_aside(open_store, database):
+def test_a_leader_that_answers_cannot_be_pushed_aside(database, open_store):
     assert not open_store(database).lease.unblock()

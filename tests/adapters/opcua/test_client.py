@@ -15,7 +15,7 @@ from asyncua.common.utils import ServiceError
 from pytest import approx
 
 from adapters.opcua import client as scada_client
-from adapters.opcua import connection, session
+from adapters.opcua import connection, session, writer
 from adapters.opcua.client import ScadaClient
 from adapters.opcua.errors import ScadaError
 from adapters.opcua.survey import browse, tag_facts
@@ -107,6 +107,7 @@ async def running():
 @pytest_asyncio.fixture(loop_scope="module")
 async def gateway(running, monkeypatch):
     monkeypatch.setattr(session, "_GOODBYE", 60)
+    monkeypatch.setattr(writer, "_PROMPT", 60)
     monkeypatch.setattr(scada_client, "_GATEWAY_SCAN", 60)
     await running.reset()
     return running
@@ -252,6 +253,17 @@ async def test_a_write_that_times_out_is_read_back_and_not_called_refused(gatewa
     monkeypatch.setattr(ua_client.UaClient, "write", unanswered)
     (result,) = await client.write({"P": OPEN})
     assert (result.outcome, gateway.get("Run")) == ("applied", True)
+
+
+async def test_a_write_that_was_held_up_before_it_left_is_not_sent_late(gateway, connect, monkeypatch):
+    client = await connect(gateway.site())
+    monkeypatch.setattr(writer, "_PROMPT", 0.05)
+    gateway.reading.clear()
+    asyncio.get_running_loop().call_later(0.1, gateway.reading.set)
+    (late,) = await client.write({"P": OPEN})
+    assert (late.outcome, gateway.writes) == ("refused", [])
+    monkeypatch.setattr(writer, "_PROMPT", 60)
+    assert (await client.write({"P": OPEN}))[0].outcome == "applied"
 
 
 async def test_a_tag_whose_type_is_changed_under_a_session_is_written_in_the_new_one(gateway, connect):

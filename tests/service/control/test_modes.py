@@ -8,6 +8,8 @@ from domain.errors import InputError
 from domain.tariff import DatedPrices
 from service.control.desk import Refused
 
+BACKWARDS = {"link": "P1", "setting": "closed", "start": "2025-06-03T12:00:00", "end": "2025-06-03T11:00:00Z"}
+
 
 async def test_shadow_plans_and_never_writes_and_its_accounts_match_the_plants_own_rules(rig):
     works = rig(mode="shadow")
@@ -118,6 +120,7 @@ async def test_orders_that_an_edited_site_has_no_place_for_are_dropped_aloud_and
         (lambda desk: desk.override("P1", 0.5, desk.now + 60), 'takes "open" or "closed"'),
         (lambda desk: desk.maintain("P1", None, desk.now - 60), "must end in the future"),
         (lambda desk: desk.change_limits({"min_level_m": {"T9": 1}}), "no tank T9"),
+        (lambda desk: desk.change_limits({"holds": [BACKWARDS]}), "must end after it starts"),
         (lambda desk: desk.change_limits({"max_starts": 3}), "max_starts"),
     ],
 )
