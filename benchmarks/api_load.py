@@ -9,6 +9,7 @@ that it holds up. Exits with 1 if the 99th percentile is 100 ms or more, or if t
 import argparse
 import asyncio
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -139,9 +140,10 @@ def main() -> None:
         create = [*WATERMASTER, "token", "create", str(site), "load", "--role", "operator", *database]
         token = subprocess.run(create, check=True, capture_output=True, text=True).stdout.strip()
         with (
-            running(folder / "plant.log", "plant", site),
+            running(folder / "plant.log", "plant", site) as plant,
             running(folder / "serve.log", "serve", site, "--port", port, *database) as service,
         ):
+            os.setpriority(os.PRIO_PROCESS, plant.pid, 5)  # a real SCADA server has a machine of its own
             try:
                 met = asyncio.run(load(port, token, service, options))
             except BaseException:

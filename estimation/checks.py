@@ -25,7 +25,7 @@ _STEPS_AT_REST = 8  # the model may be wrong about a full tank or a still pipe, 
 
 
 class ReadingChecker:
-    """Give it every poll, in order. It sets `fault` on each reading that must not be used.
+    """Give it every poll, in order, whole or in parts. It sets `fault` on each reading that must not be used.
 
     `rejected` names the tags whose alarms are still open from before a restart.
     """
@@ -36,6 +36,7 @@ class ReadingChecker:
         for tag in self._watches.keys() & set(rejected):
             self._watches[tag].alarmed = True
         self._polled: float | None = None
+        self._seen = 0.0
         self._tick = 0.0  # the clock's last advance
         self._estimated: float | None = None
 
@@ -46,9 +47,10 @@ class ReadingChecker:
         if self._polled is not None and now < self._polled:
             for watch in self._watches.values():
                 watch.rewind(self._polled - now)
-        # Ages count up to the poll before, so that a clock that has just leapt makes nothing stale.
-        seen = now if self._polled is None else min(self._polled, now)
-        self._polled, self._tick = now, now - seen or self._tick
+        if now != self._polled:
+            # Ages count up to the poll before, so that a clock that has just leapt makes nothing stale.
+            self._seen = now if self._polled is None else min(self._polled, now)
+            self._polled, self._tick = now, now - self._seen or self._tick
         if estimate and estimate.state.time != self._estimated:
             self._estimated = estimate.state.time
             for tag in self._watches.keys() & estimate.sensors.keys():
@@ -57,7 +59,7 @@ class ReadingChecker:
         events: list[Event] = []
         for reading in readings:
             if found := self._watches.get(reading.tag):
-                fault = found.judge(reading, now, seen, self._tick, events)
+                fault = found.judge(reading, now, self._seen, self._tick, events)
             else:
                 fault = _status_fault(reading)
             checked.append(reading if fault == reading.fault else replace(reading, fault=fault))

@@ -4,6 +4,7 @@ import asyncio
 import gc
 import logging
 import signal
+import sys
 from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, replace
@@ -25,6 +26,9 @@ from service.control.worker import Process, Worker
 from service.installation import Installation, open_installation
 
 log = logging.getLogger(__name__)
+
+_YOUNG_OBJECTS = 20_000  # more than a large scan makes, so that its readings are gone before they are looked at
+_THREAD_TURN = 0.0005  # s; a database thread gives the interpreter up at each row, and waits this long to get it back
 
 
 @dataclass(frozen=True)
@@ -97,8 +101,14 @@ async def open_service(
         await real_time.follow_lease()
         stack.push_async_callback(_stop, asyncio.create_task(api.run()))
         await stack.enter_async_context(scada)
-        gc.freeze()  # or each full collection walks every module, and holds the API up
+        _keep_the_loop_prompt()
         yield Service(loop, real_time, scada, tuple(workers), api.address)
+
+
+def _keep_the_loop_prompt() -> None:
+    gc.freeze()  # or each full collection walks every module
+    gc.set_threshold(_YOUNG_OBJECTS)
+    sys.setswitchinterval(_THREAD_TURN)
 
 
 def run_until_stopped(work: Coroutine[Any, Any, None]) -> None:

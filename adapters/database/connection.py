@@ -1,6 +1,7 @@
 """Finding, reaching and migrating the database."""
 
 import sqlite3
+from functools import partial
 from pathlib import Path
 
 from alembic import command
@@ -10,6 +11,7 @@ from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, fun
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, ProgrammingError, SQLAlchemyError
 
+from adapters.database.plain import json_text
 from domain.errors import InputError
 from domain.site.database import DatabaseSection
 
@@ -57,9 +59,10 @@ def explain(error: Exception) -> str:
 
 
 def connect(url: URL) -> Engine:
+    create = partial(create_engine, url, hide_parameters=True, json_serializer=json_text)
     if not sqlite_file(url):
-        return create_engine(url, pool_pre_ping=True, pool_timeout=5, hide_parameters=True)
-    engine = create_engine(url, connect_args={"timeout": 10}, hide_parameters=True)
+        return create(pool_pre_ping=True, pool_timeout=5)
+    engine = create(connect_args={"timeout": 10})
 
     @event.listens_for(engine, "connect")
     def share_with_readers(connection: sqlite3.Connection, _: object) -> None:

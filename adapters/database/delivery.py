@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
+from pydantic_core import from_json
 from sqlalchemy import Connection, Engine, case, insert, select, update
 from sqlalchemy.exc import DataError, IntegrityError
 
@@ -48,7 +49,7 @@ class Delivery:
             rows: dict[str, list[Any]] = {}
             for record in batch:
                 if record.number > delivered:
-                    rows.setdefault(record.kind, []).append(json.loads(record.body))
+                    rows.setdefault(record.kind, []).append(_parsed(record.body))
             for kind, table in _APPENDED.items():
                 if kind in rows:
                     connection.execute(insert(table), rows[kind])
@@ -61,6 +62,13 @@ class Delivery:
             if "samples" in rows:
                 _add_samples(connection, known, [sample for body in plain(rows["samples"]) for sample in body])
         self._series_ids = known
+
+
+def _parsed(body: str) -> Any:
+    try:
+        return from_json(body)  # several times as quick
+    except ValueError:  # text that is not Unicode
+        return json.loads(body)
 
 
 def _sign_receipt(connection: Connection, last: Record) -> int:

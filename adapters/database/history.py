@@ -1,6 +1,6 @@
 """Reads the records back. Every call waits for the database, so keep them off the control loop."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -25,11 +25,12 @@ class History:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
 
-    def series(self) -> dict[str, int]:
-        """Each series' id by its name, in order of id."""
+    def series(self, kinds: Collection[str] = ()) -> dict[str, int]:
+        """Each series' id by its name, in order of id. With `kinds`, only those."""
+        query = select(tables.series).order_by(tables.series.c.id)
         with self._engine.connect() as connection:
-            rows = connection.execute(select(tables.series).order_by(tables.series.c.id))
-            return {series_name(kind, subject): id_ for id_, kind, subject in rows}
+            rows = connection.execute(query.where(tables.series.c.kind.in_(kinds)) if kinds else query).all()
+        return {series_name(kind, subject): id_ for id_, kind, subject in rows}
 
     def points(self, series_id: int, since: float, until: float, step: int, limit: int) -> list[Point]:
         """From `since` up to but not at `until`: each sample if `step` is 0, and whole hours from the roll-ups."""

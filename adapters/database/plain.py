@@ -1,11 +1,13 @@
 """Values as strict JSON that both databases accept."""
 
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
+from pydantic_core import PydanticSerializationError, to_json
 
 
 def plain(value: object) -> Any:
@@ -16,6 +18,8 @@ def plain(value: object) -> Any:
         return plain_text(value)
     if value is None or isinstance(value, int):
         return value
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f" and np.isfinite(value).all():
+        return value.tolist()
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
     if isinstance(value, Mapping):
@@ -25,6 +29,14 @@ def plain(value: object) -> Any:
     if is_dataclass(value):
         return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
     return plain_text(str(value))
+
+
+def json_text(value: object) -> str:
+    """A plan has tens of thousands of numbers, and Python's own encoder would hold up every thread for them."""
+    try:
+        return to_json(value, fallback=plain).decode()
+    except PydanticSerializationError:  # text that is not Unicode
+        return json.dumps(value, default=plain)
 
 
 def plain_text(text: str) -> str:

@@ -18,7 +18,7 @@ from adapters.database.connection import connect, database_url, sqlite_file
 from adapters.database.courier import Courier
 from adapters.database.history import History
 from adapters.database.lease import Lease
-from adapters.database.plain import plain, plain_text
+from adapters.database.plain import json_text, plain, plain_text
 from adapters.database.series import SeriesKind
 from adapters.database.spool import Spool, SpoolInUse
 from adapters.database.tokens import Tokens
@@ -87,7 +87,7 @@ class Store:
                 self._last_kept[tag], self._kept_at[tag] = reading, time
                 samples.append(("sensor", tag, time, None if reading.fault else reading.value, reading.fault))
         if samples:
-            self.spool.append("samples", json.dumps(samples, default=plain))  # thousands: they are cleaned on delivery
+            self.spool.append("samples", json_text(samples))  # thousands: they are cleaned on delivery
 
     def record_values(self, time: float, kind: SeriesKind, values: Mapping[str, float]) -> None:
         """One sample of each subject's series. A series of the whole network has the subject ""."""
@@ -134,11 +134,11 @@ class Store:
 
     def remember(self, key: str, value: object) -> None:
         """Keep a small JSON value for the next run, or the next leader."""
-        text = json.dumps(value, default=plain)
+        text = json_text(value)
         if self._memory.get(key) != text:
             self._memory[key] = text
             key = plain_text(key)
-            self.spool.append("memory", json.dumps({"key": key, "term": self.lease.term, "value": text}), key)
+            self.spool.append("memory", json_text({"key": key, "term": self.lease.term, "value": text}), key)
 
     def recall(self, key: str, default: Any = None) -> Any:
         return json.loads(self._memory[key]) if key in self._memory else default
@@ -152,7 +152,7 @@ class Store:
         return self.history
 
     def _append(self, kind: str, body: object) -> None:
-        self.spool.append(kind, json.dumps(plain(body), separators=(",", ":")))
+        self.spool.append(kind, json_text(plain(body)))
 
     def _is_news(self, reading: Reading) -> bool:
         last = self._last_kept.get(reading.tag)

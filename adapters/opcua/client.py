@@ -17,6 +17,7 @@ from adapters.opcua.session import value_of
 from adapters.opcua.source_times import SourceTimes
 from adapters.opcua.tag_values import instant_in, number_in
 from adapters.opcua.writer import Outcome, Writer
+from adapters.turns import in_turns
 from domain.actuator import Actuator, Setting
 from domain.errors import InputError
 from domain.events import Event
@@ -110,16 +111,18 @@ class ScadaClient:
         now = self._read_clock(last[-1]) if clock else time.time()
         server_now = instant_in(value_of(last[-2 if clock else -1])) or time.time()
         time_of = self._source_times.time_of
-        readings = tuple(
-            Reading(tag, element, quantity, raw * gain + offset, time_of(tag, stamp, now, server_now), fault)
-            for (tag, element, quantity, gain, offset), (raw, fault, stamp) in zip(self._sensors, samples, strict=False)
-        )
+        readings: list[Reading] = []
+        async for part in in_turns([*zip(self._sensors, samples, strict=False)]):
+            readings += [
+                Reading(tag, element, quantity, raw * gain + offset, time_of(tag, stamp, now, server_now), fault)
+                for (tag, element, quantity, gain, offset), (raw, fault, stamp) in part
+            ]
         switches = dict(zip(self._switches, samples[len(readings) :], strict=False))
         numbers = {tag: number for tag, (number, fault, _) in switches.items() if not fault}
         sections = [actuator.section for actuator in self._actuators.values()]
         return Poll(
             time=now,
-            readings=readings,
+            readings=tuple(readings),
             settings={a.link: self._actuators[a.link].setting(numbers[a.tag]) for a in sections if a.tag in numbers},
             local=frozenset(a.link for a in sections if a.remote_tag and not numbers.get(a.remote_tag)),
             unavailable=frozenset(a.link for a in sections if a.available_tag and numbers.get(a.available_tag) == 0),

@@ -44,7 +44,7 @@ class Session:
         self.answered_at = time.monotonic()
         self._timeout = timeout
         self._namespaces: list[str] = []
-        self._nodes: dict[str, ua.NodeId | None] = {}
+        self._read_ids: dict[tuple[str, int], ua.ReadValueId | None] = {}
         self._read_limit = self._write_limit = 1
         client.connection_lost_callback = self._on_closed
 
@@ -64,12 +64,12 @@ class Session:
     ) -> AsyncIterator[list[ua.DataValue]]:
         done, asked_again = 0, False
         while done < len(tags):
-            nodes = [self._node(tag) for tag in tags[done : done + self._read_limit]]
+            nodes = [self._read_id(tag, attribute) for tag in tags[done : done + self._read_limit]]
             if not asked_again and any(node is None for node in nodes):
                 asked_again = True  # a server that is starting may have added the namespace since
                 await self._learn_namespaces()
                 continue
-            wanted = [ua.ReadValueId(node, ua.UInt32(attribute)) for node in nodes if node is not None]
+            wanted = [node for node in nodes if node is not None]
             try:
                 answers = iter(await self._read(wanted))
             except _TooLarge:
@@ -121,15 +121,19 @@ class Session:
         request = ua.ReadParameters(TimestampsToReturn=ua.TimestampsToReturn.Source, NodesToRead=wanted)
         return _one_each(await self.ask(self.client.uaclient.read(request)), wanted)
 
+    def _read_id(self, tag: str, attribute: ua.AttributeIds) -> ua.ReadValueId | None:
+        if (tag, attribute) not in self._read_ids:
+            node = self._node(tag)
+            self._read_ids[tag, attribute] = None if node is None else ua.ReadValueId(node, ua.UInt32(attribute))
+        return self._read_ids[tag, attribute]
+
     def _node(self, tag: str) -> ua.NodeId | None:
-        if tag not in self._nodes:
-            self._nodes[tag] = parse_tag(tag).node(self._namespaces)
-        return self._nodes[tag]
+        return parse_tag(tag).node(self._namespaces)
 
     async def _learn_namespaces(self) -> None:
         (answer,) = await self.read([_NAMESPACES])
         if isinstance(namespaces := value_of(answer), list) and namespaces != self._namespaces:
-            self._namespaces, self._nodes = namespaces, {}
+            self._namespaces, self._read_ids = namespaces, {}
 
     def _lose(self, why: str) -> None:
         self.why_lost = self.why_lost or why

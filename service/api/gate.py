@@ -109,8 +109,8 @@ class Gate:
         if self._store.courier.fault is None:
             with suppress(SQLAlchemyError, TimeoutError):
                 # Not asyncio's own threads: the control loop needs those, and a stalled database would use them up.
-                refresh = to_thread.run_sync(self._store.tokens.refresh, abandon_on_cancel=True)
-                await asyncio.wait_for(refresh, _TOKEN_PATIENCE)
+                async with asyncio.timeout(_TOKEN_PATIENCE):
+                    await to_thread.run_sync(self._store.tokens.refresh, abandon_on_cancel=True)
         return self._store.tokens.find(secret)
 
     async def _body(self, request: Request) -> bytes:

@@ -1,19 +1,20 @@
 """The desk's values as the API's models."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from adapters.database.plain import plain
 from domain.limits import Hold
-from domain.plan import Plan
+from domain.plan import Plan, Trace
 from domain.prices import Prices
 from domain.site.limits import FAR_FUTURE
 from domain.tariff import Tariff
 from service.api.context import Context
 from service.api.models.live import DatabaseView, HoldView, Status
-from service.api.models.plans import PlanView, PricesView, StepsView
+from service.api.models.plans import PlanView, PricesView, StepsView, TraceView
 from service.api.models.site import TankView
 from service.api.reasons import Reasons
 from service.control.desk import Desk
@@ -81,8 +82,7 @@ def _hold_view(hold: Hold, kind: str, hold_id: str | None = None) -> HoldView:
 def plan_view(desk: Desk, plan_id: str | None, plan: Plan, tariff: Tariff | None = None) -> PlanView:
     prices: Prices = (tariff or desk.tariff).prices(plan.start, plan.end)
     actions = Reasons(desk, plan, prices, tank_views(desk), hold_views(desk)).next_actions()
-    trace = {name: _rounded(values) for name, values in vars(plan.trace).items()}
-    parts = {"id": plan_id, "actions": actions, "trace": trace, "details": plain(plan.details)}
+    parts = {"id": plan_id, "actions": actions, "trace": _trace_view(plan.trace), "details": plain(plan.details)}
     return PlanView.model_validate({**vars(plan), **parts})
 
 
@@ -94,6 +94,11 @@ def prices_view(tariff: Tariff, start: float, end: float) -> PricesView:
         by_pump={pump: StepsView(**plain(steps)) for pump, steps in prices.by_pump.items()},
         stand_in=tariff.stand_in(start, end),
     )
+
+
+@lru_cache(maxsize=2)  # the plan in force, and the one proposed
+def _trace_view(trace: Trace) -> TraceView:
+    return TraceView.model_validate({name: _rounded(values) for name, values in vars(trace).items()})
 
 
 def _rounded(values: Any) -> Any:

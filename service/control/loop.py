@@ -66,7 +66,7 @@ class ControlLoop:
             forecast = await self.observer.forecast(estimate)
             limits = await self.planner.limits(estimate.state.time)
             self._size_margins(estimate)
-            previous, samples = self._last.plan if self._last else None, self.watch.samples or self.desk.live.readings
+            previous, samples = self._last.plan if self._last else None, self.watch.learnable
             problem = await self.planner.pose(estimate.state, forecast, limits, underway, previous, samples, budget)
             await self._follow_approval(problem, limits, estimate)
             plan = await self.planner.solve(problem, budget.deadline, strict)
@@ -89,7 +89,7 @@ class ControlLoop:
             poll = await self._link.poll()
             if jump := self.pace.note(poll.time):
                 self._follow_jump(poll.time, jump)
-            self.replan |= self.watch.take(poll)
+            self.replan |= await self.watch.take(poll)
 
     async def act(self, afresh: bool = False) -> None:
         """Guard, record and write what is due. `afresh` scans first, as time has passed."""

@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from math import inf
 
 from sqlalchemy.exc import SQLAlchemyError
 
@@ -91,11 +92,7 @@ class RealTime:
             elif desk.stale and desk.live.leader:
                 desk.publish("scan", reason=str(error))
         else:
-            if loop.due:
-                self._cycle_now.set()
-            # A setpoint may fall between two polls, which on a fast clock are many minutes apart.
-            later = [time for time in (loop.dispatcher.next_action(), loop.next_cycle) if time > desk.now]
-            wait = min([wait, *((time - desk.now) / loop.pace.rate for time in later)])
+            wait = min(wait, self._look_ahead())
         with suppress(TimeoutError):
             async with asyncio.timeout(max(began + wait - time.monotonic(), _SHORTEST_WAIT)):
                 await self._scan_now.wait()
@@ -119,8 +116,17 @@ class RealTime:
         if loop.due and live.leader and live.connected and self._paced:
             with suppress(ScadaError):
                 await loop.cycle(loop.pace.budget())
-            self._scan_now.set()
+            if self._look_ahead() < self._poll:
+                self._scan_now.set()
             await loop.close_cycle()
+
+    def _look_ahead(self) -> float:
+        """Start a cycle if one is due. Returns the real time to the next setpoint or cycle."""
+        loop, now = self._loop, self._desk.now
+        if loop.due:
+            self._cycle_now.set()
+        later = (time for time in (loop.dispatcher.next_action(), loop.next_cycle) if time > now)
+        return (min(later, default=inf) - now) / loop.pace.rate
 
     @property
     def _paced(self) -> bool:

@@ -2,14 +2,16 @@
 
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import inf
 from typing import Protocol
 
 from adapters.opcua.client import Poll, WriteResult
+from adapters.turns import in_turns
 from domain.actuator import OPEN, Setpoint, Setting
 from domain.clock import DAY
+from domain.events import Event
 from domain.limits import Hold
 from domain.readings import Reading
 from estimation.checks import UNCONFIRMED, ReadingChecker
@@ -60,10 +62,15 @@ class Watch:
             if fault["link"] in self._desk.actuators:
                 self.equipment.fail(Hold(**fault), f"{fault['link']} did not answer before the restart")
 
-    def take(self, poll: Poll) -> bool:
+    @property
+    def learnable(self) -> Sequence[Reading]:
+        """The readings that the method wants, if it is one that learns from them."""
+        return (self.samples or self._desk.live.readings) if self._desk.site.control.method in _LEARNERS else ()
+
+    async def take(self, poll: Poll) -> bool:
         """Check a scan, and learn from it what the actuators do. True if that calls for a new plan."""
         desk, now = self._desk, poll.time
-        readings, events = self._checker.check(poll.readings, now, self.estimate)
+        readings, events = await self._checked(poll)
         self.tags = {link: self._as_written(link, setting) for link, setting in poll.settings.items()}
         self.local, self.levels = poll.local, self._gauged(readings)
         out = {hold.link for hold in self.equipment.faults} | poll.local | poll.unavailable
@@ -119,6 +126,14 @@ class Watch:
         self._records.remember("duty", self.duty.to_json())
         self.samples.clear()
         self._changes = deque((replace(point, time=point.time + seconds) for point in self._changes), _MOST_CHANGES)
+
+    async def _checked(self, poll: Poll) -> tuple[tuple[Reading, ...], list[Event]]:
+        readings, events = list[Reading](), list[Event]()
+        async for part in in_turns(poll.readings):
+            checked, raised = self._checker.check(part, poll.time, self.estimate)
+            readings += checked
+            events += raised
+        return tuple(readings), events
 
     def _gauged(self, readings: tuple[Reading, ...]) -> dict[str, float]:
         levels: dict[str, float] = {}

@@ -22,6 +22,7 @@ Answer = TypeVar("Answer")
 Arguments = ParamSpec("Arguments")
 
 _LENGTH = struct.Struct("!Q")
+_NICENESS = 5  # the heartbeat and the API go first, but a busy machine does not starve the solver
 
 
 class WorkFailed(Exception):
@@ -62,13 +63,13 @@ class Process:
         self.socket, theirs = socket.socketpair()
         program = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import _work; _work({theirs.fileno()})"
         with theirs:
-            # A session of its own keeps Ctrl-C for the parent, which ends its workers in good order. Solvers print.
+            # A group of its own keeps Ctrl-C for the parent, which ends its workers in good order. Solvers print.
             self.child = subprocess.Popen(
                 [sys.executable, "-c", program],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
-                start_new_session=True,
+                process_group=0,
             )
 
 
@@ -135,6 +136,7 @@ def _failure(error: Exception) -> WorkFailed:
 
 
 def _work(descriptor: int) -> None:
+    os.nice(_NICENESS)
     parent = socket.socket(fileno=descriptor)
     calls: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 

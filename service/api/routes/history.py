@@ -74,7 +74,7 @@ def history(
     stored, names = context.store.settled_history(), set(series)
     chosen = {
         name: series_id
-        for name, series_id in stored.series().items()
+        for name, series_id in stored.series({*kind, *(name.partition("/")[0] for name in names)}).items()
         if name in names or name.partition("/")[0] in kind or not (names or kind)
     }
     selection = _Selection(stored, chosen, start // step * step if step else start, end, step)

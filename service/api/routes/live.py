@@ -3,6 +3,7 @@
 from fastapi import APIRouter, Response
 from pydantic_core import to_json
 
+from adapters.turns import in_turns
 from domain.site.limits import LimitsSection
 from service.api.context import Running
 from service.api.models.fields import in_utc
@@ -43,18 +44,20 @@ async def state(context: Running) -> Response:
         "sensors": [],
     }
     # Not through their model: with thousands of sensors, that would hold the control loop up several times as long.
-    sensors = [
-        {
-            "tag": each.tag,
-            "element": each.element,
-            "quantity": each.quantity,
-            "time": in_utc(each.time),
-            "value": None if each.fault else each.value,
-            "fault": each.fault,
-            "estimated": expected.get(each.tag),
-        }
-        for each in live.readings
-    ]
+    sensors: list[dict[str, object]] = []
+    async for part in in_turns(live.readings):
+        sensors += [
+            {
+                "tag": each.tag,
+                "element": each.element,
+                "quantity": each.quantity,
+                "time": in_utc(each.time),
+                "value": None if each.fault else each.value,
+                "fault": each.fault,
+                "estimated": expected.get(each.tag),
+            }
+            for each in part
+        ]
     answer = StateView.model_validate(view).model_dump(mode="json") | {"sensors": sensors}
     return Response(to_json(answer, inf_nan_mode="null", fallback=float), media_type="application/json")
 
