@@ -44,7 +44,7 @@ class Planner:
         self._phase: object = None
         self._learned_until = -math.inf
         self.past: Sequence[Reading] = ()  # imported history, for a method that has learned nothing yet
-        self.finish: tuple[float, End] | None = None  # when a study ends, and how it must leave the tanks
+        self.finish: Problem | None = None  # a study: plans end where it does, and leave the tanks as it asks
 
     def resume(self) -> None:
         kept = self._records.recall("method", {})
@@ -85,8 +85,8 @@ class Planner:
                 setpoints = overlaid(underway, holds, state.time) if underway else []
                 state = await self._ahead(state, setpoints, budget.lead, forecast)
         horizon, end = round(control.horizon), End()
-        if self.finish and self.finish[0] - state.time <= horizon:
-            horizon, end = round(self.finish[0] - state.time), self.finish[1]
+        if self.finish and (left := round(self.finish.start + self.finish.horizon - state.time)) <= horizon:
+            horizon, end = left, self._study_end(self.finish, state)
         stand_in = desk.tariff.stand_in(state.time, state.time + horizon)
         self._alarms.follow(desk.now, "prices", "", stand_in, "the prices cover the horizon again")
         limits = replace(limits, holds=without_overlaps(holds, state.time))
@@ -122,6 +122,14 @@ class Planner:
             self._desk.now, "solver", "", None if isinstance(plan, Plan) else plan, "the solver is back"
         )
         return plan
+
+    def _study_end(self, study: Problem, state: State) -> End:
+        """Its price for stored water counts from its own start, and a plan's from the plan's."""
+        network, price = self._desk.network, study.end.price
+        if not (network and price):
+            return study.end
+        then, now = (network.stored(network.tank_levels(each.tank_levels)) for each in (study.state, state))
+        return replace(study.end, price=replace(price, reference_m3=price.reference_m3 + then - now))
 
     async def _ahead(self, state: State, setpoints: list[Setpoint], lead: int, forecast: DemandForecast) -> State:
         assert self._analyst

@@ -64,6 +64,8 @@ def run_study(study: Study, scenario: Scenario, show: Callable[[float], None] = 
         wired = WiredPlant(plant)
         loop = assemble(study.installation, wired, records, Inline, study.today)
         brief(loop, study, plant.settings())
+        if problem.end.rule == "levels" or (problem.end.price and loop.desk.network):
+            loop.planner.finish = problem
         logbook, desk = Logbook(loop.desk), loop.desk
         budget = Budget(seconds=scenario.options.time_limit)
         with desk.subscription(logbook.hear), desk.subscription(lambda _: show((desk.now - start) / problem.horizon)):
@@ -82,8 +84,6 @@ def brief(loop: ControlLoop, study: Study, first_settings: dict[str, Setting]) -
     problem, desk = study.problem, loop.desk
     holds = (HoldOrder(str(number), "maintenance", hold) for number, hold in enumerate(problem.limits.holds))
     desk.orders = replace(desk.orders, mode="automatic", holds=tuple(holds))
-    if problem.end.rule == "levels":
-        loop.planner.finish = problem.start + problem.horizon, problem.end
     if problem.horizon <= DAY:  # a single day counts as if it were repeated, so a pump that runs at first has started
         loop.watch.duty.starts = {link: [problem.start] for link, s in first_settings.items() if is_running(s)}
 
