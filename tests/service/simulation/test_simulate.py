@@ -31,6 +31,13 @@ def test_the_referee_agrees_with_what_was_applied(shared, network, tmp_path, end
     assert (summary["hours_on_rung"], summary["guard_actions"]) == ({"plan": hours}, 0)
 
 
+def test_a_run_that_prices_stored_water_does_not_end_in_debt_for_it(tmp_path):
+    """With days of water in store, plans that never end would stop pumping, and the run be charged the dearest rate."""
+    roomy = WORKS.replace("T1 35 2.5 0.5 5 14", "T1 35 3.9 0.5 5 60").replace("ABOVE 4", "ABOVE 4.9")
+    outcome = simulate(Scenario(StudyOptions(write(tmp_path / "works.inp", roomy), hours=30), period="6h"))
+    assert outcome.saving_percent > 0
+
+
 def test_a_disturbed_run_keeps_its_tank_and_repeats_with_its_seed(network):
     options = StudyOptions(network, method="hysteresis", hours=12)
     errors = Disturbances(seed=3, demand_error=0.2, sensor_noise=0.01, roughness_error=0.1)
