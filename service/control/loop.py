@@ -89,7 +89,8 @@ class ControlLoop:
             poll = await self._link.poll()
             if jump := self.pace.note(poll.time):
                 self._follow_jump(poll.time, jump)
-            self.replan |= await self.watch.take(poll)
+            if await self.watch.take(poll):
+                self.replan = True
 
     async def act(self, afresh: bool = False) -> None:
         """Guard, record and write what is due. `afresh` scans first, as time has passed."""

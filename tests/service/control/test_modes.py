@@ -132,6 +132,19 @@ def test_a_bad_order_changes_nothing(rig, order, words):
     assert desk.orders is before
 
 
+async def test_a_call_for_a_new_plan_that_comes_during_a_scan_is_kept(rig, monkeypatch):
+    loop = rig().loop
+
+    async def interrupted(poll):
+        loop.replan = True
+        return False
+
+    loop.replan = False
+    monkeypatch.setattr(loop.watch, "take", interrupted)
+    await loop.scan()
+    assert loop.replan
+
+
 async def test_a_what_if_plan_leaves_control_alone(rig):
     works = rig()
     await works.hours(0.1)
