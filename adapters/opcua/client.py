@@ -3,8 +3,8 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Self
 
 from asyncua import ua
@@ -19,6 +19,7 @@ from adapters.opcua.tag_values import instant_in, number_in
 from adapters.opcua.writer import Outcome, Writer
 from adapters.turns import in_turns
 from domain.actuator import Actuator, Setting
+from domain.commands import Command, LevelPair
 from domain.errors import InputError
 from domain.events import Event
 from domain.readings import Reading
@@ -37,17 +38,19 @@ class Poll:
     local: frozenset[str]  # links that are not known to be on remote
     unavailable: frozenset[str]  # links that are known not to be available
     faults: Mapping[str, str]  # what is wrong with an actuator's tags, by tag
+    level_pairs: Mapping[str, LevelPair] = field(default_factory=dict)  # what the start and stop level tags hold
+    pump_counts: Mapping[str, int] = field(default_factory=dict)  # what each station's `count_tag` holds, by name
 
 
 @dataclass(frozen=True)
 class WriteResult:
-    """After `unknown`, the server may still apply the write: later polls show whether it has."""
+    """After `pending` or `unknown`, the write may still be applied: later polls show whether it has."""
 
     link: str
     tag: str
-    setting: Setting
+    setting: Command
     outcome: Outcome
-    read_back: Setting | None
+    read_back: Command | None
     detail: str = ""
 
 
@@ -74,6 +77,7 @@ class ScadaClient:
         self._sensor_tags = [sensor.tag for sensor in site.sensors]
         for tag in filter(None, [*self._sensor_tags, *switches, site.scada.heartbeat, site.scada.clock]):
             parse_tag(tag)
+        self._heartbeats = list(dict.fromkeys(filter(None, [site.scada.heartbeat, *site.heartbeats.values()])))
         self._connection = Connection(site.scada, self._report_link)
         self._writer = Writer(self._connection, patience=min(site.scada.timeout, _GATEWAY_SCAN))
         self._source_times = SourceTimes()
@@ -141,10 +145,20 @@ class ScadaClient:
             results.append(WriteResult(link, tag, setting, outcome, read_back, detail))
         return results
 
-    async def beat(self) -> None:
-        """Advance the heartbeat, if the site has one. Raises `ScadaError` where the server did not take it."""
-        if self._scada.heartbeat:
-            await self._writer.count_up(self._scada.heartbeat)
+    async def beat(self, tags: Collection[str] | None = None) -> dict[str, str]:
+        """Advance these heartbeats, or all. Returns why, for each that the server did not take.
+
+        Raises `ScadaError` where it took none of them.
+        """
+        wanted, failed = self._heartbeats if tags is None else tags, {}
+        for tag in wanted:
+            try:
+                await self._writer.count_up(tag)
+            except ScadaError as error:
+                failed[tag] = str(error)
+        if failed and len(failed) == len(wanted):
+            raise ScadaError(next(iter(failed.values())))
+        return failed
 
     def _read_clock(self, value: ua.DataValue) -> float:
         if (now := instant_in(value_of(value))) is None:

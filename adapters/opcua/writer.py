@@ -14,7 +14,7 @@ from adapters.opcua.errors import ScadaError
 from adapters.opcua.session import Session
 from adapters.opcua.tag_values import next_count, number_in, read_types, typed
 
-Outcome = Literal["applied", "refused", "unknown"]
+Outcome = Literal["applied", "pending", "refused", "unknown"]
 
 _FIRST_WAIT = 0.02  # s between reads back
 _PROMPT = 2.0  # s in which a write must leave; well inside what is left of a lease when it is last trusted

@@ -1,56 +1,166 @@
-"""The plant's PLC: it obeys the service while the heartbeat runs, and the network file's controls when it stops."""
+"""The plant's PLCs: each obeys the service while its heartbeat runs, and the network file's controls when it stops."""
 
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
 
+from adapters.plant.local_logic import LocalLogic
 from adapters.plant.simulation import Plant
 from domain.actuator import Setting
+from domain.commands import Command, LevelPair
+from domain.site import Site
+from hydraulics.simulator import VERIFY_STEP
+
+
+@dataclass
+class _Watchdog:
+    links: tuple[str, ...]
+    silence: float = 0.0
+    counting: bool = False  # whether the server has seen its heartbeat lately
 
 
 class Plc:
-    """`watchdog` is the longest silence that it puts up with. With None, a link obeys from its first write on."""
+    """`watchdog` is the longest silence that a PLC puts up with. With None, a link obeys from its first write on.
 
-    def __init__(self, plant: Plant, watchdog: float | None) -> None:
-        self._plant, self._watchdog = plant, watchdog
-        self.in_charge = True  # whether the file's controls run the actuators
-        self.local: frozenset[str] = frozenset()
-        self._silence = 0.0
+    `heartbeats` names each link's heartbeat; by default they share one. A link whose heartbeat is None has no
+    watchdog. Commands, and the start and the end of a heartbeat, arrive `command_delay` seconds after they are sent.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        watchdog: float | None,
+        site: Site | None = None,
+        heartbeats: Mapping[str, str | None] | None = None,
+        command_delay: float = 0.0,
+    ) -> None:
+        self._plant, self._patience, self._delay = plant, watchdog, command_delay
+        names = {link: (heartbeats or {}).get(link, "") for link in plant.actuators if watchdog is not None}
+        self._watchdogs = {
+            name: _Watchdog(tuple(link for link in names if names[link] == name))
+            for name in dict.fromkeys(names.values())
+            if name is not None
+        }
+        self._watched = {link for each in self._watchdogs.values() for link in each.links}
+        self._logic = LocalLogic(plant, site or Site())
         self._waiting: dict[str, Setting] = {}  # written ahead of the first beat
+        self._in_transit: deque[tuple[float, Callable[[], None]]] = deque()
+        self._sent: dict[str, tuple[float, Command]] = {}  # each link's last command, and when it arrives
+        self.supervised: set[str] = set()  # the links that obey the service
+        self.local: frozenset[str] = frozenset()
+        self.unreachable: frozenset[str] = frozenset()  # links whose outstation hears neither command nor heartbeat
+
+    @property
+    def in_charge(self) -> bool:
+        """Whether the file's controls run every actuator."""
+        return not self.supervised
 
     def setpoints(self) -> dict[str, Setting]:
-        """What the actuators' tags hold. They track the PLC's own commands, so that taking over is bumpless."""
+        """The settings that have arrived. They track the PLC's own commands, so that taking over is bumpless."""
         return self._plant.settings() | self._plant.commands | self._waiting
 
-    def write(self, link: str, setting: Setting) -> None:
-        if link in self.local:
-            return
-        if self.in_charge and self._watchdog is not None:
-            self._waiting[link], self._silence = setting, 0.0
-        else:
-            self.in_charge = False
-            self._plant.command(link, setting)
+    def level_pairs(self) -> dict[str, LevelPair]:
+        """The start and stop levels that have arrived."""
+        return dict(self._logic.level_pairs)
 
-    def beat(self) -> None:
-        self._silence = 0.0
-        if self.in_charge:
-            self.in_charge = False
-            self._take(self._plant.actuators)
+    def in_transit(self) -> dict[str, Command]:
+        """The last command to each link, where it has yet to arrive."""
+        return {link: command for link, (arrival, command) in self._sent.items() if arrival > self._plant.time}
+
+    def write(self, link: str, command: Command) -> None:
+        self._sent[link] = self._plant.time + self._delay, command
+        for watchdog in self._watchdogs.values():
+            if link in watchdog.links and not watchdog.counting:
+                watchdog.silence = 0.0
+        self._send(partial(self._obey, link, command))
+
+    def write_count(self, station: str, count: int) -> None:
+        """Run this many of a station's pumps. The PLC chooses which."""
+        self._send(partial(self._obey_count, station, count))
+
+    def beat(self, heartbeat: str | None = None) -> None:
+        """Hear one heartbeat, or all."""
+        for name, watchdog in self._watchdogs.items():
+            if heartbeat in (None, name):
+                watchdog.silence = 0.0
+                if not watchdog.counting:
+                    watchdog.counting = True
+                    self._send(partial(self._take, watchdog.links))
 
     def wait(self, seconds: float) -> None:
-        """Take over if the silence so far is too long, and then count this much more of it."""
-        if self._watchdog is not None and self._silence > self._watchdog:
-            self.in_charge, self._waiting = True, {}
-            self._plant.hand_back()
-        self._silence += seconds
+        """Take over wherever the silence so far is too long, and then count this much more of it."""
+        for watchdog in self._watchdogs.values():
+            if self._patience is not None and watchdog.silence > self._patience:
+                if watchdog.counting:
+                    watchdog.counting = False
+                    self._send(partial(self._release, watchdog.links))
+                elif not self._in_transit:
+                    self._waiting = {link: s for link, s in self._waiting.items() if link not in watchdog.links}
+            watchdog.silence += seconds
+
+    def advance_to(self, time: float) -> None:
+        """Run the plant on, with each command as it arrives, and with the PLC's own switching on levels."""
+        plant = self._plant
+        while True:
+            while self._in_transit and self._in_transit[0][0] < plant.time + 0.5:
+                self._in_transit.popleft()[1]()
+            self._follow_levels()
+            if plant.time >= time - 0.5:
+                return
+            stops = [time, *(arrival for arrival, _ in list(self._in_transit)[:1])]
+            plant.advance_to(min(stops + [plant.time + VERIFY_STEP] * bool(self._logic.level_pairs)))
 
     def switch_to_local(self, links: Iterable[str]) -> None:
         """Put these links, and no others, on local: they follow the file's controls, and ignore writes."""
         returning, self.local = self.local - set(links), frozenset(links)
         self._plant.hand_back(self.local)
-        if not self.in_charge:
-            self._take(returning)
+        self._take(returning & self.supervised)
+
+    def cut_off(self, links: Iterable[str]) -> None:
+        """Cut the line to these links' outstations, and mend the rest. A PLC with a watchdog then takes over."""
+        returning, self.unreachable = self.unreachable - set(links), frozenset(links)
+        self._release(self.unreachable & self._watched)
+        self._take(link for each in self._watchdogs.values() if each.counting for link in returning & {*each.links})
+
+    def _send(self, arrive: Callable[[], None]) -> None:
+        if self._delay:
+            self._in_transit.append((self._plant.time + self._delay, arrive))
+        else:
+            arrive()
+
+    def _obey(self, link: str, command: Command) -> None:
+        if link in self.local or link in self.unreachable:
+            return
+        if link not in self._watched:
+            self.supervised.add(link)
+        if isinstance(command, LevelPair):
+            self._logic.level_pairs[link] = command
+            self._follow_levels()
+        elif link in self.supervised:
+            self._plant.command(link, command)
+        else:
+            self._waiting[link] = command
+
+    def _obey_count(self, station: str, count: int) -> None:
+        for link, setting in self._logic.pumps_for(station, count, self.setpoints(), self.local).items():
+            self._obey(link, setting)
+
+    def _follow_levels(self) -> None:
+        for link, setting in self._logic.switches(self.supervised - self.local).items():
+            self._plant.command(link, setting)
 
     def _take(self, links: Iterable[str]) -> None:
-        setpoints, self._waiting = self.setpoints(), {}
-        for link in links:
+        setpoints = self.setpoints()
+        for link in [link for link in links if link not in self.unreachable]:
+            self.supervised.add(link)
+            self._waiting.pop(link, None)
             if link not in self.local:
                 self._plant.command(link, setpoints[link])
+        self._follow_levels()
+
+    def _release(self, links: Iterable[str]) -> None:
+        links = set(links)
+        self.supervised -= links
+        self._waiting = {link: setting for link, setting in self._waiting.items() if link not in links}
+        self._plant.hand_back(sorted(links))

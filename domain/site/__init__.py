@@ -14,6 +14,7 @@ from domain.site.plug_and_play import PlugAndPlaySection
 from domain.site.robust import RobustSection
 from domain.site.scada import ScadaSection
 from domain.site.section import Section, Timezone
+from domain.site.stations import StationSection
 from domain.site.tags import ActuatorSection, SensorSection
 from domain.site.tariff import TariffSection
 
@@ -33,6 +34,7 @@ class Site(Section):
     scada: ScadaSection | None = None
     sensors: tuple[SensorSection, ...] = ()
     actuators: tuple[ActuatorSection, ...] = ()
+    stations: tuple[StationSection, ...] = ()
     estimation: EstimationSection = EstimationSection()
     forecast: ForecastSection = ForecastSection()
     api: ApiSection = ApiSection()
@@ -42,3 +44,10 @@ class Site(Section):
     lpv: LpvSection = LpvSection()
     plug_and_play: PlugAndPlaySection = PlugAndPlaySection()
     equitable: EquitableSection = EquitableSection()
+
+    @property
+    def heartbeats(self) -> dict[str, str | None]:
+        """By actuator's link: the tag that must count for its PLC to obey the service, if there is one."""
+        shared = self.scada.heartbeat if self.scada else None
+        own = {link: station.heartbeat for station in self.stations for link in station.links}
+        return {actuator.link: own.get(actuator.link) or shared for actuator in self.actuators}

@@ -25,6 +25,8 @@ class SensorChecks(Section):
     """Reject a value that stays the same for this long, whatever the model expects. 0 turns the check off."""
     noise: PositiveFloat | None = None
     """The standard deviation of its error, in `unit`. By default it is learned from the readings."""
+    report_interval: Duration | None = None
+    """How often its outstation reports it. By default this is learned. 0 says that every poll is fresh."""
 
     @model_validator(mode="after")
     def _range_is_in_order(self) -> Self:

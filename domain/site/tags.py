@@ -86,6 +86,8 @@ class SensorSection(SensorChecks, _Tag):
 class ActuatorSection(_Tag):
     """A tag to write."""
 
+    tag: str = ""
+    """The OPC UA node id that takes its setting. Leave it out where levels or a station's `count_tag` command it."""
     link: Id
     """The pump, valve or pipe that it commands."""
     kind: ActuatorKind = "on-off"
@@ -108,6 +110,16 @@ class ActuatorSection(_Tag):
     """A tag that is true while the local/remote switch is on remote. While it is false, nothing is written."""
     available_tag: str | None = None
     """A tag that is true while the equipment can run. While it is false, plans do without it."""
+    command_delay: Duration | None = None
+    """How long a command takes to reach it. By default this is learned."""
+    tank: Id | None = None
+    """The tank whose level `start_level_tag` and `stop_level_tag` are compared with."""
+    start_level_tag: str | None = None
+    """In place of `tag`: the level under which the PLC starts it."""
+    stop_level_tag: str | None = None
+    """The level over which the PLC stops it."""
+    min_level_gap_m: PositiveFloat | None = None
+    """The least distance between those two levels. The default is 5% of the tank's range."""
 
     @property
     def unit_size(self) -> float:

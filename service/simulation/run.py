@@ -61,7 +61,7 @@ def run_study(study: Study, scenario: Scenario, show: Callable[[float], None] = 
     links = problem.limits.flow_links
     try:
         plant = Plant(study.network, start, problem.actuators, site.sensors, scenario.disturbances, links=links)
-        wired = WiredPlant(plant)
+        wired = WiredPlant(plant, site)
         loop = assemble(study.installation, wired, records, Inline, study.today)
         brief(loop, study, plant.settings())
         if problem.end.rule == "levels" or (problem.end.price and loop.desk.network):

@@ -1,6 +1,7 @@
 """The loop wired straight to a small plant, which waits for it."""
 
 from adapters.database.store import Store
+from adapters.plant.outstations import Telemetry
 from domain.actuator import is_running
 from service.control.assembly import assemble
 from service.control.lock_step import run_in_lock_step
@@ -15,10 +16,10 @@ from tests.service.live.works import plant_for
 class Rig(WiredPlant):
     """Set `solver_fault` or `broken` to make the method, or the analyst's methods of these names, fail."""
 
-    def __init__(self, path, **disturbances):
-        self.path = path
-        self.plant = plant_for(open_installation(path), **disturbances)
-        super().__init__(self.plant)
+    def __init__(self, path, telemetry=None, **disturbances):
+        self.path, installation = path, open_installation(path)
+        self.plant = plant_for(installation, **disturbances)
+        super().__init__(self.plant, installation.site, telemetry or Telemetry())
         self.writes, self.beats, self.events, self.broken = [], 0, [], set()
         self.tamper = lambda plan: plan
         self.store = None
@@ -53,9 +54,9 @@ class Rig(WiredPlant):
         self.writes += [(self.plant.time, link, setting) for link, setting in settings.items()]
         return await super().write(settings)
 
-    async def beat(self):
+    async def beat(self, tags=None):
         self.beats += 1
-        await super().beat()
+        return await super().beat(tags)
 
     async def hours(self, count):
         await run_in_lock_step(self.loop, self.advance_to, self.plant.time + count * 3600, 300, Budget())
