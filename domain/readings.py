@@ -1,10 +1,13 @@
 """What sensors report."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Final, Literal
 
 # In m above the tank's floor; m of water; m3/s; 1 or 0; relative speed; kW.
 Quantity = Literal["level", "pressure", "flow", "status", "speed", "power"]
+
+# The fault of a reading that has no value yet and nothing wrong with it, such as a totaliser's first count.
+PENDING: Final = "waiting for a second count"
 
 
 @dataclass(frozen=True)
@@ -17,3 +20,4 @@ class Reading:
     value: float
     time: float
     fault: str | None = None
+    span: float = 0.0  # s, ending at `time`, over which `value` is a mean

@@ -13,6 +13,7 @@ from asyncua.crypto.permission_rules import User, UserRole
 
 from adapters.plant.endpoint import add_tags, make_server
 from adapters.plant.faults import Faults
+from adapters.plant.outstations import Outstations, Telemetry
 from adapters.plant.plc import Plc
 from adapters.plant.simulation import Plant
 from adapters.plant.tag_table import TagTable
@@ -25,6 +26,7 @@ _SHORTEST_TICK, _LONGEST_TICK = 0.02, 0.5  # real seconds between steps
 _TICK = 15.0  # plant seconds between steps, within those bounds
 _LONGEST_STEP = 0.05  # real seconds for which stepping may hold up the event loop
 _SERVER_ITSELF = User(UserRole.Admin)
+_INSTANT = Telemetry()
 
 
 class PlantServer:
@@ -35,12 +37,19 @@ class PlantServer:
     """
 
     def __init__(
-        self, site: Site, plant: Plant, watchdog: float = WATCHDOG, identity: tuple[Path, Path] | None = None
+        self,
+        site: Site,
+        plant: Plant,
+        watchdog: float = WATCHDOG,
+        identity: tuple[Path, Path] | None = None,
+        telemetry: Telemetry = _INSTANT,
     ) -> None:
         if site.scada is None:
             raise InputError("the site has no [scada] section, which gives the `endpoint` to serve the plant at")
         self.plant, self.faults = plant, Faults()
-        self.plc = Plc(plant, watchdog if site.scada.heartbeat else None)
+        heartbeats = dict.fromkeys(plant.actuators, site.scada.heartbeat) | site.heartbeats
+        self.plc = Plc(plant, watchdog, site, heartbeats, telemetry.command_delay)
+        self.outstations = Outstations(plant, self.plc, site, telemetry)
         self._scada, self._name, self._identity = site.scada, site.name, identity
         self._table = TagTable(site, site.scada, plant, self.plc, self.faults)
 
@@ -72,7 +81,7 @@ class PlantServer:
             self.plc.wait(min(passed, 2 * _LONGEST_TICK))  # a starved process could not have heard a beat
             due = min(due + speed * passed, until)
             while self.plant.time < due - 0.5:
-                self.plant.advance_to(min(due, self._next_minute()))
+                self.outstations.advance_to(min(due, self._next_minute()))
                 if time.monotonic() - last > _LONGEST_STEP:
                     due = min(due, self.plant.time + speed)  # fall behind, and owe no more than a real second
                     break
@@ -81,7 +90,7 @@ class PlantServer:
     async def advance_to(self, time: float) -> None:
         """Lock-step. A heartbeat since the last call keeps the service in control for the whole of this step."""
         self.plc.wait(max(time - self.plant.time, 0.0))
-        self.plant.advance_to(time)
+        self.outstations.advance_to(time)
         await self.publish()
 
     async def publish(self) -> None:

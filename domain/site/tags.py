@@ -120,6 +120,18 @@ class ActuatorSection(_Tag):
     """The level over which the PLC stops it."""
     min_level_gap_m: PositiveFloat | None = None
     """The least distance between those two levels. The default is 5% of the tank's range."""
+    start_tag: str | None = None
+    """In place of `tag`: a bit that is pulsed to start or open it."""
+    stop_tag: str | None = None
+    """The bit that is pulsed to stop or close it."""
+    run_tag: str | None = None
+    """A bit that starts and stops a pump whose `tag` takes only its setpoint."""
+
+    @property
+    def command_tags(self) -> tuple[str, ...]:
+        """Every tag of its own that is written. A pump that a station's `count_tag` commands has none."""
+        levels = self.start_level_tag, self.stop_level_tag
+        return tuple(filter(None, (self.tag, self.run_tag, self.start_tag, self.stop_tag, *levels)))
 
     @property
     def unit_size(self) -> float:

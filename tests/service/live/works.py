@@ -110,7 +110,7 @@ class Works:
             await asyncio.sleep(0.02)
             passed = min(time.monotonic() - began, 0.05)
             self.plc.wait(passed)
-            self.plant.advance_to(self.plant.time + round(speed * passed))
+            self.server.outstations.advance_to(self.plant.time + round(speed * passed))
             await self.server.publish()
 
     async def hours(self, count):
