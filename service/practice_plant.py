@@ -6,6 +6,7 @@ import sys
 import time
 from pathlib import Path
 
+from adapters.plant.outstations import Telemetry
 from adapters.plant.server import PlantServer
 from adapters.plant.simulation import Plant
 from domain.clock import HOUR, iso
@@ -13,11 +14,20 @@ from domain.errors import InputError
 from hydraulics.project import HydraulicsError
 from service.installation import open_installation
 from service.serving import run_until_stopped
+from service.telemetry_flags import telemetry_in_words
 
 _LOOK = 0.2  # real seconds between looks at who is in charge
+_INSTANT = Telemetry()
 
 
-def serve_plant(path: Path, speed: float, watchdog: float, certificate: Path | None, private_key: Path | None) -> None:
+def serve_plant(
+    path: Path,
+    speed: float,
+    watchdog: float,
+    certificate: Path | None,
+    private_key: Path | None,
+    telemetry: Telemetry = _INSTANT,
+) -> None:
     """Run until interrupted or terminated."""
     for flag, value in (("--speed", speed), ("--watchdog", watchdog)):
         if not 0 < value < math.inf:
@@ -33,9 +43,11 @@ def serve_plant(path: Path, speed: float, watchdog: float, certificate: Path | N
     start = float(round(time.time())) if speed == 1 else clock.run_start(time.time())
     identity = (certificate, private_key) if certificate and private_key else None
     greeting = f"Serving {network.name} at {site.scada.endpoint}, at {speed:g} times real time. Ctrl-C stops it."
+    if words := telemetry_in_words(telemetry):
+        greeting += f"\nTelemetry, in the plant's time: {words}."
     try:
         plant = Plant(network, start, installation.actuators, site.sensors, clock=clock)
-        run_until_stopped(_serve(PlantServer(site, plant, watchdog, identity), speed, greeting))
+        run_until_stopped(_serve(PlantServer(site, plant, watchdog, identity, telemetry), speed, greeting))
     except HydraulicsError as error:
         sys.exit(f"error: {error}")
 

@@ -4,6 +4,7 @@ from typing import Annotated
 import typer
 
 from service.study_options import StudyOptions, option, with_study_options
+from service.telemetry_flags import CommandDelay, Deadband, Loss, ReportInterval, Restamp, parse_telemetry
 
 
 @with_study_options
@@ -12,7 +13,7 @@ def command(
     out: Annotated[Path, option("DIR", "Where to write what was applied, and the report.")],
     period: Annotated[str | None, option("DURATION", "Between plans. Default: a site's own, or 1h.")] = None,
     horizon: Annotated[str | None, option("DURATION", "Of each plan. Default: a site's own, or 24h.")] = None,
-    seed: Annotated[int, option("N", "For the errors and the noise. Default: 0.")] = 0,
+    seed: Annotated[int, option("N", "For the errors, the noise and the telemetry. Default: 0.")] = 0,
     demand_error: Annotated[float, option("F", "Of each zone's demand, correlated in time: 0.1 is 10%.")] = 0.0,
     demand_bias: Annotated[float, option("F", "By which all demand exceeds the model's.")] = 0.0,
     sensor_noise: Annotated[float, option("F", "Of each level, pressure, flow and power reading.")] = 0.0,
@@ -21,6 +22,11 @@ def command(
     pump_failure: Annotated[list[str] | None, option("PUMP@FROM[:TO]", "It fails at this hour of the run.")] = None,
     burst: Annotated[list[str] | None, option("NODE=L/s@FROM[:TO]", "A leak that grows with pressure.")] = None,
     fire_flow: Annotated[list[str] | None, option("NODE=L/s@FROM[:TO]", "A draw at any pressure.")] = None,
+    telemetry: ReportInterval = None,
+    command_delay: CommandDelay = None,
+    restamp: Restamp = False,
+    deadband: Deadband = 0.0,
+    loss: Loss = 0.0,
     seeds: Annotated[int | None, option("N", "A study: run this many seeds, from --seed on.")] = None,
     methods: Annotated[str | None, option("M,M", "A study: run each of these methods.")] = None,
     tariffs: Annotated[list[Path] | None, option("FILE", "A study: run each tariff. Repeat it for each.")] = None,
@@ -45,7 +51,8 @@ def command(
         pump_wear=pump_wear,
         incidents=parse_incidents(pump_failure or (), burst or (), fire_flow or ()),
     )
-    scenario = Scenario(options, disturbances, period, horizon)
+    outstations = parse_telemetry(telemetry, command_delay, restamp, deadband, loss, seed)
+    scenario = Scenario(options, disturbances, period, horizon, outstations)
     if tariffs or any(flag is not None for flag in (seeds, methods, scheduler)):
         from service.sweep.cases import list_cases
         from service.sweep.run import sweep_to_folder

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from statistics import median
 
+from adapters.plant.outstations import Telemetry
 from adapters.plant.simulation import Plant
 from controllers.verification import judge
 from domain.clock import HOUR, iso
@@ -16,6 +17,7 @@ from service.outcome import Outcome
 from service.study import Study
 
 _MOST_EVENTS = 500
+_INSTANT = Telemetry()
 _RUNGS = {"last-plan": "the rest of an earlier plan", "level-rules": "level rules", "plc": "the network's own rules"}
 
 
@@ -38,7 +40,7 @@ class Logbook:
         if live.plan and live.rung == "plan":
             self._last_plan = live.plan.plan
 
-    def outcome(self, study: Study, plant: Plant, events: Sequence[Event]) -> Outcome:
+    def outcome(self, study: Study, plant: Plant, events: Sequence[Event], telemetry: Telemetry = _INSTANT) -> Outcome:
         site, last, replay = study.installation.site, self._last_plan, plant.replay()
         run = judge(
             study.network, replace(study.problem, closed_loop=True), plant.applied(), replay, site.control.method
@@ -55,6 +57,14 @@ class Logbook:
             "median_cycle_seconds": round(median(self._solves), 3) if self._solves else None,
             "hours_on_rung": {rung: round(seconds / HOUR, 3) for rung, seconds in self._seconds.items()},
             "guard_actions": sum(event.kind == "guard" and not event.clears for event in events),
+            "telemetry": {
+                "interval_seconds": telemetry.interval,
+                "command_delay_seconds": telemetry.command_delay,
+                "restamped": telemetry.restamped,
+                "deadband": telemetry.deadband,
+                "loss": telemetry.loss,
+                "seed": telemetry.seed,
+            },
             "events": [_shown(event, site.timezone) for event in events[:_MOST_EVENTS]],
             **consumer_summary(study.network, site.equitable.consumers, replay, study.today),
         }

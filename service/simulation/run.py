@@ -31,6 +31,7 @@ from service.simulation.logbook import Logbook
 from service.simulation.scenario import Scenario
 from service.simulation.wired_plant import WiredPlant
 from service.study import Study, open_study
+from service.telemetry_flags import telemetry_in_words
 
 _SCAN_EVERY = 60.0  # s
 
@@ -51,6 +52,8 @@ def prepare(scenario: Scenario) -> Study:
     site = site.model_copy(update={"sensors": sensors, "control": _control(site.control, scenario)})
     if words := _in_words(scenario.disturbances):
         notes.append(f"The plant differs from the network file, for today's operation too: {words}.")
+    if words := telemetry_in_words(scenario.telemetry):
+        notes.append(f"Telemetry: {words}. Today's operation runs in the PLCs, and does not depend on it.")
     return replace(study, installation=replace(study.installation, site=site), notes=tuple(notes))
 
 
@@ -59,9 +62,10 @@ def run_study(study: Study, scenario: Scenario, show: Callable[[float], None] = 
     problem, records, site = study.problem, EventsOnly(), study.installation.site
     start, end = problem.start, problem.start + problem.horizon
     links = problem.limits.flow_links
+    telemetry = replace(scenario.telemetry, seed=scenario.disturbances.seed)
     try:
         plant = Plant(study.network, start, problem.actuators, site.sensors, scenario.disturbances, links=links)
-        wired = WiredPlant(plant, site)
+        wired = WiredPlant(plant, site, telemetry)
         loop = assemble(study.installation, wired, records, Inline, study.today)
         brief(loop, study, plant.settings())
         if problem.end.rule == "levels" or (problem.end.price and loop.desk.network):
@@ -76,7 +80,7 @@ def run_study(study: Study, scenario: Scenario, show: Callable[[float], None] = 
             study = _measured_against(study, twin.replay())
     except HydraulicsError as error:
         raise InputError(f"{study.network.name} cannot be simulated: {error}") from None
-    return logbook.outcome(study, plant, records.events)
+    return logbook.outcome(study, plant, records.events, telemetry)
 
 
 def brief(loop: ControlLoop, study: Study, first_settings: dict[str, Setting]) -> None:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from adapters.plant.outstations import Telemetry
 from domain.clock import HOUR
 from domain.errors import InputError
 from domain.units import unit_size
@@ -22,6 +23,7 @@ class Scenario:
     disturbances: Disturbances = field(default_factory=Disturbances)
     period: str | None = None  # such as "30 min". The default is a site file's own, or else an hour.
     horizon: str | None = None
+    telemetry: Telemetry = field(default_factory=Telemetry)  # it takes the seed of `disturbances`
 
 
 def parse_incidents(failures: Sequence[str], bursts: Sequence[str], fires: Sequence[str]) -> tuple[Incident, ...]:

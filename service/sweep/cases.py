@@ -41,8 +41,12 @@ def list_cases(scenario: Scenario, seeds: int | None, methods: str | None, tarif
         raise InputError(f"--seeds is how many seeds to run, so it must be at least 1, not {count}")
     if (runs := count * len(names) * len(files)) > MAX_RUNS:
         raise InputError(f"that is {runs:,} runs, and the limit is {MAX_RUNS:,}")
-    if count > 1 and not (disturbances.demand_error or disturbances.sensor_noise or disturbances.roughness_error):
-        raise InputError("every seed would give the same run: add --demand-error, --sensor-noise or --roughness-error")
+    errors = disturbances.demand_error or disturbances.sensor_noise or disturbances.roughness_error
+    if count > 1 and not (errors or scenario.telemetry.interval or scenario.telemetry.loss):
+        raise InputError(
+            "every seed would give the same run: add --demand-error, --sensor-noise or --roughness-error, "
+            "or --telemetry or --loss"
+        )
     labelled = zip(files, _labels(files), strict=True)
     cases = []
     for seed, method, (file, label) in product(range(disturbances.seed, disturbances.seed + count), names, labelled):
