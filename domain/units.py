@@ -14,6 +14,10 @@ _FLOW = {
     "L/s": 1e-3, "L/min": 1e-3 / 60, "m3/s": 1.0, "m3/h": 1 / 3600, "m3/d": 1 / 86400, "ML/d": 1000 / 86400,
     "gpm": _GALLON / 60, "mgd": 1e6 * _GALLON / 86400, "cfs": 0.3048**3,
 }  # fmt: skip
+_VOLUME = {
+    "m3": 1.0, "L": 1e-3, "kL": 1.0, "ML": 1000.0, "gal": _GALLON, "kgal": 1e3 * _GALLON, "Mgal": 1e6 * _GALLON,
+    "ft3": 0.3048**3,
+}  # fmt: skip
 _SHARE = {"ratio": 1.0, "%": 0.01}
 
 # By a sensor's quantity or an actuator's kind. The first of each is the default. A level in % is a share of full.
@@ -23,6 +27,7 @@ UNITS: dict[str, dict[str, float]] = {
     "pressure-drop": _PRESSURE,
     "head": _PRESSURE,
     "flow": _FLOW,
+    "volume": _VOLUME,
     "power": {"kW": 1.0, "W": 0.001, "MW": 1000.0, "hp": 0.7457},
     "speed": _SHARE,
     "opening": _SHARE,

@@ -22,7 +22,7 @@ _SLOWEST = 0.5  # of rated speed; slower than this, few pumps lift anything
 
 @dataclass(frozen=True)
 class Installation:
-    site: Site  # with `full_m` filled in, so that every sensor's `to_si` works
+    site: Site  # with `full_m` filled in, so that every tag's `to_si` works
     network: Network | None  # None only for plug-and-play
     actuators: tuple[Actuator, ...]  # in SI, with their ranges; a live site's are in the order of `site.actuators`
     limits: Limits  # with no allowance: see `controllers.baseline`
@@ -75,7 +75,14 @@ def with_full_levels(site: Site, network: Network | None) -> Site:
         else sensor
         for sensor in site.sensors
     )
-    return site.model_copy(update={"sensors": sensors})
+    full |= {sensor.element: sensor.full_m for sensor in sensors if sensor.is_share_of_full and sensor.full_m}
+    actuators = tuple(
+        actuator.model_copy(update={"full_m": actuator.full_m or full.get(actuator.tank or "")})
+        if actuator.is_share_of_full
+        else actuator
+        for actuator in site.actuators
+    )
+    return site.model_copy(update={"sensors": sensors, "actuators": actuators})
 
 
 def site_actuators(site: Site, network: Network | None) -> tuple[Actuator, ...]:

@@ -10,13 +10,17 @@ from typing import Self
 from asyncua import ua
 
 from adapters.opcua.actuator_tags import actuator_tags
+from adapters.opcua.commander import Commander
+from adapters.opcua.commander import WriteResult as WriteResult
 from adapters.opcua.connection import Connection
 from adapters.opcua.errors import ScadaError
+from adapters.opcua.heartbeats import Heartbeats
 from adapters.opcua.node_ids import parse_tag
+from adapters.opcua.sensor_values import SensorValues
 from adapters.opcua.session import value_of
 from adapters.opcua.source_times import SourceTimes
 from adapters.opcua.tag_values import instant_in, number_in
-from adapters.opcua.writer import Outcome, Writer
+from adapters.opcua.writer import Writer
 from adapters.turns import in_turns
 from domain.actuator import Actuator, Setting
 from domain.commands import Command, LevelPair
@@ -34,24 +38,12 @@ _GATEWAY_SCAN = 2.0  # s that a tag may take to show a write
 class Poll:
     time: float  # the clock tag's, or else real time
     readings: tuple[Reading, ...]  # one for each sensor, in order
-    settings: Mapping[str, Setting]  # what each actuator's tag holds, by link, where it can be read
+    settings: Mapping[str, Setting]  # what each actuator's `tag` and `run_tag` hold, by link, where they can be read
     local: frozenset[str]  # links that are not known to be on remote
     unavailable: frozenset[str]  # links that are known not to be available
     faults: Mapping[str, str]  # what is wrong with an actuator's tags, by tag
     level_pairs: Mapping[str, LevelPair] = field(default_factory=dict)  # what the start and stop level tags hold
     pump_counts: Mapping[str, int] = field(default_factory=dict)  # what each station's `count_tag` holds, by name
-
-
-@dataclass(frozen=True)
-class WriteResult:
-    """After `pending` or `unknown`, the write may still be applied: later polls show whether it has."""
-
-    link: str
-    tag: str
-    setting: Command
-    outcome: Outcome
-    read_back: Command | None
-    detail: str = ""
 
 
 class ScadaClient:
@@ -72,14 +64,18 @@ class ScadaClient:
             for sensor in site.sensors
         ]
         self._actuators = actuator_tags(site.actuators, actuators, network)
-        switches = [tag for a in site.actuators for tag in (a.tag, a.remote_tag, a.available_tag) if tag]
-        self._switches = list(dict.fromkeys(switches))
+        self._count_tags = {station.name: station.count_tag for station in site.stations if station.count_tag}
+        switches = [tag for a in site.actuators for tag in (*a.command_tags, *a.switch_tags)]
+        self._switches = list(dict.fromkeys([*switches, *self._count_tags.values()]))
         self._sensor_tags = [sensor.tag for sensor in site.sensors]
-        for tag in filter(None, [*self._sensor_tags, *switches, site.scada.heartbeat, site.scada.clock]):
+        self._sensor_values = SensorValues(site.sensors)
+        self._heartbeat_tags = list(dict.fromkeys(filter(None, [site.scada.heartbeat, *site.heartbeats.values()])))
+        for tag in filter(None, [*self._sensor_tags, *self._switches, *self._heartbeat_tags, site.scada.clock]):
             parse_tag(tag)
-        self._heartbeats = list(dict.fromkeys(filter(None, [site.scada.heartbeat, *site.heartbeats.values()])))
         self._connection = Connection(site.scada, self._report_link)
         self._writer = Writer(self._connection, patience=min(site.scada.timeout, _GATEWAY_SCAN))
+        self._commander = Commander(self._connection, self._writer, self._actuators, site.stations)
+        self._heartbeats = Heartbeats(self._connection)
         self._source_times = SourceTimes()
         self._clock_time: float | None = None
 
@@ -88,6 +84,12 @@ class ScadaClient:
         return self
 
     async def __aexit__(self, *_: object) -> None:
+        try:
+            await self._commander.close()
+        finally:
+            await self._disconnect()
+
+    async def _disconnect(self) -> None:
         while not self._keeper.done():  # asyncua can swallow a cancellation as it closes a session
             self._keeper.cancel()
             await asyncio.wait([self._keeper], timeout=2)
@@ -123,39 +125,33 @@ class ScadaClient:
             ]
         switches = dict(zip(self._switches, samples[len(readings) :], strict=False))
         numbers = {tag: number for tag, (number, fault, _) in switches.items() if not fault}
-        sections = [actuator.section for actuator in self._actuators.values()]
+        self._sensor_values.refine(readings, samples, now)
+        actuators = self._actuators.items()
         return Poll(
             time=now,
             readings=tuple(readings),
-            settings={a.link: self._actuators[a.link].setting(numbers[a.tag]) for a in sections if a.tag in numbers},
-            local=frozenset(a.link for a in sections if a.remote_tag and not numbers.get(a.remote_tag)),
-            unavailable=frozenset(a.link for a in sections if a.available_tag and numbers.get(a.available_tag) == 0),
+            settings={link: held for link, a in actuators if (held := a.held_setting(numbers)) is not None},
+            local=frozenset(link for link, a in actuators if a.is_local(numbers)),
+            unavailable=frozenset(link for link, a in actuators if a.is_unavailable(numbers)),
             faults={tag: fault for tag, (_, fault, _) in switches.items() if fault},
+            level_pairs={link: pair for link, a in actuators if (pair := a.held_levels(numbers))},
+            pump_counts={name: round(numbers[tag]) for name, tag in self._count_tags.items() if tag in numbers},
         )
 
-    async def write(self, settings: Mapping[str, Setting]) -> list[WriteResult]:
-        """Write these settings, by link, and read them back. A failure is in the result, and is never raised."""
-        actuators = [(self._actuators[link], setting) for link, setting in settings.items()]
-        written = await self._writer.write({a.section.tag: a.number(setting) for a, setting in actuators})
-        results = []
-        for actuator, setting in actuators:
-            link, tag = actuator.section.link, actuator.section.tag
-            outcome, number, detail = written[tag]
-            read_back = None if number is None else actuator.setting(number)
-            results.append(WriteResult(link, tag, setting, outcome, read_back, detail))
-        return results
+    async def write(self, commands: Mapping[str, Command]) -> list[WriteResult]:
+        """Send these commands, by link, and read them back. A failure is in the result, and is never raised.
+
+        For a station that takes a number of pumps, give the settings of all of its pumps.
+        """
+        return await self._commander.write(commands)
 
     async def beat(self, tags: Collection[str] | None = None) -> dict[str, str]:
         """Advance these heartbeats, or all. Returns why, for each that the server did not take.
 
         Raises `ScadaError` where it took none of them.
         """
-        wanted, failed = self._heartbeats if tags is None else tags, {}
-        for tag in wanted:
-            try:
-                await self._writer.count_up(tag)
-            except ScadaError as error:
-                failed[tag] = str(error)
+        wanted = self._heartbeat_tags if tags is None else list(dict.fromkeys(filter(None, tags)))
+        failed = await self._heartbeats.count_up(wanted) if wanted else {}
         if failed and len(failed) == len(wanted):
             raise ScadaError(next(iter(failed.values())))
         return failed

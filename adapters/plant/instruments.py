@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from domain.arrays import Floats
 from domain.errors import InputError
 from domain.readings import Reading
 from domain.site.tags import SensorSection
@@ -39,6 +40,25 @@ class Instruments:
             Reading(sensor.tag, sensor.element, sensor.quantity, value, time)
             for sensor, value in zip(self._sensors, values.tolist(), strict=True)
         ]
+
+
+class Counters:
+    """The site's totalisers. Each starts at 0 and shows whole counts."""
+
+    def __init__(self, network: Network, sensors: Sequence[SensorSection]) -> None:
+        self._meters = {i: (sensor, _place(network, sensor)) for i, sensor in enumerate(sensors) if sensor.totaliser}
+        self._totals = dict.fromkeys(self._meters, 0.0)
+
+    def add(self, flows: Floats, seconds: float) -> None:
+        """`flows` are every link's, in m3/s."""
+        for index, (sensor, link) in self._meters.items():
+            step = float(flows[link]) * seconds / sensor.volume_per_count
+            self._totals[index] += step if sensor.counts_down else max(step, 0.0)
+
+    def counts(self) -> dict[int, float]:
+        """By the sensor's place among the site's."""
+        wholes = ((index, self._totals[index] // 1, sensor.rollover) for index, (sensor, _) in self._meters.items())
+        return {index: count % rollover if rollover else count for index, count, rollover in wholes}
 
 
 def _place(network: Network, sensor: SensorSection) -> int:

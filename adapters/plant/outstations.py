@@ -6,12 +6,14 @@ from typing import Literal
 
 import numpy as np
 
+from adapters.plant.instruments import Counters
 from adapters.plant.plc import Plc
 from adapters.plant.simulation import Plant
 from domain.actuator import Setting
 from domain.commands import Command, LevelPair
 from domain.readings import Reading
 from domain.site import Site
+from domain.totaliser import Totaliser
 from hydraulics.pump_groups import parallel_pumps
 from hydraulics.simulator import VERIFY_STEP
 
@@ -47,22 +49,31 @@ class Outstations:
         steps = round(telemetry.interval / step) if step else 1
         self._next_report = {name: plant.time + step * float(self._random.integers(steps) + 1) for name in names}
         self._dead: frozenset[str] = frozenset()
-        self._readings = plant.readings() if self._is_slow else []
+        self._counters = Counters(plant.network, site.sensors)
+        self._totalisers = {index: Totaliser(each) for index, each in enumerate(site.sensors) if each.totaliser}
+        self._readings = self._measure() if self._is_slow else []
         self._largest = [abs(reading.value) for reading in self._readings]
         self._reported: dict[str, Command] = {**plc.setpoints(), **plc.level_pairs()}
 
     def advance_to(self, time: float) -> None:
         plant = self._plant
         while self._is_slow and plant.time < time - 0.5:
-            self._plc.advance_to(min([time, *self._next_report.values()]) if self.telemetry.interval else time)
+            self._run_to(min([time, *self._next_report.values()]) if self.telemetry.interval else time)
             if due := [name for name, moment in self._next_report.items() if moment < plant.time + 0.5]:
                 self._report(due)
-        self._plc.advance_to(time)
+        self._run_to(time)
 
     def readings(self) -> list[Reading]:
-        """What the server holds of each sensor, with its source time."""
+        """What a client makes of `held_readings`: a totaliser's count becomes a mean flow."""
+        readings = self.held_readings()
+        for index, totaliser in self._totalisers.items():
+            readings[index] = totaliser.flow(readings[index].value, readings[index].time, self._plant.time)
+        return readings
+
+    def held_readings(self) -> list[Reading]:
+        """What the server holds of each sensor, with its source time. A totaliser's value is its tag's own count."""
         if not self._is_slow:
-            return self._plant.readings()
+            return self._measure()
         if self.telemetry.restamped:
             return [replace(reading, time=self._plant.time) for reading in self._readings]
         return list(self._readings)
@@ -85,7 +96,7 @@ class Outstations:
     def cut_off(self, links: frozenset[str]) -> None:
         """Silence the outstations of these links, both ways, and mend the rest."""
         if not self._is_slow:
-            self._readings = self._plant.readings()
+            self._readings = self._measure()
             self._largest = [abs(reading.value) for reading in self._readings]
         self._reported = dict(self._held())
         self._dead = frozenset(map(self._outstation, links))
@@ -94,6 +105,20 @@ class Outstations:
     @property
     def _is_slow(self) -> bool:
         return bool(self.telemetry.interval or self.telemetry.deadband or self._dead)
+
+    def _run_to(self, time: float) -> None:
+        plant = self._plant
+        while self._totalisers and plant.time < time - 0.5:
+            flows, since = plant.snapshot().flows, plant.time
+            self._plc.advance_to(min(time, since + VERIFY_STEP))
+            self._counters.add(flows, plant.time - since)
+        self._plc.advance_to(time)
+
+    def _measure(self) -> list[Reading]:
+        readings = self._plant.readings()
+        for index, count in self._counters.counts().items():
+            readings[index] = replace(readings[index], value=count)
+        return readings
 
     def _held(self) -> Mapping[str, Command]:
         if self.telemetry.echo == "report" and self.telemetry.interval:
@@ -113,10 +138,11 @@ class Outstations:
         for name in due:
             self._next_report[name] += self.telemetry.interval
         heard = {name for name in due if name not in self._dead and not self._is_lost()}
-        for index, fresh in enumerate(self._plant.readings()):
+        for index, fresh in enumerate(self._measure()):
             self._largest[index] = max(self._largest[index], abs(fresh.value))
             moved = abs(fresh.value - self._readings[index].value)
-            if self._of_sensor[index] in heard and moved >= self.telemetry.deadband * self._largest[index]:
+            deadband = 0.0 if index in self._totalisers else self.telemetry.deadband * self._largest[index]
+            if self._of_sensor[index] in heard and moved >= deadband:
                 self._readings[index] = fresh
         arrived = {**self._plc.setpoints(), **self._plc.level_pairs()}
         self._reported |= {link: held for link, held in arrived.items() if self._outstation(link) in heard}

@@ -51,7 +51,7 @@ class PlantServer:
         self.plc = Plc(plant, watchdog, site, heartbeats, telemetry.command_delay)
         self.outstations = Outstations(plant, self.plc, site, telemetry)
         self._scada, self._name, self._identity = site.scada, site.name, identity
-        self._table = TagTable(site, site.scada, plant, self.plc, self.faults)
+        self._table = TagTable(site, site.scada, plant, self.plc, self.outstations, self.faults)
 
     async def __aenter__(self) -> Self:
         self._server = await make_server(self._scada, self._name, self._identity)

@@ -10,10 +10,12 @@ import numpy as np
 from adapters.database import tables
 from adapters.database.store import Store
 from adapters.opcua.client import ScadaClient
+from adapters.plant.outstations import Telemetry
 from adapters.plant.server import PlantServer
 from adapters.plant.simulation import Plant
 from domain.actuator import is_running
 from domain.clock import DAY
+from domain.commands import LevelPair
 from hydraulics.disturbances import Disturbances
 from service.control.assembly import assemble
 from service.control.lock_step import run_in_lock_step
@@ -26,6 +28,7 @@ from tests.command_line import WORKS, write
 MONDAY = datetime(2025, 6, 2, 6, tzinfo=UTC).timestamp()
 LEVEL, RUN_1, RUN_2 = "ns=2;s=T1", "ns=2;s=P1", "ns=2;s=P2"
 MAX_STARTS = 8
+INSTANT = Telemetry()
 
 SITE = """
 network = "works.inp"
@@ -86,10 +89,10 @@ async def cancel(task):
 class Works:
     """The plant's side. `writes` is every command that reached its PLC."""
 
-    def __init__(self, path, start, disturbances):
+    def __init__(self, path, start, disturbances, telemetry=INSTANT):
         self.path, self.installation = path, open_installation(path)
         self.plant = plant_for(self.installation, start, **disturbances)
-        self.server = PlantServer(self.installation.site, self.plant, watchdog=2.5)
+        self.server = PlantServer(self.installation.site, self.plant, watchdog=2.5, telemetry=telemetry)
         self.plc, self.faults, self.writes, self.beats = self.server.plc, self.server.faults, [], 0
         obey, hear = self.plc.write, self.plc.beat
 
@@ -97,9 +100,9 @@ class Works:
             self.writes.append((self.plant.time, link, setting))
             obey(link, setting)
 
-        def noted_beat():
+        def noted_beat(heartbeat=None):
             self.beats += 1
-            hear()
+            hear(heartbeat)
 
         self.plc.write, self.plc.beat = noted_write, noted_beat
 
@@ -127,7 +130,10 @@ class Works:
         assert not replay.cut_off.any()
         for _, link, setting in self.writes:
             actuator = self.plant.actuators[link]
-            assert isinstance(setting, str) or actuator.low - 1e-6 <= setting <= actuator.high + 1e-6
+            if isinstance(setting, LevelPair):
+                assert setting.start < setting.stop
+            else:
+                assert isinstance(setting, str) or actuator.low - 1e-6 <= setting <= actuator.high + 1e-6
         for pump, running in zip(self.plant.network.pumps, replay.pump_running.T, strict=True):
             starts = replay.times[1:-1][np.diff(running.astype(int)) > 0]
             ordered = {time for time, link, setting in self.writes if link == pump.id and is_running(setting)}
@@ -144,8 +150,8 @@ class Works:
 
 
 @asynccontextmanager
-async def running_works(path, speed=1800, start=MONDAY, **disturbances):
-    works = Works(path, start, disturbances)
+async def running_works(path, speed=1800, start=MONDAY, telemetry=INSTANT, **disturbances):
+    works = Works(path, start, disturbances, telemetry)
     async with works.server:
         task = asyncio.create_task(works.run(speed))
         try:

@@ -1,0 +1,34 @@
+"""Counting up the heartbeat tags."""
+
+import time
+from collections.abc import Sequence
+
+from asyncua import ua
+
+from adapters.opcua.connection import Connection
+from adapters.opcua.session import Session
+from adapters.opcua.signals import Signals, require_prompt, was_taken
+from adapters.opcua.tag_values import next_count, number_in
+
+
+class Heartbeats:
+    def __init__(self, connection: Connection) -> None:
+        self._signals = Signals(connection)
+        self._session: Session | None = None
+        self._counts: dict[str, int] = {}
+
+    async def count_up(self, tags: Sequence[str]) -> dict[str, str]:
+        """In one batch. Returns why, for each that was not taken. Raises `ScadaError` where nothing was sent."""
+        began = time.monotonic()
+        session = await self._signals.session_knowing(tags)
+        if session is not self._session:
+            self._session, self._counts = session, {}
+        if new := [tag for tag in tags if tag not in self._counts]:
+            # Go on from the tag's count, so that the first beat is a change.
+            for tag, (number, fault) in zip(new, map(number_in, await session.read(new)), strict=True):
+                self._counts[tag] = 0 if fault else int(number)
+        require_prompt(began)
+        counts = {tag: next_count(self._counts[tag], self._signals.types.get(tag, ua.VariantType.Null)) for tag in tags}
+        self._counts |= counts
+        sent = await self._signals.send(counts, began)
+        return {tag: f"cannot write the heartbeat {tag}: {w.detail}" for tag, w in sent.items() if not was_taken(w)}
