@@ -6,11 +6,12 @@ from math import inf, isfinite, nan
 
 from domain.clock import HOUR
 from domain.events import Event
-from domain.readings import Reading
+from domain.readings import PENDING, Reading
 from domain.site import Site
 from domain.site.tags import SensorSection
 from domain.units import unit_name
 from estimation.estimate import Estimate, SensorFit
+from estimation.report_timing import LONGEST_INTERVAL, ReportTiming
 from estimation.sensor_limits import SPIKE_WINDOW, SensorLimits, sensor_limits
 from hydraulics.network import Network
 
@@ -20,6 +21,8 @@ UNCONFIRMED = "a jump that the next reading has yet to confirm"
 _RESTAMPS = 3  # new stamps in a row on one value, which show that the server stamps every scan
 _CONFIRMING = 3  # good readings in a row that end a rejection, so that a flickering sensor raises one event
 _SLOWEST_REFRESH = 900.0  # s
+_OVERDUE = 2.5  # intervals, so that one lost report raises nothing
+_FIRST_WAIT = 2 * LONGEST_INTERVAL - 1  # s; the same for a tag whose interval is not known yet
 _NOISY = 0.25  # a sensor that jitters this much cannot truly repeat itself for long
 _STEPS_AT_REST = 8  # the model may be wrong about a full tank or a still pipe, so there it must expect this much
 
@@ -27,12 +30,14 @@ _STEPS_AT_REST = 8  # the model may be wrong about a full tank or a still pipe, 
 class ReadingChecker:
     """Give it every poll, in order, whole or in parts. It sets `fault` on each reading that must not be used.
 
+    Its `timing` learns how each tag reports, and sets each reading's `time` to when it is known to have held.
     `rejected` names the tags whose alarms are still open from before a restart.
     """
 
     def __init__(self, site: Site, network: Network | None, rejected: Iterable[str] = ()) -> None:
         limits = sensor_limits(site, network)
-        self._watches = {sensor.tag: _Watch(sensor, limits[sensor.tag]) for sensor in site.sensors}
+        self.timing = ReportTiming(site, limits)
+        self._watches = {sensor.tag: _Watch(sensor, limits[sensor.tag], self.timing) for sensor in site.sensors}
         for tag in self._watches.keys() & set(rejected):
             self._watches[tag].alarmed = True
         self._polled: float | None = None
@@ -57,12 +62,13 @@ class ReadingChecker:
                 self._watches[tag].expect(estimate.sensors[tag], estimate.since, estimate.state.time)
         checked: list[Reading] = []
         events: list[Event] = []
-        for reading in readings:
+        polled = list(readings)
+        for reading, timed in zip(polled, self.timing.retime(polled, now), strict=True):
             if found := self._watches.get(reading.tag):
                 fault = found.judge(reading, now, self._seen, self._tick, events)
             else:
                 fault = _status_fault(reading)
-            checked.append(reading if fault == reading.fault else replace(reading, fault=fault))
+            checked.append(timed if fault == timed.fault else replace(timed, fault=fault))
         return tuple(checked), tuple(events)
 
 
@@ -73,7 +79,8 @@ def _status_fault(reading: Reading) -> str | None:
 class _Watch:
     """One sensor's recent past."""
 
-    def __init__(self, sensor: SensorSection, limits: SensorLimits) -> None:
+    def __init__(self, sensor: SensorSection, limits: SensorLimits, timing: ReportTiming) -> None:
+        self._timing, self._reports = timing, timing.history(sensor.tag)
         self._sensor, self._limits, self._quantity = sensor, limits, sensor.quantity
         self.alarmed = False
         self._good_run = 0
@@ -86,6 +93,7 @@ class _Watch:
         self._restamps = 0
         self._stamps_every_scan = False
         self._good, self._good_time = nan, -inf  # the last number that passed
+        self._good_age = 0.0  # s, of its stamp when it did
         self._largest = 0.0
         self._jumped_to: float | None = None  # where an impossible jump landed
         self._held: float | None = None  # a possible spike
@@ -107,6 +115,8 @@ class _Watch:
 
     def judge(self, reading: Reading, now: float, seen: float, tick: float, events: list[Event]) -> str | None:
         fault = _status_fault(reading)
+        if fault == PENDING:
+            return fault
         if fault is None:
             self._follow(reading, now)
             fault = self._range_fault() or self._age_fault(seen) or self._jump_fault(now, tick)
@@ -123,7 +133,7 @@ class _Watch:
         spaced = now - self._good_time > SPIKE_WINDOW and self._good_run > 0
         if self._good_run:
             self._slack += 0.05 * (5 * abs(reading.value - self._good) - self._slack)
-        self._good, self._good_time = reading.value, now
+        self._good, self._good_time, self._good_age = reading.value, now, now - reading.time
         self._largest = max(self._largest, abs(reading.value))
         self._good_run += 1
         if self.alarmed and (self._good_run >= _CONFIRMING or spaced):
@@ -153,11 +163,13 @@ class _Watch:
 
     def _age_fault(self, seen: float) -> str | None:
         age = seen - self._stamp
-        if age <= self._limits.max_age:
+        if age <= self._limits.max_age or age <= (max_age := self._max_age):
             return None
+        reports = self._reports
+        due = self._stamps_every_scan or reports.restamps > 1 or (reports.punctual and not self._at_rest)
         # An old stamp may only mean that the value has not changed, unless it was seen to change long after that.
-        if not self._stamps_every_scan and self._other_read - self._stamp <= self._limits.max_age:
-            should_have_moved = max(self._expected_most, self._expected_rate * age) > self._step / 2
+        if not due and self._other_read - self._stamp <= max_age:
+            should_have_moved = max(self._expected_most, self._expected_rate * age) > self._step / 2 + self._deadband
             if self._at_rest or (self._fits_model and not should_have_moved):
                 return None
         return f"stale: its time stamp is {age / 60:.0f} min old"
@@ -168,7 +180,7 @@ class _Watch:
         # Time would excuse any jump in the end, so a value that stays where it landed needs the model's support.
         stuck = self._jumped_to is not None and self._is_near(self._jumped_to) and not self._fits_model
         # Telemetry may refresh less often than it is polled, and a value may come a tick before its clock.
-        seconds = now - self._good_time + min(self._last_hold, _SLOWEST_REFRESH) + tick
+        seconds = now - self._good_time + self._unrefreshed + tick
         if stuck or abs(self._value - self._good) > self._limits.max_rate * seconds + 2 * self._step + self._slack:
             if not stuck:
                 self._jumped_to = self._value
@@ -180,14 +192,18 @@ class _Watch:
         steady = seen - self._changed
         if steady < self._limits.frozen_after or self._quantity in ("status", "speed"):
             return None
+        if not self._limits.frozen_after_given and steady < self._overdue_after(self._timing.any_restamped):
+            return None
         if self._at_rest:
             frozen = self._quantity == "level" and self._expected_most > _STEPS_AT_REST * self._step
         else:
-            frozen = self._limits.frozen_by_time or self._is_too_quiet(steady) or self._expected_most > self._step
+            should_have_moved = self._expected_most > self._step + self._deadband
+            frozen = self._limits.frozen_by_time or self._is_too_quiet(steady) or should_have_moved
         return f"frozen at {self._show(self._value)} for {steady / 60:.0f} min" if frozen else None
 
     def _is_too_quiet(self, steady: float) -> bool:
-        return self._jitter > _NOISY and steady > 8 * self._usual_hold
+        usual = max(self._usual_hold, self._reports.interval or 0.0)
+        return self._jitter > _NOISY and steady > (4 if self._reports.punctual else 8) * usual and not self._deadband
 
     def _is_jump(self, now: float) -> bool:
         """Whether this is the first reading after a leap, which may yet prove to be a spike."""
@@ -195,7 +211,41 @@ class _Watch:
         if self._held is not None or now - self._good_time > limits.spike_window:
             return False
         learned = max(self._slack, self._largest / 2 * (self._quantity == "flow")) if self._sensor.spike is None else 0
-        return abs(self._value - self._good) > max(limits.spike, learned)
+        if abs(self._value - self._good) <= max(limits.spike, learned):
+            return False
+        # The next poll of a slow tag shows the same report, which confirms nothing.
+        interval = self._timing.interval(self._sensor.tag)
+        if interval is None:
+            interval = LONGEST_INTERVAL if self._last_hold and self._timing.slowest != 0 else 0.0
+        return interval <= limits.spike_window
+
+    def _overdue_after(self, may_be_slow: bool) -> float:
+        """The seconds of silence that slow reports do not explain."""
+        interval = self._timing.interval(self._sensor.tag)
+        if interval is None:
+            return _FIRST_WAIT if may_be_slow or self._reports.true_stamps else 0.0
+        return interval * max(_OVERDUE, _OVERDUE - 1 + self._timing.lost_in_a_row)
+
+    @property
+    def _max_age(self) -> float:
+        if self._limits.max_age_given or not self._reports.true_stamps:
+            return self._limits.max_age
+        return max(self._limits.max_age, self._overdue_after(may_be_slow=True))
+
+    @property
+    def _unrefreshed(self) -> float:
+        """How old the last good value may have been when it was last read."""
+        reports, held = self._reports, min(self._last_hold, _SLOWEST_REFRESH)
+        if reports.kind == "instant" and not reports.true_stamps:
+            return held
+        interval = self._timing.interval(self._sensor.tag)
+        if interval is None:
+            interval = LONGEST_INTERVAL if reports.restamped else 0.0
+        return max(held, self._good_age, interval, min(self._last_hold, _OVERDUE * interval))
+
+    @property
+    def _deadband(self) -> float:
+        return self._reports.deadband or 0.0
 
     @property
     def _at_rest(self) -> bool:

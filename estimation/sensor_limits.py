@@ -38,7 +38,9 @@ class SensorLimits:
     spike: float
     spike_window: float
     max_age: float
+    max_age_given: bool  # or else it grows to fit the tag's reports
     frozen_after: float
+    frozen_after_given: bool
     frozen_by_time: bool  # whether time alone makes a value frozen, whatever the model expects
     step: float  # the least change that is more than noise
     empty: float = -inf  # a level at or beyond these two has a reason to be steady
@@ -95,7 +97,9 @@ def _limits(
         spike=given(sensor.spike, spike),
         spike_window=SPIKE_WINDOW if sensor.spike is None else inf,
         max_age=max_age or inf,
+        max_age_given=sensor.max_age is not None or "max_age" in site.estimation.model_fields_set,
         frozen_after=frozen_after or inf,
+        frozen_after_given=sensor.frozen_after is not None or "frozen_after" in site.estimation.model_fields_set,
         frozen_by_time=sensor.frozen_after is not None or (sensor.quantity == "level" and network is None),
         step=step if sensor.noise is None else 4 * sensor.noise * sensor.unit_size,
         empty=empty,

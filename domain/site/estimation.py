@@ -39,9 +39,13 @@ class EstimationSection(Section):
     """The reading checks and the state estimator."""
 
     max_age: Duration = 900.0
-    """A reading with an older time stamp is stale, unless it has a reason to be steady. 0 turns the check off."""
+    """A reading with an older time stamp is stale, unless it has a reason to be steady. 0 turns the check off.
+    Left out, it grows to fit a tag that reports slowly."""
     frozen_after: Duration = 3600.0
-    """A value that stays the same for this long, while it should be moving, is frozen. 0 turns the check off."""
+    """A value that stays the same for this long, while it should be moving, is frozen. 0 turns the check off.
+    Left out, it grows to fit a tag that reports slowly."""
+    report_interval: Duration | None = None
+    """How often outstations report, for each sensor that does not say. By default this is learned, tag by tag."""
     demand_error_percent: float = Field(20.0, gt=0, le=200)
     """How far a zone's demand typically lies from the model's. More follows changes sooner, and noise too."""
     gap_percent: float = Field(15.0, gt=0)

@@ -112,7 +112,8 @@ def test_a_value_at_rest_is_neither_stale_nor_frozen(quantity, value):
 
 def test_a_level_that_should_move_is_stale_and_one_that_should_not_is_not():
     assert "stale" in Bench("level").poll(7200, 2.0, stamp=0)
-    assert "stale" in Bench("level").hold(2.0, 1800, drift=0.5, stamp=0)
+    assert "stale" in Bench("level", report_interval=0).hold(2.0, 1800, drift=0.5, stamp=0)
+    assert "stale" in Bench("level").hold(2.0, 7800, drift=0.5, stamp=0)
     assert Bench("level").hold(2.0, 86400, drift=0.0, stamp=0) is None
 
 
