@@ -17,7 +17,8 @@ _TRUE_REPORT = 240.0  # s; a stamp that stands still for this long is an outstat
 _MISSED_CHANGES = 2.5  # of the usual time between changes, before a still count means no flow: one report may be lost
 _LATE = 0.1  # of that time, by which a change may come late
 _SURGE = 3.0  # times the greatest flow so far, beyond which a fall of the count is a reset
-_FIRST_TURN = 0.1  # of `rollover`: the most that is believed of a step across it, before any flow is known
+_NEAR_ZERO = 0.1  # of its step: a count that jumps to under this has been reset
+_FIRST_TURN = 0.25  # of `rollover`: the most that is believed of a step across it, before any flow is known
 
 
 class Totaliser:
@@ -76,21 +77,21 @@ class Totaliser:
             self._close(time)
 
     def _take_standstill(self, time: float) -> None:
-        is_report = self._stamp_stood >= _TRUE_REPORT or self._sensor.report_interval == 0
+        is_report = self._stamp_stood >= _TRUE_REPORT
         self._time, self._stamp_stood = time, 0.0
         span, gap = time - self._since, self._usual_gap()
-        if is_report and self._sensor.report_interval != 0:
+        if is_report:
             self._close(time)
         elif gap and self._changed_at is not None:
             whole_gaps = gap * floor(span / gap - _LATE)
             if time - self._changed_at >= _MISSED_CHANGES * gap and whole_gaps >= _SHORTEST_SPAN:
                 self._close(self._since + whole_gaps)
-        else:
-            self._start_is_known &= is_report
-            wait = _LONGEST_SPAN if is_report else (1 + _LATE) * (gap or _SLOWEST_REPORTS)
+        else:  # nothing yet tells how long a count may be held
+            self._start_is_known = always_fresh = self._sensor.report_interval == 0
+            wait = _LONGEST_SPAN if always_fresh else (1 + _LATE) * (gap or _SLOWEST_REPORTS)
             if span >= (_SHORTEST_SPAN if self._mean and not self._mean.value else wait):
                 self._close(time)
-                self._changed_at, self._start_is_known = None, is_report
+                self._changed_at = None
 
     def _usual_gap(self) -> float:
         """s between changes of the count, or 0 while that is not known."""
@@ -109,7 +110,7 @@ class Totaliser:
             step += rollover if step < 0 else -rollover
             believed = abs(step) <= (most if self._peak else _FIRST_TURN * rollover)
         elif self._sensor.counts_down:
-            believed = abs(step) <= most or abs(count) > abs(step)
+            believed = abs(step) <= most or abs(count) > _NEAR_ZERO * abs(step)
         else:
             believed = step > 0
         if not believed:

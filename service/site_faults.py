@@ -9,10 +9,12 @@ from controllers.actuator_choice import NUMERIC_KINDS
 from domain.site import Site
 from domain.text import did_you_mean, listed
 from hydraulics.network import LinkKind, Network
+from service.interface_faults import interface_faults
 
 
 def site_faults(site: Site, network: Network | None) -> list[Fault]:
-    return [*_repeats(site), *_holds(site), *(_against_network(site, network) if network else _without_network(site))]
+    of_network = _against_network(site, network) if network else _without_network(site)
+    return [*_repeats(site), *_holds(site), *interface_faults(site, network), *of_network]
 
 
 def unknown_id(name: str, what: str, known: Collection[str]) -> str | None:
@@ -24,9 +26,7 @@ def unknown_id(name: str, what: str, known: Collection[str]) -> str | None:
 
 
 def _repeats(site: Site) -> Iterator[Fault]:
-    for section, key, entries in (
-        ("sensors", "tag", site.sensors), ("actuators", "tag", site.actuators), ("actuators", "link", site.actuators),
-    ):  # fmt: skip
+    for section, key, entries in (("sensors", "tag", site.sensors), ("actuators", "link", site.actuators)):
         seen = set()
         for index, entry in enumerate(entries):
             if (value := getattr(entry, key)) in seen:
@@ -90,6 +90,8 @@ def _references(site: Site) -> Iterator[tuple[Key, str, str]]:
         yield ("sensors", index, "node" if sensor.node else "link"), sensor.element, what
     for index, actuator in enumerate(site.actuators):
         yield ("actuators", index, "link"), actuator.link, "link"
+        if actuator.tank:
+            yield ("actuators", index, "tank"), actuator.tank, "tank"
     for index, hold in enumerate(() if site.actuators else site.limits.holds):
         yield ("limits", "holds", index, "link"), hold.link, "link"
     for section, key, what in (

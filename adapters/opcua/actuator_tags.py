@@ -48,10 +48,8 @@ class ActuatorTag:
 
     def held_levels(self, numbers: Mapping[str, float]) -> LevelPair | None:
         section = self.section
-        if section.start_level_tag in numbers and section.stop_level_tag in numbers:
-            start, stop = numbers[section.start_level_tag], numbers[section.stop_level_tag]
-            return LevelPair(section.to_si(start), section.to_si(stop))
-        return None
+        start, stop = numbers.get(section.start_level_tag or ""), numbers.get(section.stop_level_tag or "")
+        return None if start is None or stop is None else LevelPair(section.to_si(start), section.to_si(stop))
 
     def is_local(self, numbers: Mapping[str, float]) -> bool:
         """Unless every switch is known to allow commands."""

@@ -15,12 +15,14 @@ from domain.site.scada import ScadaSection
 from domain.site.tags import ActuatorSection, SensorSection
 from domain.text import did_you_mean
 from domain.units import UNITS, unit_name
+from service.setup.check_interfaces import interface_findings
 from service.setup.finding import Finding
 
 Span = tuple[float, float]
 _WHOLE = ("SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64")
 _NUMBER = ("Float", "Double", *_WHOLE)
 _TYPES = {"number": _NUMBER, "switch": ("Boolean", *_NUMBER), "time": ("DateTime",)}
+_COMMAND_BITS = ("run_tag", "start_tag", "stop_tag")
 _FAIR_STEP = 0.1  # of a setpoint's range
 _DRIFT = 0.002  # of a meter's range, about zero
 _MOST_HINTS = 20
@@ -63,21 +65,42 @@ def live_findings(site: Site, scada: ScadaSection, expected: Mapping[str, Span])
         yield Finding(
             use.key, f'the server has no tag "{use.tag}"{hint or ": `watermaster init --browse` lists its own"}'
         )
+    expected = {**expected, **_level_spans(site, expected)}
     for use in uses:
         if facts[use.tag].exists:
             yield from _judge(use, facts[use.tag], expected.get(use.tag))
+    yield from interface_findings(site, facts)
+
+
+def _level_spans(site: Site, expected: Mapping[str, Span]) -> dict[str, Span]:
+    """A start or stop level is believable where the tank's own level would be."""
+    of_tank = {each.element: expected.get(each.tag) for each in site.sensors if each.quantity == "level"}
+    spans = (
+        (each, of_tank.get(each.tank or "")) for each in site.actuators if each.full_m or not each.is_share_of_full
+    )
+    return {tag: span for actuator, span in spans if span for tag in actuator.command_tags}
 
 
 def _uses(site: Site) -> Iterator[_Use]:
     for index, sensor in enumerate(site.sensors):
         holds: Literal["number", "switch"] = "switch" if sensor.quantity == "status" else "number"
-        yield _Use(("sensors", index, "tag"), sensor.tag, holds, section=sensor)
+        yield _Use(("sensors", index, "tag"), sensor.tag, holds, section=None if sensor.totaliser else sensor)
     for index, actuator in enumerate(site.actuators):
         holds = "switch" if actuator.kind == "on-off" else "number"
-        yield _Use(("actuators", index, "tag"), actuator.tag, holds, True, actuator)
-        for key in ("remote_tag", "available_tag"):
+        if actuator.tag:
+            yield _Use(("actuators", index, "tag"), actuator.tag, holds, True, actuator)
+        for key in ("start_level_tag", "stop_level_tag"):
             if tag := getattr(actuator, key):
-                yield _Use(("actuators", index, key), tag, "switch")
+                yield _Use(("actuators", index, key), tag, "number", True, actuator)
+        for key in (*_COMMAND_BITS, "remote_tag", "local_tag", "available_tag", "fault_tag", "mode_tag"):
+            if tag := getattr(actuator, key):
+                holds = "number" if key == "mode_tag" else "switch"
+                yield _Use(("actuators", index, key), tag, holds, key in _COMMAND_BITS)
+    for index, station in enumerate(site.stations):
+        if station.heartbeat:
+            yield _Use(("stations", index, "heartbeat"), station.heartbeat, "switch", written=True)
+        if station.count_tag:
+            yield _Use(("stations", index, "count_tag"), station.count_tag, "number", written=True)
     if site.scada and site.scada.heartbeat:
         yield _Use(("scada", "heartbeat"), site.scada.heartbeat, "switch", written=True)
     if site.scada and site.scada.clock:
@@ -104,7 +127,7 @@ def _judge(use: _Use, facts: TagFacts, expected: Span | None) -> Iterator[Findin
 
 def _judge_value(use: _Use, section: SensorSection | ActuatorSection, raw: float, expected: Span) -> Iterator[Finding]:
     low, high = expected
-    measure = section.quantity if isinstance(section, SensorSection) else section.kind
+    measure = section.quantity if isinstance(section, SensorSection) else section.measure
     value, unit = section.to_si(raw), unit_name(measure, section.unit)
     can_stop = use.written or measure not in ("level", "pressure")
     if low <= value <= high or (can_stop and abs(value) <= _DRIFT * high):
