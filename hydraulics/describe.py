@@ -107,7 +107,13 @@ def to_setting(kind: int, value: float, units: FileUnits) -> Setting:
         return CLOSED
     if value == en.SET_OPEN or kind in (LinkKind.PIPE, LinkKind.GPV) or (kind == LinkKind.PUMP and value == 1):
         return OPEN
-    return value * units.setting(kind)
+    return value * units.setting(kind) or 0.0  # never the -0.0 of `zero_settings`
+
+
+def action_setting(p: Any, link: int, status: int, value: float, units: FileUnits) -> Setting:
+    """One of `rule_actions` as a setting."""
+    value = {en.R_IS_OPEN: en.SET_OPEN, en.R_IS_CLOSED: en.SET_CLOSED}.get(status, value)
+    return to_setting(en.getlinktype(p, link), value, units)
 
 
 def _numbers(p: Any, what: int) -> range:
@@ -162,6 +168,8 @@ def _initial_settings(project: Project, kinds: Ints, units: FileUnits, switched:
             settings[name] = CLOSED
         elif kind > LinkKind.PUMP and statuses[link] == en.OPEN:
             settings[name] = OPEN
+        elif kind == LinkKind.TCV and not (values[link] or en.getlinkvalue(project.handle, link + 1, en.MINORLOSS)):
+            settings[name] = OPEN  # with no loss at all, it is an open valve
         elif kind >= LinkKind.PUMP or name in switched:
             settings[name] = to_setting(kind, float(values[link]), units)
     return settings
@@ -186,8 +194,7 @@ def _rule_switches(p: Any, units: FileUnits) -> Iterator[Switch]:
                 tank, level = en.getnodeid(p, node), value * units.length
                 above = relation in (en.R_GE, en.R_GT, en.R_ABOVE)
         for link, status, value in rule_actions(p, rule):
-            value = {en.R_IS_OPEN: en.SET_OPEN, en.R_IS_CLOSED: en.SET_CLOSED}.get(status, value)
-            setting = to_setting(en.getlinktype(p, link), value, units)
+            setting = action_setting(p, link, status, value, units)
             yield Switch(en.getlinkid(p, link), setting, tank, level, above, rule)
 
 

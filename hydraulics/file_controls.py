@@ -6,9 +6,11 @@ from epanet import toolkit as en
 
 from domain.actuator import Setting
 from domain.clock import DAY
-from hydraulics.describe import rule_actions, to_setting
+from hydraulics.describe import rule_actions
+from hydraulics.file_timers import FileTimers
 from hydraulics.network import Network
 from hydraulics.project import Project
+from hydraulics.zero_settings import mark_zero_settings
 
 _NEVER = 2_000_000_000
 
@@ -17,6 +19,7 @@ class FileControls:
     def __init__(self, project: Project, network: Network) -> None:
         self._p = p = project.handle
         self._network = network
+        mark_zero_settings(p, network)
         flag = en.intArray(1)
 
         def enabled(getter: Callable, count: int) -> list[int]:
@@ -30,7 +33,10 @@ class FileControls:
             pump: en.getlinkvalue(p, network.link_index[pump] + 1, en.LINKPATTERN) for pump in network.speed_patterned
         }
         self._grades = {k: self._elevation(node) + level for k, (*_, node, level) in self._controls.items()}
-        self._offset = 0
+        self.timers = FileTimers(p, network, self._controls.values(), self._premises)
+        self.cycle_end = self.timers.cycle_end(0)
+        self._origin = 0  # the second of the file's run that is EPANET's second 0
+        self._offset = 0  # and what the timers then count
         self.taken: frozenset[str] = frozenset()
 
     def take(self, links: Iterable[str]) -> None:
@@ -47,27 +53,27 @@ class FileControls:
 
     def start_at(self, model_second: int) -> None:
         """Make EPANET's second 0 this second of the file's run."""
-        en.settimeparam(self._p, en.PATTERNSTART, self._network.pattern_start + model_second)
-        en.settimeparam(self._p, en.STARTTIME, (self._network.start_clock + model_second) % DAY)
-        self._offset = model_second
+        if model_second != self._origin:
+            self._origin = model_second
+            en.settimeparam(self._p, en.PATTERNSTART, self._network.pattern_start + model_second)
+            en.settimeparam(self._p, en.STARTTIME, (self._network.start_clock + model_second) % DAY)
+        self.wind_timers(model_second)
+
+    def wind_timers(self, model_second: int) -> None:
+        """Set the timers and `SYSTEM TIME` premises for the cycle that holds this second."""
+        self.cycle_end = self.timers.cycle_end(model_second)
+        offset = self._origin - self.timers.cycle_start(model_second)
+        if offset == self._offset:
+            return
+        self._offset = offset
         self._write_controls(only=en.TIMER)
         for (rule, number), (*_, variable, _, _, value) in self._premises.items():
             if variable == en.R_TIME:
-                en.setpremisevalue(self._p, rule, number, value - model_second)
+                en.setpremisevalue(self._p, rule, number, value - offset)
 
     def timed_settings(self, model_second: int) -> dict[str, Setting]:
-        """What the timers that fired before this second have left their links at."""
-        fired = []
-        for kind, link, value, _, when in self._controls.values():
-            if kind == en.TIMEOFDAY:
-                when = model_second - (self._network.start_clock + model_second - when) % DAY
-            if kind in (en.TIMER, en.TIMEOFDAY) and 0 <= when < model_second:
-                fired.append((when, link - 1, value))
-        network = self._network
-        return {
-            network.link_ids[link]: to_setting(int(network.link_kinds[link]), value, network.units)
-            for _, link, value in sorted(fired, key=lambda firing: firing[0])
-        }
+        """What the timers, and the rules on time alone, have left their links at before this second."""
+        return self.timers.settings(model_second, self.taken)
 
     def raise_rule_levels(self, node: int, rise: float) -> None:
         """Keep rules true to a tank whose floor has been lowered by `rise`, in the file's units."""

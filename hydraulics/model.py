@@ -17,6 +17,7 @@ from hydraulics.file_controls import FileControls
 from hydraulics.network import LinkKind, Network, NodeKind
 from hydraulics.project import HydraulicsError, Project
 from hydraulics.tank_limits import TankLimits
+from hydraulics.zero_settings import OPEN_AT_ZERO, is_fixed, marked
 
 _FOR_EVER = 1_900_000_000
 _DRIVE_TRIES = 25
@@ -98,12 +99,12 @@ class Model:
         for link, setting in state.settings.items():
             if self.network.kind_of(link) != LinkKind.CHECK_VALVE:
                 self.command(link, setting)
+        self._begin_cycle()
 
     def place(self, model_second: int, tank_levels: Floats) -> None:
         """Choose the time and levels of second 0."""
-        if model_second != self._origin:
-            self._origin = model_second
-            self.controls.start_at(model_second)
+        self._origin = model_second
+        self.controls.start_at(model_second)
         self.tanks.place(tank_levels)
 
     def scale_demand(self, factors: Floats | None) -> None:
@@ -158,12 +159,17 @@ class Model:
         """Move on by up to `seconds`, and say how far: a pattern step, a control or a tank may stop it sooner."""
         step = self.network.pattern_step
         seconds = min(seconds, step - (self._origin + self.second + self.network.pattern_start) % step)
+        if cycle_end := self.controls.cycle_end:
+            seconds = min(seconds, cycle_end - self._origin - self.second)
         if seconds != self._step:
             self._step = seconds
             en.settimeparam(self._p, en.HYDSTEP, seconds)
         moved = en.nextH(self._p)
         self.second += moved
         self.tanks.round_up()
+        if cycle_end and self._origin + self.second >= cycle_end:
+            self.controls.wind_timers(cycle_end)
+            self._begin_cycle()
         return moved
 
     @property
@@ -208,6 +214,13 @@ class Model:
             balanced=self.balanced,
         )
 
+    def _begin_cycle(self) -> None:
+        controls = self.controls
+        for link, setting in controls.timers.settings_at_cycle_start(
+            self._origin + self.second, controls.taken
+        ).items():
+            self.restore(link, setting)
+
     def _set(self, link: str, setting: Setting) -> None:
         index = self.network.link_index[link]
         kind = self.network.kind_of(link)
@@ -217,7 +230,7 @@ class Model:
         elif isinstance(setting, str) or kind in (LinkKind.PIPE, LinkKind.GPV):
             en.setlinkvalue(self._p, index + 1, en.STATUS, int(is_running(setting)))
         else:
-            en.setlinkvalue(self._p, index + 1, en.SETTING, float(setting) / self.network.units.setting(kind))
+            en.setlinkvalue(self._p, index + 1, en.SETTING, marked(setting / self.network.units.setting(kind)))
 
     def _setting(self, link: str) -> Setting:
         if link in self._drives:
@@ -225,13 +238,14 @@ class Model:
         index = self.network.link_index[link]
         kind = self.network.kind_of(link)
         value = en.getlinkvalue(self._p, index + 1, en.SETTING)
-        # EPANET gives no setting for a valve that is fixed open or shut.
-        if kind <= LinkKind.PUMP or kind == LinkKind.GPV or value in (0, en.MISSING):
+        if kind <= LinkKind.PUMP or kind == LinkKind.GPV or is_fixed(value):
             if en.getlinkvalue(self._p, index + 1, en.PUMP_STATE) == LinkState.CLOSED:
                 return CLOSED
             if kind != LinkKind.PUMP:
                 return OPEN
         actuator = self._actuators.get(link)
+        if actuator and actuator.kind in ("on-off", "opening") and value == 0:  # to these, a 0 would mean shut
+            return OPEN if kind in OPEN_AT_ZERO else CLOSED
         if actuator and actuator.kind == "opening":
             if kind == LinkKind.PCV:
                 return value / 100

@@ -103,6 +103,7 @@ class Network:
     start_clock: int  # seconds after midnight
     duration: int
     peak_rate: float  # the file's own demand charge, per kW
+    repeats: bool = False  # at a live site, the timers begin again when the file's run ends: see `FileTimers`
 
     @cached_property
     def node_index(self) -> dict[str, int]:

@@ -1,6 +1,6 @@
 """A site with its files read: all that control needs to know about it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +59,7 @@ def install(site: Site, network: Network | None) -> Installation:
     """A live site, from values in which `site_faults` finds nothing."""
     return Installation(
         site=with_full_levels(site, network),
-        network=network,
+        network=replace(network, repeats=True) if network else None,
         actuators=site_actuators(site, network),
         limits=site.limits.to_limits(site.timezone),
         tariff=site_tariff(site, network, ModelClock(site.timezone, network.start_clock if network else 0)),

@@ -106,7 +106,8 @@ def open_study(options: StudyOptions, command: Command) -> Study:
         option = "start" if instead else option
     problem = _measured(problem, site, network, today, option)
     files = (options.target, site.network, site.tariff.file, *(own.file for own in site.tariff.pumps.values()))
-    installation = replace(installation, actuators=problem.actuators, limits=problem.limits)
+    # With the network as its file has it: a study runs the timers once, as EPANET does.
+    installation = replace(installation, network=network, actuators=problem.actuators, limits=problem.limits)
     return Study(
         command, installation, network, problem, option, today, no_baseline, tuple(notes), (*filter(None, files),)
     )

@@ -1,6 +1,7 @@
 """The plant itself: EPANET, stepped by whoever holds it. It knows nothing of OPC UA or of real time."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from math import isfinite
 from typing import Self
 
@@ -25,7 +26,7 @@ class Plant:
     """A network in operation. Each link follows the file's controls until it is commanded, and again once handed back.
 
     Without a `clock`, `start` is the file's second 0 and the run goes straight on. With one, patterns and timers
-    follow that clock, through its weekly return and daylight saving. `links` are those whose flow to record.
+    follow that clock, through their return and daylight saving. `links` are those whose flow to record.
     Any call may raise `HydraulicsError`.
     """
 
@@ -42,6 +43,8 @@ class Plant:
         self.network, self.start, self.disturbances = network, start, disturbances
         self.actuators = {actuator.link: actuator for actuator in actuators}
         self.clock = clock or ModelClock("UTC", network.start_clock, origin=start)
+        if self.clock.origin is None and not network.repeats:
+            network = replace(network, repeats=True)
         self.model = DisturbedModel(network, self.actuators.values(), disturbances)
         self.commands: dict[str, Setting] = {}  # of the links under outside control
         self.failed: frozenset[str] = frozenset()  # pumps
@@ -52,6 +55,7 @@ class Plant:
             self._drift = DemandDrift(disturbances, len(network.zones.names))
         # Links that the file switches by the state of the network, and not by time alone.
         self._latched = {switch.link for switch in network.switches if switch.tank or switch.rule}
+        self._latched -= self.model.controls.timers.links
         self._watched = _with_rule_partners(network, self.actuators)
         moments = {round(t) for event in disturbances.incidents for t in (event.start, event.end) if isfinite(t)}
         self._moments = sorted(moments - {0}, reverse=True)
@@ -198,7 +202,11 @@ class Plant:
         timed = self.model.controls.timed_settings(self._origin + self.model.second)
         if self.network.kind_of(link) == LinkKind.PUMP:
             present = OPEN if is_running(present) else CLOSED
-        if link not in self._latched or not isinstance(present, str):
+        actuator = self.actuators.get(link)
+        own_zero = (
+            present == 0 and 0 in self.network.own_settings(link) and not (actuator and actuator.kind == "opening")
+        )
+        if link not in self._latched or not (isinstance(present, str) or own_zero):
             present = timed.get(link, self.network.initial_settings.get(link, OPEN))
         self.model.restore(link, present)
 

@@ -121,7 +121,7 @@ def test_a_live_plant_follows_local_time_through_daylight_saving_and_into_the_ne
         local = datetime.fromtimestamp(plant.time, zone)
         assert plant.snapshot().outflows[0] == approx(0.005 * timers.patterns[1][(local.hour - 6) % 24])
         valve += [(local.weekday(), local.hour)] * (plant.settings()["PRV"] == approx(20))
-    assert valve == [(0, 6), (0, 7)]  # the file's run began again, and its timer fired again
+    assert valve == [(6, 6), (6, 7), (0, 6), (0, 7)]  # each day the file's run began again, and its timer fired again
     run = plant.replay()
     assert run.times[-1] == plant.time
     assert np.abs(np.diff(run.tank_levels[:, 0])).max() < 0.02
