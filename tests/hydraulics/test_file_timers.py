@@ -45,15 +45,15 @@ def daily_volumes(replay, first_second=0):
     return np.bincount(days - days[0], np.nan_to_num(replay.link_flows["V"]) * replay.durations)
 
 
-def live_replay(path, second, seconds):
+def live_replay(path, second, seconds, step=HOUR):
     simulator = Simulator(open_installation(path).network)
     simulator.replay(State(0.0, second), (), DAY + HOUR, step=HOUR)  # it must leave nothing behind
-    return daily_volumes(simulator.replay(State(0.0, second), (), seconds, step=HOUR, links=["V"]), second)
+    return daily_volumes(simulator.replay(State(0.0, second), (), seconds, step=step, links=["V"]), second)
 
 
 def test_water_passes_every_day_of_the_week(tmp_path):
     """15 L/s for 8 hours is 432 m3. On Monday the tank starts higher, and is full sooner."""
-    assert live_replay(site(tmp_path, roomy=False), 0, WEEK) == pytest.approx([380] + [432] * 6, abs=1)
+    assert live_replay(site(tmp_path, roomy=False), 0, WEEK, step=60) == pytest.approx([380] + [432] * 6, abs=1)
 
 
 @pytest.mark.parametrize("way", WAYS)
