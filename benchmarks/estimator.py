@@ -1,17 +1,22 @@
 """The state estimator against a simulated plant under its own controls, with 1% noise on every sensor.
 
-python -m benchmarks.estimator [step] [lost] [speed] [--seeds N] [--demand-error F] [--roughness-error F]
+python -m benchmarks.estimator [step] [lost] [late] [speed] [--seeds N] [--demand-error F] [--roughness-error F]
 """
 
 import argparse
 import time
+import tomllib
 import warnings
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
+from adapters.plant.outstations import Telemetry
+from domain.actuator import Actuator
 from hydraulics.inp_file import open_network
-from tests.estimation.rig import Rig
+from tests.estimation.rig import Rig, SlowRig
 
 NETWORKS = Path(__file__).resolve().parents[2] / "shared/data/networks"
 
@@ -53,6 +58,40 @@ def lost(options: argparse.Namespace) -> None:
         print(f"{tank:6}" + "".join(f"{error:6.2f}" for error in by_seed))
 
 
+def late(options: argparse.Namespace) -> None:
+    """Slow outstations for two days, with 10% demand error, on the instruments of the metered site."""
+    network = open_network(NETWORKS / "CTOWN.INP")
+    sensors = tomllib.loads((NETWORKS.parent / "sites/ctown-metered.toml").read_text())["sensors"]
+    actuators = [Actuator(link) for link in network.switched_links]
+    reports = {
+        "instant": Telemetry(),
+        "15 min": Telemetry(900),
+        "30 min, restamped": Telemetry(1800, restamped=True),
+        "60 min": Telemetry(3600),
+        "15 min, 10% lost, 2% deadband": Telemetry(900, loss=0.1, deadband=0.02),
+    }
+    print(
+        "reports, switches: rms and worst error in m, rms sd, rms error in sd, CPU s an estimate, warnings and alarms"
+    )
+    for (name, telemetry), told in product(reports.items(), (True, False)):
+        rigs = []
+        for seed in range(options.seeds):
+            errors = {"demand_error": 0.1, "sensor_noise": 0.01, "roughness_error": options.roughness_error}
+            doubt = 120.0 if told and telemetry.interval else 0.0
+            rigs.append(
+                SlowRig(network, replace(telemetry, seed=seed), sensors, told, doubt, actuators, seed=seed, **errors)
+            )
+            rigs[-1].run(48)
+        error, sd = (np.array([getattr(rig, what)[8:] for rig in rigs]) for what in ("errors", "sds"))
+        figures = _rms(error), np.abs(error).max(), _rms(sd), _rms(error / sd), np.mean([rig.seconds for rig in rigs])
+        raised = [each for rig in rigs for each in rig.raised()]
+        print(f"{name:30}{'told' if told else 'not told':9}" + "".join(f"{each:7.3f}" for each in figures), raised)
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
 def speed(_: argparse.Namespace) -> None:
     print("network: CPU seconds for the first estimate, and the most for one of the next eight, 15 minutes apart")
     for name in ("Net3.inp", "CTOWN.INP", "Net6.inp", "NJ1.inp"):
@@ -67,7 +106,7 @@ def speed(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (step, lost, speed)}
+    parts = {part.__name__: part for part in (step, lost, late, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--seeds", type=int, default=3)

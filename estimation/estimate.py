@@ -11,7 +11,10 @@ from domain.arrays import Floats
 from domain.events import Event
 from domain.readings import Reading
 from domain.state import State
+from estimation.course import Course
+from estimation.scan import Used
 from estimation.sensor_trust import TrackRecord
+from estimation.sightings import Sighting
 from estimation.water_balance import WaterBalance
 
 
@@ -34,6 +37,9 @@ class Memory:
     covariance: Floats
     sensors: TrackRecord
     balance: WaterBalance
+    used: Used
+    course: Course | None = None  # kept while readings come late
+    sightings: Mapping[str, Sighting] = field(default_factory=dict)  # each link's last
     gaps_since: Mapping[tuple[str, str], float] = field(default_factory=dict)  # by event kind and subject
     gaps_raised: frozenset[tuple[str, str]] = frozenset()
 
@@ -54,6 +60,7 @@ class Estimate:
     unobservable_zones: tuple[str, ...] = ()
     events: tuple[Event, ...] = ()
     memory: Memory | None = None
+    level_rates: Mapping[str, float] = field(default_factory=dict)  # m/s, by tank, as modelled now
 
     @classmethod
     def as_read(cls, time: float, readings: Iterable[Reading], settings: Mapping[str, Setting]) -> Self:

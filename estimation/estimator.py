@@ -3,29 +3,34 @@
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from types import MappingProxyType
 
 import numpy as np
 
-from domain.actuator import CLOSED, OPEN, Actuator, Setpoint, Setting, is_running
-from domain.arrays import Floats
+from domain.actuator import Actuator, Setpoint, Setting
+from domain.arrays import Bools, Floats
 from domain.clock import HOUR, ModelClock
 from domain.readings import Reading
 from domain.site import Site
 from domain.state import State
 from estimation import findings
+from estimation.catch_up import Carried, catch_up, start_afresh
 from estimation.correction import Correction, correct
 from estimation.estimate import Estimate, Memory, SensorFit
 from estimation.gaps import follow_gaps
+from estimation.late_readings import model_late_readings
 from estimation.linear_model import LinearModel
-from estimation.prediction import Interval, Prior, carry_forward, first_prior
+from estimation.prediction import Interval, Prior, changeovers, first_prior
+from estimation.scan import Scan, Used
 from estimation.sensor_trust import SensorTrust
+from estimation.sightings import LinkSensors
 from estimation.water_balance import WaterBalance
 from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
 from hydraulics.zones import zone_demands
 
 _LONGEST_CARRY = 12 * HOUR  # after a longer silence, what the pumps did in between is not known
-_TELLING = ("status", "speed", "power", "flow")
+_COURSE_KEPT = 2 * HOUR
 _LEVEL_DOUBT = 0.15  # of a tank's range: a level with a larger standard deviation is unobservable
 _FACTOR_DOUBT = 0.7  # the same for a factor, of what it would be with no sensor at all
 
@@ -38,7 +43,7 @@ class Estimator:
         self._model = LinearModel(network, actuators, site.sensors)
         self._trust = SensorTrust(site.sensors, network)
         self._demand_sd = site.estimation.demand_error_percent / 100
-        self._kinds = {actuator.link: actuator.kind for actuator in actuators if actuator.kind in ("flow", "head")}
+        self._links = LinkSensors(site.sensors, network, actuators)
 
     def estimate(
         self,
@@ -47,63 +52,84 @@ class Estimator:
         settings: Mapping[str, Setting],
         setpoints: Sequence[Setpoint] = (),
         previous: Estimate | State | None = None,
+        switch_sd: Mapping[str, float] = MappingProxyType({}),
     ) -> Estimate:
         """The state at `time`, from checked readings and the `settings` that links are known to have now.
 
-        `setpoints` are the changes known to have happened since `previous`. Other links follow their sensors, or
-        else the file's controls. After a restart, `previous` may be a stored state. Raises `HydraulicsError` where
-        EPANET cannot balance the network at all.
+        Each tag's last reading counts, once, at its own time. `setpoints` are the changes known to have happened
+        since `previous`, or learned of since, and `switch_sd` is by link the standard deviation of their times, in s.
+        Other links follow their sensors, or else the file's controls. After a restart, `previous` may be a stored
+        state. Raises `HydraulicsError` where EPANET cannot balance the network at all.
         """
         model, trust = self._model, self._trust
-        values = trust.values(readings)
         last = previous if isinstance(previous, Estimate) else Estimate(previous or State(time), time)
-        prior = first_prior(model, last.state, self._demand_sd)
+        switched = [Setpoint(c.time, c.link, c.after) for c in changeovers(last.state.settings, setpoints)]
+        scan = Scan.of(readings, trust.numbers, time, switched)
+        prior = first_prior(model, last.state, time, self._demand_sd)
         memory = last.memory or Memory(
             prior.unknowns,
             prior.covariance,
-            trust.first_record(values),
+            trust.first_record(scan.values),
             WaterBalance.first(len(self._network.zones.names)),
+            Used.none(len(scan.values)),
         )
-        now = State(time, self._clock.model_second(time), settings={**self._shown(values, last.state), **settings})
+        now = State(time, self._clock.model_second(time), settings=settings)
+        carried = None
         if previous and 0 <= time - last.state.time <= _LONGEST_CARRY:
             with suppress(HydraulicsError):  # the readings alone still give an estimate
-                lags = trust.level_lags(memory.sensors, len(model.full))
                 interval = Interval(last.state, now, setpoints, held=settings)
-                prior = carry_forward(model, interval, memory, self._demand_sd, lags)
+                carried = catch_up(model, trust, self._links, interval, memory, scan, switch_sd, self._demand_sd)
+        if carried is None:
+            memory = replace(memory, used=Used.none(len(scan.values)))
+            carried = start_afresh(model, self._links, prior, now, last.state, scan)
+        prior, now = carried.prior, replace(now, settings=carried.settings)
 
-        result = correct(model, trust, now, prior, values, trust.variances(values, memory.sensors))
+        result, values, seconds = self._correct(now, carried, scan, memory)
         now = replace(now, settings=result.settings)
         flows = zone_demands(self._network, [now.model_second])[0]
+        course = prior.course.moved(result.unknowns - prior.unknowns).since(time - _COURSE_KEPT)
+        repeated = scan.late & ~memory.used.news(scan)
         memory = replace(
             memory,
             unknowns=result.unknowns,
             covariance=result.covariance,
-            sensors=trust.learn(memory.sensors, values, result.residuals, result.explained, prior.seconds),
+            sensors=trust.learn(memory.sensors, values, result.residuals, result.explained, seconds),
             balance=memory.balance.after(
                 prior.seconds, result.unknowns[model.factors], flows, self._missing(prior, result)
             ),
+            used=memory.used.after(scan),
+            course=course if scan.late.any() or any(each.sd for each in course.changeovers) else None,
+            sightings=carried.sightings,
         )
         estimate = self._describe(now, result, flows, last if prior.seconds else Estimate(now, time))
-        return self._report(estimate, memory)
+        estimate = self._with_verdicts(estimate, last, repeated)
+        trusted = scan.late & ~np.array([fit.suspect for fit in estimate.sensors.values()], bool)
+        return self._report(estimate, memory, trust.by_tank(trusted, len(model.full)))
 
-    def _shown(self, values: Floats, last: State) -> dict[str, Setting]:
-        """What pumps' own sensors show of their settings. The first in `_TELLING` says whether it runs."""
-        shown: dict[str, Setting] = {}
-        pumps = {pump.id: pump for pump in self._network.pumps}
-        read = [(s, v) for s, v in zip(self._site.sensors, values.tolist(), strict=True) if s.link in pumps and v == v]
-        for sensor, value in sorted(read, key=lambda pair: _TELLING.index(pair[0].quantity)):
-            link = sensor.element
-            if shown.get(link) == CLOSED:
-                continue
-            least_flow = 0.02 * pumps[link].curve_flows.max(initial=0.01)
-            if value <= {"flow": least_flow, "power": 0.2, "speed": 0.05, "status": 0.5}[sensor.quantity]:
-                shown.setdefault(link, CLOSED)
-            elif sensor.quantity == self._kinds.get(link, "speed"):  # what a number means for this pump
-                shown[link] = value
-            elif link not in shown:
-                before = last.settings.get(link, self._network.initial_settings[link])
-                shown[link] = before if is_running(before) else OPEN
-        return shown
+    def _correct(self, now: State, carried: Carried, scan: Scan, memory: Memory) -> tuple[Correction, Floats, Floats]:
+        """Also returns the values that were compared, and the seconds for which each stands."""
+        model, trust, prior = self._model, self._trust, carried.prior
+        variances = trust.variances(scan.values, memory.sensors)
+        sd = np.sqrt(trust.variances(np.fmax(np.abs(scan.values), memory.sensors.size), memory.sensors))
+        wanted = memory.used.news(scan) & trust.compared
+        slow_tanks = trust.by_tank(scan.late, len(model.full))
+        wanted &= ~carried.doubts.unfit(scan, wanted & ~trust.gauges, sd, prior.course, carried.due, slow_tanks)
+        late = model_late_readings(model, trust, now, prior, scan, wanted & scan.late, memory.used, sd)
+        values = np.where(late.rows | (wanted & scan.fresh), scan.values, np.nan)
+        waited = np.minimum(np.nan_to_num(scan.times - memory.used.times), _COURSE_KEPT)
+        seconds = np.where(scan.late & (prior.seconds > 0), np.maximum(waited, prior.seconds), prior.seconds)
+        return correct(model, trust, now, prior, values, variances, late, seconds), values, seconds
+
+    def _with_verdicts(self, estimate: Estimate, last: Estimate, repeated: Bools) -> Estimate:
+        """What was found of a reading stands until its sensor reports again."""
+        sensors = dict(estimate.sensors)
+        for number in np.flatnonzero(repeated):
+            tag = self._site.sensors[number].tag
+            if fit := last.sensors.get(tag):
+                sensors[tag] = replace(
+                    fit, modelled=sensors[tag].modelled, expected_change=sensors[tag].expected_change
+                )
+        return replace(estimate, sensors=sensors)
 
     def _missing(self, prior: Prior, result: Correction) -> Floats:
         """By zone: the m3 by which its tanks fell short of the prior, beyond what demand and wear account for."""
@@ -139,11 +165,14 @@ class Estimator:
             head_shortfalls=_named([pump.id for pump in network.pumps], 1 - (1 - unknowns[model.wear]) ** 2),
             sensors=sensors,
             pressures=result.linear.pressures_at(unknowns),
+            level_rates=_named(tanks, result.linear.inflows_at(unknowns) / model.areas(unknowns[model.levels])),
         )
 
-    def _report(self, estimate: Estimate, memory: Memory) -> Estimate:
+    def _report(self, estimate: Estimate, memory: Memory, reporting: Bools) -> Estimate:
+        """A tank whose gauge is `reporting`, however slowly, is not unobservable."""
         model, site, sd = self._model, self._site, _deviations(memory.covariance)
-        tanks = _named(estimate.level_sd, sd[model.levels] / (_LEVEL_DOUBT * (model.full - model.empty) + 0.05))
+        doubts = sd[model.levels] / (_LEVEL_DOUBT * (model.full - model.empty) + 0.05)
+        tanks = _named(estimate.level_sd, doubts * ~reporting)
         zones = _named(estimate.factor_sd, sd[model.factors] / (_FACTOR_DOUBT * self._demand_sd))
         gaps = (
             *findings.unobservable_gaps(estimate, site, tanks, zones),

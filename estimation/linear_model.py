@@ -26,11 +26,15 @@ class Linearised:
     snapshot: Snapshot
     readings: Floats
     reading_slopes: Floats
+    inflows: Floats  # m3/s, by tank
     inflow_slopes: Floats
     head_slopes: Floats
 
     def readings_at(self, unknowns: Floats) -> Floats:
         return self.readings + self.reading_slopes @ (unknowns - self.unknowns)
+
+    def inflows_at(self, unknowns: Floats) -> Floats:
+        return self.inflows + self.inflow_slopes @ (unknowns - self.unknowns)
 
     def pressures_at(self, unknowns: Floats) -> Floats:
         """NaN where a node has no source."""
@@ -72,19 +76,22 @@ class LinearModel:
         slopes = self._jacobian.at(snapshot, turning, self._pump_ids, factors)
         signs = np.ones(self.size)
         signs[self.wear] = -snapshot.pump_speeds * self._by_speed  # a drive makes up for wear by itself
-        running = snapshot.states != LinkState.CLOSED
-        speed_of = np.zeros(len(running))
-        speed_of[self.network.pump_links] = snapshot.pump_speeds
-        values = np.r_[snapshot.pressures, snapshot.flows, snapshot.pump_power, running, speed_of * running]
         moving = np.vstack([slopes.heads, slopes.flows, slopes.pump_power, np.zeros(self.size)])
         return Linearised(
             unknowns=unknowns,
             snapshot=snapshot,
-            readings=values[self._rows],
+            readings=self._readings(snapshot),
             reading_slopes=moving[np.minimum(self._rows, len(moving) - 1)][:, self._order] * signs,
+            inflows=snapshot.outflows[self.network.tank_nodes],
             inflow_slopes=slopes.tank_inflows[:, self._order] * signs,
             head_slopes=slopes.heads[:, self._order] * signs,
         )
+
+    def values_at(self, model_second: int, unknowns: Floats, settings: Mapping[str, Setting]) -> tuple[Floats, Floats]:
+        """The sensors' values and the levels' rates in m/s, without slopes or wear."""
+        levels = unknowns[self.levels]
+        snapshot = self.simulator.snapshot(model_second, levels, settings, unknowns[self.factors])
+        return self._readings(snapshot), snapshot.outflows[self.network.tank_nodes] / self.areas(levels)
 
     def clip(self, unknowns: Floats) -> Floats:
         levels = np.clip(unknowns[self.levels], self.empty, self.full)
@@ -92,6 +99,12 @@ class LinearModel:
 
     def areas(self, levels: Floats) -> Floats:
         return np.array([tank.area(level) for tank, level in zip(self.network.tanks, levels, strict=True)], float)
+
+    def _readings(self, snapshot: Snapshot) -> Floats:
+        running = snapshot.states != LinkState.CLOSED
+        speed_of = np.zeros(len(running))
+        speed_of[self.network.pump_links] = snapshot.pump_speeds
+        return np.r_[snapshot.pressures, snapshot.flows, snapshot.pump_power, running, speed_of * running][self._rows]
 
     def _row(self, sensor: SensorSection) -> int:
         """Where a sensor's value lies among pressures, flows, powers, statuses and speeds, end to end."""

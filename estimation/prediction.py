@@ -12,6 +12,7 @@ from domain.arrays import Floats
 from domain.clock import DAY, HOUR
 from domain.series import Steps
 from domain.state import State
+from estimation.course import Changeover, Course
 from estimation.estimate import Memory
 from estimation.linear_model import LinearModel
 from hydraulics.replay import Replay
@@ -30,6 +31,7 @@ class Prior:
     covariance: Floats
     effects: Floats  # (unknowns, unknowns): how a change at the start of the interval shows now
     settings: Mapping[str, Setting]
+    course: Course  # by which it was reached
     seconds: int = 0  # since the estimate that it carries forward
 
 
@@ -51,14 +53,16 @@ class Interval:
         return {**self.last.settings, **{point.link: point.setting for point in due}}
 
 
-def first_prior(model: LinearModel, known: State, demand_sd: float) -> Prior:
+def first_prior(model: LinearModel, known: State, time: float, demand_sd: float) -> Prior:
     """With nothing to carry forward: whatever `known` has, and otherwise the network file, held loosely."""
     network = model.network
     factors = [known.demand_factors.get(zone, 1.0) for zone in network.zones.names]
     unknowns = np.r_[network.tank_levels(known.tank_levels), factors, np.zeros(len(network.pumps))]
     covariance = _lasting_covariance(model, demand_sd)
     covariance[model.levels, model.levels] = np.diag((0.4 * (model.full - model.empty)) ** 2 + 1e-6)
-    return Prior(model.clip(unknowns), covariance, np.eye(model.size), {})
+    return Prior(
+        model.clip(unknowns), covariance, np.eye(model.size), {}, Course.still(time, len(model.full), model.size, {})
+    )
 
 
 def carry_forward(model: LinearModel, interval: Interval, memory: Memory, demand_sd: float, lags: Floats) -> Prior:
@@ -68,7 +72,8 @@ def carry_forward(model: LinearModel, interval: Interval, memory: Memory, demand
     """
     seconds = interval.seconds
     if not seconds:
-        return Prior(memory.unknowns, memory.covariance, np.eye(model.size), interval.last.settings)
+        still = Course.still(interval.now.time, len(model.full), model.size, interval.last.settings)
+        return Prior(memory.unknowns, memory.covariance, np.eye(model.size), interval.last.settings, still)
     kept, usual = np.ones(model.size), np.zeros(model.size)
     kept[model.factors], kept[model.wear] = np.exp(-seconds / _FACTOR_MEMORY), np.exp(-seconds / _WEAR_MEMORY)
     usual[model.factors] = memory.balance.usual_factors
@@ -79,7 +84,8 @@ def carry_forward(model: LinearModel, interval: Interval, memory: Memory, demand
     unknowns = usual + kept**unknown * (memory.unknowns - usual)
 
     replay, switches, timing = _replay(model, interval, unknowns[model.factors])
-    effects = _effects(model, interval, unknowns, replay, switches)
+    edges, stages = _effects(model, interval, unknowns, replay, switches)
+    effects = stages[-1]
     levels = np.array([np.interp(seconds, replay.seconds, course) for course in replay.tank_levels.T])
     unknowns[model.levels] = levels + effects[model.levels, model.wear] @ unknowns[model.wear]
     covariance = effects @ covariance @ effects.T
@@ -92,7 +98,37 @@ def carry_forward(model: LinearModel, interval: Interval, memory: Memory, demand
     timing = max(timing, _TRIGGERED * (replay.tank_levels > model.full - 1e-3).any())
     mistimed = (timing * seconds * np.ptp(replay.tank_inflows, axis=0) / areas) ** 2
     covariance[model.levels, model.levels] += np.diag(drift + mistimed + (3 * lags) ** 2)
-    return Prior(model.clip(unknowns), covariance, effects, interval.settings_at(np.inf, switches), seconds)
+
+    steps = int(np.searchsorted(replay.seconds, seconds))
+    later = replay.tank_inflows[::-1]
+    swings = (np.maximum.accumulate(later) - np.minimum.accumulate(later))[::-1][:steps]
+    noise = np.outer(1 - replay.seconds[:steps] / seconds, drift + (3 * lags) ** 2)
+    noise += (timing * seconds * swings / areas) ** 2
+    settings, end = interval.settings_at(np.inf, switches), np.zeros((1, len(levels)))
+    course = Course(
+        times=np.r_[replay.times[:steps], interval.last.time + seconds],
+        offsets=np.vstack([replay.tank_levels[:steps] - levels, end]),
+        noise=np.vstack([noise, end]),
+        knots=interval.last.time + edges,
+        slopes=(stages - effects)[:, model.levels],
+        settings={**settings, **interval.now.settings},
+        changeovers=changeovers(
+            interval.last.settings, [*switches, *(p for p in interval.setpoints if p.time == interval.now.time)]
+        ),
+    )
+    worn = np.zeros(model.size)
+    worn[model.wear] = unknowns[model.wear]
+    return Prior(model.clip(unknowns), covariance, effects, settings, course.moved(worn), seconds)
+
+
+def changeovers(settings: Mapping[str, Setting], setpoints: Sequence[Setpoint]) -> tuple[Changeover, ...]:
+    """Those of the `setpoints` that change anything, starting from `settings`."""
+    present, found = dict(settings), []
+    for (time, link), setting in sorted({(p.time, p.link): p.setting for p in setpoints}.items()):
+        if present.setdefault(link, setting) != setting:
+            found.append(Changeover(time, link, present[link], setting))
+            present[link] = setting
+    return tuple(found)
 
 
 def _lasting_covariance(model: LinearModel, demand_sd: float) -> Floats:
@@ -149,21 +185,22 @@ def _differ(modelled: Setting | None, seen: Setting) -> bool:
 
 def _effects(
     model: LinearModel, interval: Interval, unknowns: Floats, replay: Replay, switches: Sequence[Setpoint]
-) -> Floats:
-    """The levels' slopes now by the unknowns at the interval's start, from a snapshot between switches."""
+) -> tuple[Floats, Floats]:
+    """Seconds into the interval, and at each the slopes by the unknowns at its start. A snapshot gives each piece."""
     last, seconds = interval.last, interval.seconds
     moments = np.clip([point.time - last.time for point in switches], 0, seconds)
     edges = np.unique(np.r_[moments, np.arange(0, seconds, HOUR), seconds])
     while len(edges) > _MOST_PIECES + 1:
         edges = np.delete(edges, 1 + np.argmin(edges[2:] - edges[:-2]))
-    effects, point = np.eye(model.size), unknowns.copy()
+    stages, point = [np.eye(model.size)], unknowns.copy()
     for start, end in pairwise(edges):
         middle = (start + end) / 2
         point[model.levels] = replay.tank_levels[np.searchsorted(replay.seconds, middle, "right") - 1]
         linear = model.at(last.model_second + int(middle), point, interval.settings_at(last.time + middle, switches))
         rates = np.zeros((model.size, model.size))
         rates[model.levels] = linear.inflow_slopes / model.areas(point[model.levels])[:, None]
-        effects = expm(rates * (end - start)) @ effects
+        stages.append(expm(rates * (end - start)) @ stages[-1])
     brimming = np.flatnonzero((replay.tank_levels[-4:] > model.full - 1e-3).any(axis=0))
-    effects[brimming, model.levels.stop :] = 0  # a full tank's level tells nothing of demand or of wear
-    return effects
+    for stage in stages:
+        stage[brimming, model.levels.stop :] = 0  # a full tank's level tells nothing of demand or of wear
+    return edges, np.array(stages)

@@ -60,6 +60,7 @@ class ReportTiming:
         self._analogue = [history for histories in self._of_element.values() for history in histories]
         self._polled: float | None = None
         self._polls = 0
+        self._tick = 0.0  # s since the poll before
         self._changed: list[tuple[ReportHistory, bool]] = []  # slow tags in this poll, and whether each was at rest
         self._coinciding: dict[ReportHistory, frozenset[ReportHistory]] = {}
         self._companions: dict[ReportHistory, list[ReportHistory]] = {}
@@ -181,13 +182,14 @@ class ReportTiming:
             return now
         interval = interval or LONGEST_INTERVAL
         lost = self.lost_in_a_row * interval
-        time = now - interval - lost
+        tick = min(self._tick, interval)  # polls tell neither an interval nor two outstations apart more finely
+        time = now - interval - lost - (0.0 if history.true_stamps else tick)
         for other in self._companions.get(history, ()):
             if other.before is not None and (other.interval or 0.0) > 0.9 * interval:
                 heard = self._report(other, other.interval)[0]
                 if other.element == history.element and not other.resting:
                     return heard
-                time = max(time, heard - lost)
+                time = max(time, heard - lost - tick)
         return time
 
     def _begin_poll(self, now: float) -> None:
@@ -195,6 +197,7 @@ class ReportTiming:
             self.rewind(self._polled - now + 1e-3)
         self._match_companions()
         self._survey(now if self._polled is None else self._polled)
+        self._tick = 0.0 if self._polled is None else now - self._polled
         self._polled, self._polls = now, self._polls + 1
 
     def _match_companions(self) -> None:

@@ -1,13 +1,12 @@
 """How far each sensor is trusted, learned from its residuals."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from domain.arrays import Bools, Floats
 from domain.clock import HOUR
-from domain.readings import Reading
 from domain.site.tags import SensorSection
 from hydraulics.network import Network
 
@@ -38,13 +37,13 @@ class SensorTrust:
     """Arrays have an entry for each of the site's sensors. A value of NaN stands for no usable reading."""
 
     def __init__(self, sensors: Sequence[SensorSection], network: Network) -> None:
-        self._number = {sensor.tag: number for number, sensor in enumerate(sensors)}
+        self.numbers = {sensor.tag: number for number, sensor in enumerate(sensors)}
         tank_number = {tank.id: number for number, tank in enumerate(network.tanks)}
         self.tanks = np.array([tank_number.get(s.node or "", -1) for s in sensors], int)
         self.gauges: Bools = self.tanks >= 0
         # Power depends on an efficiency that models seldom have right, so it is compared but not fitted.
         self.fitted = np.array([s.quantity in ("level", "pressure", "flow") for s in sensors], bool)
-        self._compared = np.array([s.quantity in _ERRORS for s in sensors], bool)
+        self.compared = np.array([s.quantity in _ERRORS for s in sensors], bool)
         self._heights = np.array([*(tank.max_level for tank in network.tanks), 0.0])[self.tanks]
         errors = [
             _ERRORS.get("level" if gauge else s.quantity, (1, 0, 1, 0))
@@ -53,13 +52,9 @@ class SensorTrust:
         self._sd, self._sd_share, self._least_bias, self._bias_share = np.array(errors, float).reshape(-1, 4).T
         self._noise = np.array([np.nan if s.noise is None else s.noise * s.unit_size for s in sensors], float)
 
-    def values(self, readings: Iterable[Reading]) -> Floats:
-        """Each sensor's latest reading."""
-        values = np.full(len(self._number), np.nan)
-        for reading in readings:
-            if reading.tag in self._number:
-                values[self._number[reading.tag]] = np.nan if reading.fault else reading.value
-        return np.where(np.isfinite(values), values, np.nan)
+    def by_tank(self, marked: Bools, tanks: int) -> Bools:
+        """Whether any of each tank's gauges is marked."""
+        return np.bincount(self.tanks[self.gauges & marked], minlength=tanks) > 0
 
     def first_record(self, values: Floats) -> TrackRecord:
         return TrackRecord(np.zeros(len(values)), np.ones(len(values)), self._sizes(values), np.zeros(len(values)))
@@ -72,19 +67,22 @@ class SensorTrust:
         return np.where(self.gauges, gauge, other + 4 * record.bias**2)
 
     def learn(
-        self, record: TrackRecord, values: Floats, residuals: Floats, explained: Floats, seconds: float
+        self, record: TrackRecord, values: Floats, residuals: Floats, explained: Floats, seconds: Floats
     ) -> TrackRecord:
-        """The record after one more estimate. `explained` is the variance of each fitted value, or else NaN."""
+        """The record after one more estimate. `explained` is the variance of each fitted value, or else NaN.
+
+        `seconds` is the time that each reading stands for.
+        """
         idle = np.maximum(np.abs(values), np.abs(values - residuals)) < self._sd  # a stopped pump shows no bias
-        telling = self._compared & ~np.isnan(residuals) & (self.gauges | ~idle)
-        gain = min(-np.expm1(-seconds / _BIAS_MEMORY), 0.3) * telling
+        telling = self.compared & ~np.isnan(residuals) & (self.gauges | ~idle)
+        gain = np.minimum(-np.expm1(-seconds / _BIAS_MEMORY), 0.3) * telling
         size = record.size + gain * (self._sizes(values) - record.size)
         most = 2 * (self._reportable(size) + np.abs(record.bias))  # so that one wild residual is not a bias
         bias = record.bias + gain * np.clip(np.nan_to_num(residuals) - record.bias, -most, most)
         lag = record.lag + gain * (np.where(np.isnan(explained), 0, residuals) - record.lag)
         # A fit leans towards the readings, so the residuals alone would understate their noise.
         seen = ((residuals - record.bias) ** 2 + explained) / self._assumed(values)
-        gain = min(-np.expm1(-seconds / _SCATTER_MEMORY), 0.1) * (telling & ~np.isnan(seen))
+        gain = np.minimum(-np.expm1(-seconds / _SCATTER_MEMORY), 0.1) * (telling & ~np.isnan(seen))
         seen = np.minimum(np.nan_to_num(seen), 16 * np.maximum(record.scatter, _LEAST_SCATTER))
         return TrackRecord(bias, record.scatter + gain * (seen - record.scatter), size, lag)
 

@@ -1,9 +1,12 @@
 """A simulated plant with sensors on it, watched by the checker and the estimator."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
 
+from adapters.plant.outstations import Outstations
+from adapters.plant.plc import Plc
 from adapters.plant.simulation import Plant
 from domain.actuator import Actuator, Setpoint
 from domain.site import Site
@@ -76,3 +79,43 @@ class Rig:
     def _broken(self, reading):
         value = self.stuck.get(reading.tag, reading.value + self.offsets.get(reading.tag, 0.0))
         return replace(reading, value=value, fault="BadSensorFailure" if reading.tag in self.lost else None)
+
+
+class SlowRig(Rig):
+    """The same behind outstations, polled every five minutes.
+
+    With `told`, the estimator hears of each switch, at a time that is out by `switch_sd`. Otherwise it hears of none.
+    """
+
+    def __init__(self, network, telemetry, sensors=None, told=True, switch_sd=0.0, actuators=None, **disturbances):
+        super().__init__(network, sensors, actuators=actuators, **disturbances)
+        self.field = Outstations(self.plant, Plc(self.plant, 0.0, self.site, {}), self.site, telemetry)
+        self.told, self.switch_sd, self.random = told, switch_sd, np.random.default_rng(0)
+        self.heard = []
+        self.errors, self.sds, self.seconds = [], [], []
+
+    def cycle(self):
+        plant, since = self.plant, self.plant.time
+        for poll in range(300, self.period + 1, 300) if self.estimate else [0]:
+            self.field.advance_to(since + poll)
+            readings, events = self.checker.check(map(self._broken, self.field.readings()), plant.time, self.estimate)
+            self.events += events
+        new = plant.applied()[len(self.heard) :]
+        self.heard += new
+        error = np.clip(self.random.normal(size=len(new)), -2, 2) * self.switch_sd
+        switches = [
+            replace(p, time=min(p.time + e * (p.time > START), plant.time)) for p, e in zip(new, error, strict=True)
+        ]
+        known = (plant.settings(), switches) if self.told else ({}, ())
+        began, doubts = time.process_time(), dict.fromkeys(known[0], self.switch_sd)
+        self.estimate = self.estimator.estimate(plant.time, readings, *known, self.estimate, switch_sd=doubts)
+        self.seconds.append(time.process_time() - began)
+        self.events += self.estimate.events
+        self.errors.append([self.estimate.state.tank_levels[k] - level for k, level in plant.tank_levels().items()])
+        self.sds.append(list(self.estimate.level_sd.values()))
+        return self.estimate
+
+    def accuracy(self, settling=8):
+        """After so many estimates: the levels' root mean square error in m, and the same in their own sd."""
+        errors, sds = np.array(self.errors[settling:]), np.array(self.sds[settling:])
+        return np.sqrt(np.mean(errors**2)), np.sqrt(np.mean((errors / sds) ** 2))
