@@ -1,5 +1,6 @@
 """Making and reading OPC UA application certificates."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -71,6 +72,15 @@ def read_pair(certificate: Path, private_key: Path, password: str | None) -> tup
 def first_certificate(chain: bytes) -> x509.Certificate:
     """Some servers send their issuers' certificates straight after their own. Bytes 2 and 3 give its length."""
     return x509.load_der_x509_certificate(chain[: 4 + int.from_bytes(chain[2:4])])
+
+
+def certificate_chain(chain: bytes) -> list[x509.Certificate]:
+    """A server's own certificate, then those of its issuers that follow it. Anything else after it is left out."""
+    certificates = [first_certificate(chain)]
+    with contextlib.suppress(ValueError):
+        while chain := chain[len(certificates[-1].public_bytes(serialization.Encoding.DER)) :]:
+            certificates.append(first_certificate(chain))
+    return certificates
 
 
 def application_uri(certificate: x509.Certificate, path: Path) -> str:

@@ -72,7 +72,7 @@ class ScadaClient:
         self._heartbeat_tags = list(dict.fromkeys(filter(None, [site.scada.heartbeat, *site.heartbeats.values()])))
         for tag in filter(None, [*self._sensor_tags, *self._switches, *self._heartbeat_tags, site.scada.clock]):
             parse_tag(tag)
-        self._connection = Connection(site.scada, self._report_link)
+        self._connection = Connection(site.scada, self._report_link, self._report_server, self._report_standby)
         self._writer = Writer(self._connection, patience=min(site.scada.timeout, _GATEWAY_SCAN))
         self._commander = Commander(self._connection, self._writer, self._actuators, site.stations)
         self._heartbeats = Heartbeats(self._connection)
@@ -112,7 +112,8 @@ class ScadaClient:
         samples: list[tuple[float, str | None, float | None]] = []
         last: list[ua.DataValue] = []
         async for batch in self._connection.session.read_batches(tags):
-            samples += [(*number_in(value), instant_in(value.SourceTimestamp)) for value in batch]
+            sensors = len(self._sensor_tags) - len(samples)  # a forced switch holds, but a forced sensor is at fault
+            samples += [(*number_in(v, k < sensors), instant_in(v.SourceTimestamp)) for k, v in enumerate(batch)]
             last = [*last, *batch[-2:]][-2:]
         now = self._read_clock(last[-1]) if clock else time.time()
         server_now = instant_in(value_of(last[-2 if clock else -1])) or time.time()
@@ -168,4 +169,15 @@ class ScadaClient:
         if problem:
             self._report(Event(now, "scada-link", f"{problem}; trying again", "alarm", endpoint))
         else:
-            self._report(Event(now, "scada-link", f"connected to {endpoint}", subject=endpoint, clears=True))
+            message = f"connected to {self._connection.endpoint}"
+            self._report(Event(now, "scada-link", message, subject=endpoint, clears=True))
+
+    def _report_server(self, why: str) -> None:
+        self._report(Event(self._clock_time or time.time(), "scada-server", why, subject=self._connection.endpoint))
+
+    def _report_standby(self, problem: str | None) -> None:
+        now = self._clock_time or time.time()
+        if problem:
+            self._report(Event(now, "scada-standby", f"no server could take over: {problem}", "alarm"))
+        else:
+            self._report(Event(now, "scada-standby", "both servers can be used again", clears=True))

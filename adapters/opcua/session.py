@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Awaitable, Sequence, Sized
 from typing import TypeVar
 
 from asyncua import Client, ua
+from asyncua.ua.ua_binary import struct_from_binary
 
 from adapters.opcua.errors import ScadaError, explain, silence_asyncua
 from adapters.opcua.node_ids import parse_tag
@@ -19,6 +20,8 @@ T = TypeVar("T")
 SESSION_TIMEOUT = 30.0  # s; servers have few sessions, and a killed client's stays until then
 _LARGEST_BATCH = 250  # coding a batch holds up the event loop, for some 10 ms at this size
 _GOODBYE = 1.0  # s to wait for a server to close the session
+_LONGEST_READ = 30.0  # s after which even a patient read is given up, and its session with it
+_SERVICE_LEVEL = "i=2267"
 _NAMESPACES = "i=2255"
 _READ_LIMIT = "i=11705"
 _WRITE_LIMIT = "i=11707"
@@ -31,51 +34,79 @@ _SESSION_GONE = {
     ua.StatusCodes.BadSecureChannelIdInvalid, ua.StatusCodes.BadSecureChannelClosed,
     ua.StatusCodes.BadShutdown, ua.StatusCodes.BadServerHalted,
 }  # fmt: skip
+NOT_SENT = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadServerNotConnected))
 _NO_NODE = ua.DataValue(StatusCode=ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNodeIdUnknown)))
 
 
 class Session:
     """Every failure is a `ScadaError`. Once `lost` is set the session is of no more use, and `why_lost` says why."""
 
-    def __init__(self, client: Client, timeout: float) -> None:
+    def __init__(self, client: Client, scada: ScadaSection) -> None:
         self.client = client
         self.lost = asyncio.Event()
         self.why_lost = ""
+        self.stuck = False  # lost to a read that was never answered, which says nothing of the server's other sessions
         self.answered_at = time.monotonic()
-        self._timeout = timeout
+        self.service_level: int | None = None
+        self.patient = False  # whether every read is
+        self.read_limit = self._write_limit = 1
+        self._scada = scada
         self._namespaces: list[str] = []
         self._read_ids: dict[tuple[str, int], ua.ReadValueId | None] = {}
-        self._read_limit = self._write_limit = 1
-        client.connection_lost_callback = self._on_closed
+        self._asked = self._answered = 0  # the numbers of the last request, and of the latest that has ended
+
+    @property
+    def busy(self) -> bool:
+        """Whether a new request might wait behind another. It would not where a later one has overtaken that."""
+        return self._answered < self._asked
 
     async def learn_server(self) -> None:
         await self._learn_namespaces()
         limits = [value_of(value) for value in await self.read([_READ_LIMIT, _WRITE_LIMIT])]
-        self._read_limit, self._write_limit = (
+        self.read_limit, self._write_limit = (
             min(limit, _LARGEST_BATCH) if isinstance(limit, int) and limit > 0 else _LARGEST_BATCH for limit in limits
         )
+        await self.read_service_level(patient=False)
 
-    async def read(self, tags: Sequence[str], attribute: ua.AttributeIds = ua.AttributeIds.Value) -> list[ua.DataValue]:
-        """Whole data values, since a bare value hides a failed sensor's status."""
-        return [value async for batch in self.read_batches(tags, attribute) for value in batch]
+    async def read_service_level(self, patient: bool = True) -> int | None:
+        level = value_of((await self.read([_SERVICE_LEVEL], max_age=0.0, patient=patient))[0])
+        self.service_level = level if isinstance(level, int) else None
+        return self.service_level
+
+    async def read(
+        self,
+        tags: Sequence[str],
+        attribute: ua.AttributeIds = ua.AttributeIds.Value,
+        max_age: float | None = None,
+        patient: bool = False,
+    ) -> list[ua.DataValue]:
+        """Whole data values, since a bare value hides a failed sensor's status.
+
+        `max_age`, in seconds, replaces the site's. A `patient` read waits well beyond the site's `timeout`.
+        """
+        return [value async for batch in self.read_batches(tags, attribute, max_age, patient) for value in batch]
 
     async def read_batches(
-        self, tags: Sequence[str], attribute: ua.AttributeIds = ua.AttributeIds.Value
+        self,
+        tags: Sequence[str],
+        attribute: ua.AttributeIds = ua.AttributeIds.Value,
+        max_age: float | None = None,
+        patient: bool = False,
     ) -> AsyncIterator[list[ua.DataValue]]:
-        done, asked_again = 0, False
+        done, asked_again, patient = 0, False, patient or self.patient
         while done < len(tags):
-            nodes = [self._read_id(tag, attribute) for tag in tags[done : done + self._read_limit]]
+            nodes = [self._read_id(tag, attribute) for tag in tags[done : done + self.read_limit]]
             if not asked_again and any(node is None for node in nodes):
                 asked_again = True  # a server that is starting may have added the namespace since
                 await self._learn_namespaces()
                 continue
             wanted = [node for node in nodes if node is not None]
             try:
-                answers = iter(await self._read(wanted))
+                answers = iter(await self._read(wanted, self._scada.max_age if max_age is None else max_age, patient))
             except _TooLarge:
                 if len(wanted) == 1:
                     raise
-                self._read_limit = len(wanted) // 2
+                self.read_limit = len(wanted) // 2
                 continue
             yield [_NO_NODE if node is None else next(answers) for node in nodes]
             done += len(nodes)
@@ -83,7 +114,7 @@ class Session:
     async def write(self, values: Sequence[tuple[str, ua.Variant]]) -> list[ua.StatusCode | ScadaError]:
         """Each tag's own status, as a batch is not atomic. An error means that the server may yet apply the write."""
         results: list[ua.StatusCode | ScadaError] = []
-        while len(results) < len(values):
+        while len(results) < len(values) and not self.lost.is_set():
             batch = values[len(results) : len(results) + self._write_limit]
             # Some servers refuse a write that carries a status or a time.
             writes = [
@@ -97,29 +128,48 @@ class Session:
                 if isinstance(error, _TooLarge) and len(batch) > 1:
                     self._write_limit = len(batch) // 2
                 else:
-                    unsent = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadServerNotConnected))
                     results += [error] * len(batch)
-                    results += [unsent] * (len(values) - len(results))
-        return results
+                    break
+        return results + [NOT_SENT] * (len(values) - len(results))
 
-    async def ask(self, request: Awaitable[T]) -> T:
+    async def ask(self, request: Awaitable[T], patient: bool = False) -> T:
+        number = self._asked = self._asked + 1
         try:
             answer = await request
         except Exception as error:  # asyncua raises many kinds, bare `Exception` among them
             why = explain(error)
             if isinstance(error, ua.UaStatusCodeError) and error.code not in _SESSION_GONE:
                 raise (_TooLarge if error.code in _TOO_LARGE else ScadaError)(why) from None
-            if not isinstance(error, TimeoutError) or time.monotonic() - self.answered_at >= 2 * self._timeout:
-                self._lose(why)
+            if not isinstance(error, TimeoutError):
+                self.lose(why)
+            elif patient and not self.lost.is_set():
+                self.stuck = True
+                self.lose(why)
             raise ScadaError(why) from None
+        finally:
+            self._answered = max(self._answered, number)
         self.answered_at = time.monotonic()
         return answer
 
-    async def _read(self, wanted: list[ua.ReadValueId]) -> list[ua.DataValue]:
+    def lose(self, why: str) -> None:
+        self.why_lost = self.why_lost or why
+        self.lost.set()
+
+    async def _read(self, wanted: list[ua.ReadValueId], max_age: float, patient: bool) -> list[ua.DataValue]:
         if not wanted:
             return []
-        request = ua.ReadParameters(TimestampsToReturn=ua.TimestampsToReturn.Source, NodesToRead=wanted)
-        return _one_each(await self.ask(self.client.uaclient.read(request)), wanted)
+        request = ua.ReadRequest()
+        request.Parameters = ua.ReadParameters(ua.Double(1000 * max_age), ua.TimestampsToReturn.Source, wanted)
+        timeout = max(_LONGEST_READ, 3 * self._scada.timeout) if patient else self._scada.timeout
+        return _one_each(await self.ask(self._send_read(request, timeout), patient), wanted)
+
+    async def _send_read(self, request: ua.ReadRequest, timeout: float) -> list[ua.DataValue]:
+        """asyncua's own read has one timeout for every request."""
+        if (protocol := self.client.uaclient.protocol) is None:
+            raise ConnectionError("the connection closed")
+        response = struct_from_binary(ua.ReadResponse, await protocol.send_request(request, timeout))
+        response.ResponseHeader.ServiceResult.check()
+        return response.Results
 
     def _read_id(self, tag: str, attribute: ua.AttributeIds) -> ua.ReadValueId | None:
         if (tag, attribute) not in self._read_ids:
@@ -135,12 +185,8 @@ class Session:
         if isinstance(namespaces := value_of(answer), list) and namespaces != self._namespaces:
             self._namespaces, self._read_ids = namespaces, {}
 
-    def _lose(self, why: str) -> None:
-        self.why_lost = self.why_lost or why
-        self.lost.set()
-
-    async def _on_closed(self, _: Exception) -> None:
-        self._lose("the connection closed")
+    async def on_closed(self, _: Exception) -> None:
+        self.lose("the connection closed")
 
 
 class _TooLarge(ScadaError):
@@ -148,8 +194,10 @@ class _TooLarge(ScadaError):
 
 
 @contextlib.asynccontextmanager
-async def open_session(scada: ScadaSection, security: Security | None = None) -> AsyncIterator[Session]:
-    """Connect once. Raises `ScadaError` with the cause."""
+async def open_session(
+    scada: ScadaSection, security: Security | None = None, patient: bool = True
+) -> AsyncIterator[Session]:
+    """Connect once. Raises `ScadaError` with the cause. A `patient` session waits for dead tags, as a survey should."""
     security = security or Security(scada)
     silence_asyncua()
     # asyncua's own watchdog would drop the link at a short stall, so it is put off for good.
@@ -157,7 +205,8 @@ async def open_session(scada: ScadaSection, security: Security | None = None) ->
     client.name = client.description = "Watermaster"
     client.application_uri = client.product_uri = "urn:watermaster"
     client.session_timeout = int(1000 * SESSION_TIMEOUT)
-    session = Session(client, scada.timeout)
+    session = Session(client, scada)
+    client.connection_lost_callback = session.on_closed
     try:
         try:
             await security.apply(client)
@@ -165,6 +214,7 @@ async def open_session(scada: ScadaSection, security: Security | None = None) ->
             await session.learn_server()
         except Exception as error:  # as in `Session.ask`
             raise ScadaError(f"cannot connect to {scada.endpoint}: {explain(error)}") from None
+        session.patient = patient
         yield session
     finally:
         await _hang_up(client)

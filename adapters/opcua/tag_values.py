@@ -21,12 +21,39 @@ _RANGES: dict[Type, tuple[float, float]] = {
 _LAST_WHOLE = {Type.Float: 2**24, Type.Double: 2**53}  # past these, adding 1 changes nothing
 _LAST_PLAIN_TYPE = Type.DateTime.value  # up to here, a data type's number is its variant type's
 _NO_TIME_BEFORE, _NO_TIME_AFTER = datetime(1971, 1, 1, tzinfo=UTC), datetime(9000, 1, 1, tzinfo=UTC)
+_BY_HAND, _EDITED = "entered by hand or forced", "edited on the server"
+_NOT_MEASURED = {
+    ua.StatusCodes.GoodLocalOverride: _BY_HAND,
+    ua.StatusCodes.GoodEntryInserted: _BY_HAND,
+    ua.StatusCodes.GoodEntryReplaced: _BY_HAND,
+    ua.StatusCodes.GoodEdited: _EDITED,
+    ua.StatusCodes.GoodDependentValueChanged: _EDITED,
+    ua.StatusCodes.GoodEdited_DependentValueChanged: _EDITED,
+    ua.StatusCodes.GoodEdited_DominantValueChanged: _EDITED,
+    ua.StatusCodes.GoodEdited_DominantValueChanged_DependentValueChanged: _EDITED,
+    ua.StatusCodes.GoodFaultStateActive: "a fail-safe substitute",
+    ua.StatusCodes.GoodInitiateFaultState: "a fail-safe substitute",
+    ua.StatusCodes.GoodNoData: "a placeholder",
+    ua.StatusCodes.UncertainSubstituteValue: "a substitute",
+    ua.StatusCodes.UncertainSimulatedValue: "simulated",
+}
 
 
-def number_in(value: ua.DataValue) -> tuple[float, str | None]:
-    """The number, or NaN and what is wrong. An uncertain status counts as bad."""
-    if value.StatusCode is not None and not value.StatusCode.is_good():
-        return math.nan, f"status {value.StatusCode.name}"
+def code_of(status: ua.StatusCode) -> int:
+    """Without the lower 16 bits, which are flags such as that of a value at its limit."""
+    return status.value & 0xFFFF0000
+
+
+def number_in(value: ua.DataValue, measured: bool = True) -> tuple[float, str | None]:
+    """The number, or NaN and what is wrong. An uncertain status counts as bad.
+
+    So does a value that was entered by hand, where it should have been `measured`. A setpoint or a switch need not be.
+    """
+    if (status := value.StatusCode) is not None and status.value:
+        origin = _NOT_MEASURED.get(code := code_of(status))
+        if not status.is_good() or (origin and (measured or code == ua.StatusCodes.GoodNoData)):
+            named = f"status {ua.StatusCode(ua.UInt32(code)).name}"
+            return math.nan, f"{named}: the value is {origin}, not measured" if origin else named
     raw = value.Value.Value if value.Value else None
     if not isinstance(raw, int | float):
         return math.nan, "no value" if raw is None else f"a {type(raw).__name__}, not a number"
@@ -63,12 +90,14 @@ def next_count(count: int, kind: Type) -> int:
 
 async def read_types(session: Session, tags: list[str]) -> list[Type | None]:
     """Each tag's declared type or, where that is derived or abstract, its value's. None where there is no telling."""
-    declared, values = await session.read(tags, ua.AttributeIds.DataType), await session.read(tags)
-    return [_type(value_of(data_type), value) for data_type, value in zip(declared, values, strict=True)]
+    declared = zip(tags, await session.read(tags, ua.AttributeIds.DataType), strict=True)
+    types = {tag: _plain_type(value_of(data_type)) for tag, data_type in declared}
+    vague = [tag for tag, kind in types.items() if kind is None]  # a value may have to come from a slow device
+    for tag, value in zip(vague, await session.read(vague), strict=True):
+        types[tag] = value.Value.VariantType if value.Value and value.Value.VariantType != Type.Null else None
+    return [types[tag] for tag in tags]
 
 
-def _type(declared: object, value: ua.DataValue) -> Type | None:
+def _plain_type(declared: object) -> Type | None:
     plain = isinstance(declared, ua.NodeId) and declared.NamespaceIndex == 0 and declared.Identifier
-    if isinstance(plain, int) and 0 < plain <= _LAST_PLAIN_TYPE:
-        return Type(plain)
-    return value.Value.VariantType if value.Value and value.Value.VariantType != Type.Null else None
+    return Type(plain) if isinstance(plain, int) and 0 < plain <= _LAST_PLAIN_TYPE else None

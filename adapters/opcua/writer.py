@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import math
 import time
 from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
@@ -11,14 +10,18 @@ from asyncua import ua
 
 from adapters.opcua.connection import Connection
 from adapters.opcua.errors import ScadaError
+from adapters.opcua.resolution import decimal_step, shows
 from adapters.opcua.session import Session
-from adapters.opcua.tag_values import next_count, number_in, read_types, typed
+from adapters.opcua.tag_values import code_of, number_in, read_types, typed
 
 Outcome = Literal["applied", "pending", "refused", "unknown"]
 
 _FIRST_WAIT = 0.02  # s between reads back
 _PROMPT = 2.0  # s in which a write must leave; well inside what is left of a lease when it is last trusted
-_SAME = 1e-6  # a gateway's Double is often a Float in the PLC
+_BRIEF = 0.25  # s for which a tag may be waited for to show a write; later polls see the rest
+_CACHED = 5.0  # s; the MaxAge for reading back a tag that is not expected to show the write yet
+# Good statuses which say that the tag will not come to hold the value.
+_NOT_AS_SENT = {ua.StatusCodes.GoodClamped, ua.StatusCodes.GoodDataIgnored}
 # A gateway answers these when its PLC did not, and the PLC may have taken the write all the same.
 _IN_DOUBT = {ua.StatusCodes.BadTimeout, ua.StatusCodes.BadCommunicationError, ua.StatusCodes.BadRequestTimeout}
 
@@ -30,13 +33,14 @@ class Written(NamedTuple):
 
 
 class Writer:
-    """`patience` is the seconds that a tag may take to show a write: a gateway's lags until its next scan."""
+    """`patience` limits the seconds that a tag is given to show a write: a gateway's lags until its next scan."""
 
     def __init__(self, connection: Connection, patience: float) -> None:
         self._connection, self._patience = connection, patience
         self._session: Session | None = None
         self._types: dict[str, ua.VariantType] = {}
-        self._count: int | None = None
+        self._finest_steps: dict[str, float] = {}
+        self._lagging: set[str] = set()  # tags that have not shown a write within the wait
 
     async def write(self, numbers: Mapping[str, float]) -> dict[str, Written]:
         try:
@@ -53,25 +57,22 @@ class Writer:
                 results[tag] = Written("refused", None, f"not sent: {error}")
         statuses = dict(zip(variants, await session.write(list(variants.items())), strict=True))
         self._forget_types(statuses)
-        awaited = {tag: variants[tag].Value for tag, status in statuses.items() if not _is_refusal(status)}
+        sent = {tag: variant.Value for tag, variant in variants.items()}
+        awaited = {tag: sent[tag] for tag, status in statuses.items() if self._is_worth_a_wait(tag, status)}
         held = await self._read_back(session, list(variants), awaited)
-        return results | {tag: _judge(statuses[tag], variants[tag].Value, held.get(tag)) for tag in variants}
+        for tag, status in statuses.items():
+            results[tag] = _judge(status, sent[tag], held.get(tag), self.shows(tag, held.get(tag), sent[tag]))
+        for tag, number in held.items():
+            self._finest_steps[tag] = min(self._finest_steps.get(tag, 1.0), decimal_step(number))
+        return results
 
-    async def count_up(self, tag: str) -> None:
-        with self._promptly():
-            session = await self._session_knowing([tag])
-            if self._count is None:  # go on from the tag's count, so that the first beat is a change
-                number, fault = number_in((await session.read([tag]))[0])
-                self._count = 0 if fault else int(number)
-        self._count = next_count(self._count, self._types.get(tag, ua.VariantType.Null))
-        try:
-            (status,) = await session.write([(tag, self._typed(tag, self._count))])
-        except ValueError as error:
-            status = ScadaError(str(error))
-        if isinstance(status, ScadaError) or not status.is_good():
-            self._forget_types({tag: status})
-            why = status if isinstance(status, ScadaError) else status.name
-            raise ScadaError(f"cannot write the heartbeat {tag}: {why}")
+    def shows(self, tag: str, held: float | None, sent: float) -> bool:
+        """Whether the tag holds the number that was sent, as nearly as it can. Both are the tag's own numbers."""
+        if held is None:
+            return False
+        if self._types.get(tag, ua.VariantType.Double) not in (ua.VariantType.Float, ua.VariantType.Double):
+            return held == round(sent)
+        return shows(held, sent, self._finest_steps.get(tag, 1.0))
 
     @contextlib.contextmanager
     def _promptly(self) -> Iterator[None]:
@@ -82,9 +83,9 @@ class Writer:
             raise ScadaError("the server was too slow to describe the tag")
 
     async def _session_knowing(self, tags: list[str]) -> Session:
-        session = self._connection.session
+        session = await self._connection.session.pool.writer("commands")
         if session is not self._session:  # the server may have come back with another program
-            self._session, self._types, self._count = session, {}, None
+            self._session, self._types = session, {}
         if unknown := [tag for tag in tags if tag not in self._types]:
             found = zip(unknown, await read_types(session, unknown), strict=True)
             self._types.update({tag: kind for tag, kind in found if kind})
@@ -101,38 +102,53 @@ class Writer:
             raise ValueError("the server has no such tag, or does not give its type")
         return typed(number, self._types[tag])
 
+    def _is_worth_a_wait(self, tag: str, status: ua.StatusCode | ScadaError) -> bool:
+        if isinstance(status, ua.StatusCode) and (_is_queued(status) or code_of(status) in _NOT_AS_SENT):
+            return False
+        return tag not in self._lagging and not _is_refusal(status)
+
     async def _read_back(self, session: Session, tags: list[str], awaited: Mapping[str, float]) -> dict[str, float]:
-        deadline, wait = time.monotonic() + self._patience, _FIRST_WAIT
+        """Only a tag that may show the write at once is worth a gateway's asking its device."""
+        deadline, wait = time.monotonic() + min(self._patience, _BRIEF), _FIRST_WAIT
         held: dict[str, float] = {}
         with contextlib.suppress(ScadaError):
-            while True:
-                held = {}
-                numbers = zip(tags, map(number_in, await session.read(tags)), strict=True)
-                held = {tag: number for tag, (number, fault) in numbers if not fault}
-                left = deadline - time.monotonic()
-                if left <= 0 or all(_shows(held.get(tag), sent) for tag, sent in awaited.items()):
+            held |= await _numbers(session, [tag for tag in tags if tag not in awaited], _CACHED)
+            while awaited:
+                held |= await _numbers(session, list(awaited), 0.0)
+                awaited = {tag: sent for tag, sent in awaited.items() if not self.shows(tag, held.get(tag), sent)}
+                if not awaited or (left := deadline - time.monotonic()) <= 0:
                     break
                 await asyncio.sleep(min(wait, left))
                 wait *= 2
+        self._lagging |= awaited.keys()
         return held
+
+
+async def _numbers(session: Session, tags: list[str], max_age: float) -> dict[str, float]:
+    numbers = (number_in(value, measured=False) for value in await session.read(tags, max_age=max_age))
+    return {tag: number for tag, (number, fault) in zip(tags, numbers, strict=True) if not fault}
+
+
+def _is_queued(status: ua.StatusCode) -> bool:
+    return code_of(status) == ua.StatusCodes.GoodCompletesAsynchronously
 
 
 def _is_refusal(status: ua.StatusCode | ScadaError) -> bool:
     return isinstance(status, ua.StatusCode) and status.is_bad() and status.value not in _IN_DOUBT
 
 
-def _shows(held: float | None, sent: float) -> bool:
-    return held is not None and math.isclose(held, sent, rel_tol=_SAME)
-
-
-def _judge(status: ua.StatusCode | ScadaError, sent: float, held: float | None) -> Written:
+def _judge(status: ua.StatusCode | ScadaError, sent: float, held: float | None, shown: bool) -> Written:
     said = str(status) if isinstance(status, ScadaError) else status.name
     if _is_refusal(status):
         return Written("refused", held, said)
-    if _shows(held, sent):
+    if isinstance(status, ua.StatusCode) and code_of(status) in _NOT_AS_SENT and held != sent:
+        return Written("refused", held, f"{said}: the server did not take {sent:g} as it is")
+    if shown:
         return Written("applied", held, "")
+    if isinstance(status, ua.StatusCode) and _is_queued(status):
+        return Written("pending", held, f"the server is passing {sent:g} on ({said})")
     if held is None:
         return Written("unknown", None, f"{said}, and the tag cannot be read back")
     if isinstance(status, ua.StatusCode) and status.is_good():
-        return Written("refused", held, f"the server took {sent:g}, but the tag holds {held:g}")
+        return Written("pending", held, f"the server took {sent:g}, and the tag still holds {held:g}")
     return Written("unknown", held, f"{said}, and the tag still holds {held:g}")

@@ -18,6 +18,7 @@ class Faults:
     ignored: set[str] = field(default_factory=set)  # tags whose writes get a good status, and do nothing
     write_delay: float = 0.0  # real seconds before a write to an actuator is applied and answered
     clock_offset: float = 0.0  # s by which the clock tag and all source times are wrong
+    service_levels: dict[str, int] = field(default_factory=dict)  # of a redundant pair, by endpoint; else 255
     _resumed: asyncio.Event | None = None
 
     def stall(self) -> None:

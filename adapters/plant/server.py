@@ -15,6 +15,7 @@ from adapters.plant.endpoint import add_tags, make_server
 from adapters.plant.faults import Faults
 from adapters.plant.outstations import Outstations, Telemetry
 from adapters.plant.plc import Plc
+from adapters.plant.redundant_server import start_redundant_server
 from adapters.plant.simulation import Plant
 from adapters.plant.tag_table import TagTable
 from domain.errors import InputError
@@ -64,10 +65,19 @@ class PlantServer:
             raise InputError(f"cannot serve the plant at {self._scada.endpoint}: {error.strerror}") from None
         self._server.subscribe_server_callback(CallbackType.PreRead, self._before_read)
         self._server.iserver.attribute_service.write = self._write  # type: ignore[method-assign]
+        try:
+            self._second = await start_redundant_server(
+                self._server, self._scada, self._name, self._identity, self.faults
+            )
+        except InputError:
+            await self._server.stop()
+            raise
         return self
 
     async def __aexit__(self, *_: object) -> None:
         self.faults.resume()
+        if self._second:
+            await self._second.stop()
         await self._server.stop()
 
     async def run(self, speed: float = 1.0, until: float = math.inf) -> None:

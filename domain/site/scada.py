@@ -17,10 +17,16 @@ class ScadaSection(Section):
 
     endpoint: str
     """Such as "opc.tcp://10.0.0.5:4840"."""
+    redundant_endpoint: str | None = None
+    """The other server of a redundant pair, with the same tags. The client chooses between them by ServiceLevel."""
     poll: Duration = Field(1.0, gt=0)
     """Real time between reads of all tags."""
     timeout: Duration = Field(5.0, gt=0)
     """Real time to wait for an answer. After twice this without one, the client connects afresh."""
+    max_age: Duration = Field(5.0, ge=0)
+    """Real time for which a gateway may answer a read from its cache. With 0 it must ask the device every time."""
+    sessions: int = Field(6, ge=1)
+    """The most sessions to hold with a server. Those beyond the first keep slow requests from holding up others."""
     heartbeat: str | None = None
     """A tag that counts up while the service is in control. The PLC takes over when it stops."""
     clock: str | None = None
@@ -38,6 +44,8 @@ class ScadaSection(Section):
     """A file that holds that password."""
     server_certificate: Path | None = None
     """The one certificate that the server may present."""
+    redundant_server_certificate: Path | None = None
+    """The one that the server at `redundant_endpoint` may present, where it is not `server_certificate`."""
     trusted_certificates: Path | None = None
     """A folder of servers' or authorities' certificates to trust. Revocation lists go in its subfolder `revoked`."""
 
@@ -54,9 +62,20 @@ class ScadaSection(Section):
     allow_unsecured_login: bool = False
     """Log in even with `security = "None"`, where anyone on the network may learn the password."""
 
-    @field_validator("endpoint")
+    def servers(self) -> list[Self]:
+        """A section for each server on its own: one, or the two of a redundant pair."""
+        alone = {"redundant_endpoint": None, "redundant_server_certificate": None}
+        certificate = self.redundant_server_certificate or self.server_certificate
+        other = {"endpoint": self.redundant_endpoint, "server_certificate": certificate}
+        if not self.redundant_endpoint:
+            return [self]
+        return [self.model_copy(update=alone), self.model_copy(update={**alone, **other})]
+
+    @field_validator("endpoint", "redundant_endpoint")
     @classmethod
-    def _is_opc_tcp(cls, endpoint: str) -> str:
+    def _is_opc_tcp(cls, endpoint: str | None) -> str | None:
+        if endpoint is None:
+            return None
         if "@" in endpoint:
             raise ValueError("keep the login out of the address: use `username`, and `password_env` or `password_file`")
         match = _ADDRESS.fullmatch(endpoint.strip())
@@ -76,6 +95,14 @@ class ScadaSection(Section):
             raise ValueError("`security` needs either `server_certificate` or `trusted_certificates`")
         if self.key_password_env and self.key_password_file:
             raise ValueError("give either `key_password_env` or `key_password_file`")
+        return self
+
+    @model_validator(mode="after")
+    def _pair_is_whole(self) -> Self:
+        if self.redundant_endpoint == self.endpoint:
+            raise ValueError("`redundant_endpoint` is the same as `endpoint`: give the other server's address")
+        if self.redundant_server_certificate and not (self.redundant_endpoint and self.server_certificate):
+            raise ValueError("`redundant_server_certificate` goes with `redundant_endpoint` and `server_certificate`")
         return self
 
     @model_validator(mode="after")

@@ -23,6 +23,7 @@ from service.demand_history import imported_factors
 from service.installation import site_actuators, site_network, with_full_levels
 from service.past_readings import past_readings
 from service.setup.check_model import believable_values, coverage_findings, model_findings, own_day
+from service.setup.check_servers import check_servers
 from service.setup.check_tags import live_findings, tag_spellings
 from service.setup.finding import Finding, Weight
 from service.setup.matching import CONFIRM
@@ -59,7 +60,10 @@ class SiteCheck:
         today = self._model(sound, network) if sound and network else None
         if site.scada and not offline:
             expected = believable_values(sound, site_actuators(sound, network), network, today) if sound else {}
-            self._add(live_findings(with_full_levels(site, network), site.scada, expected))
+            tagged = with_full_levels(site, network)
+            servers = check_servers(site.scada, lambda server: live_findings(tagged, server, expected))
+            self._add(servers.findings)
+            self.notes += servers.notes
 
     @property
     def exit_status(self) -> int:

@@ -52,6 +52,8 @@ class Gateway:
 
     async def reset(self):
         self.reads, self.writes, self.most = [], [], math.inf
+        self.max_ages = []
+        self.delays = {}  # by service and tag: seconds that it adds to a request, or an event that the request awaits
         self.reading.set()
         self.writing.set()
         for name, (value, _) in TAGS.items():
@@ -78,12 +80,21 @@ class Gateway:
     async def _before_read(self, event, _):
         if event.is_external:
             self._count(self.reads, event.request_params.NodesToRead)
+            self.max_ages.append(event.request_params.MaxAge)
             await self.reading.wait()
+            await self._ask_devices(event.request_params.NodesToRead, "read")
 
     async def _before_write(self, event, _):
         if event.is_external:
             self._count(self.writes, event.request_params.NodesToWrite)
             await self.writing.wait()
+            await self._ask_devices(event.request_params.NodesToWrite, "write")
+
+    async def _ask_devices(self, nodes, service):
+        for node in nodes:
+            delay = self.delays.get((service, node.NodeId.Identifier))
+            if delay and node.AttributeId == ua.AttributeIds.Value:
+                await (delay.wait() if isinstance(delay, asyncio.Event) else asyncio.sleep(delay))
 
     def _count(self, log, batch):
         log.append(batch)
@@ -108,6 +119,7 @@ async def running():
 async def gateway(running, monkeypatch):
     monkeypatch.setattr(session, "_GOODBYE", 60)
     monkeypatch.setattr(writer, "_PROMPT", 60)
+    monkeypatch.setattr(writer, "_BRIEF", 60)
     monkeypatch.setattr(scada_client, "_GATEWAY_SCAN", 60)
     await running.reset()
     return running
@@ -322,7 +334,7 @@ async def test_a_link_that_stays_silent_is_made_afresh_with_no_call_to_show_it(g
 async def test_a_server_that_is_not_up_yet_is_waited_for_and_no_call_waits_with_it(gateway, monkeypatch):
     events, tries = [], []
     monkeypatch.setattr(connection, "_FIRST_WAIT", 0.01)
-    monkeypatch.setattr(connection, "open_session", lambda *how: tries.append(how) or session.open_session(*how))
+    monkeypatch.setattr(connection, "open_session", lambda *a, **k: tries.append(a) or session.open_session(*a, **k))
     await gateway.server.bserver.stop()
     async with ScadaClient(gateway.site(), report=events.append) as client:
         try:

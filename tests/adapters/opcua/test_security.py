@@ -1,3 +1,4 @@
+import asyncio
 import shutil
 import stat
 from datetime import UTC, datetime, timedelta
@@ -9,7 +10,9 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.x509.oid import ExtendedKeyUsageOID
 from typer.testing import CliRunner
 
+from adapters.opcua import connection
 from adapters.opcua.certificates import make_certificate, read_pair
+from adapters.opcua.client import ScadaClient
 from adapters.opcua.errors import ScadaError
 from adapters.opcua.security import Security
 from adapters.opcua.survey import tag_facts
@@ -85,6 +88,62 @@ async def test_only_a_server_that_is_pinned_or_vouched_for_is_trusted(tmp_path, 
         (trusted / "revoked/authority.crl").write_text("half a download")
         with pytest.raises(InputError, match=r"authority\.crl is not a revocation list"):
             await level()
+
+
+def signed(name, issuer=None, authority=True):
+    """A certificate and its key. `issuer` is another such pair; without one it is self-signed."""
+    key, now = cert_gen.generate_private_key(), datetime.now(UTC)
+    subject = x509.Name.from_rfc4514_string(f"CN={name}")
+    issuer_name, signer = (issuer[0].subject, issuer[1]) if issuer else (subject, key)
+    dates = now - timedelta(1), now + timedelta(1)
+    builder = x509.CertificateBuilder(issuer_name, subject, key.public_key(), x509.random_serial_number(), *dates)
+    builder = builder.add_extension(x509.BasicConstraints(authority, None), True)
+    builder = builder.add_extension(x509.SubjectAlternativeName([x509.UniformResourceIdentifier("urn:server")]), False)
+    return builder.sign(signer, hashes.SHA256()), key
+
+
+async def test_a_chain_leads_to_the_root_unless_an_authority_in_it_is_revoked(tmp_path, free_port, monkeypatch):
+    monkeypatch.setattr(connection, "_TRUST_LASTS", 0.05)
+    root, now, trusted = signed("Root"), datetime.now(UTC), tmp_path / "trusted"
+    issuing = signed("Issuing", root)
+    certificate, key = signed("PLC", issuing, authority=False)
+    identity = tmp_path / "server.der", tmp_path / "server.key.pem"
+    identity[0].write_bytes(certificate.public_bytes(DER))
+    identity[1].write_bytes(cert_gen.dump_private_key_as_pem(key))
+    entry = x509.RevokedCertificateBuilder(issuing[0].serial_number, now).build()
+    revoking = x509.CertificateRevocationListBuilder(root[0].subject, now, now + timedelta(1), [], [entry])
+    (trusted / "revoked").mkdir(parents=True)
+    site = town(free_port(), **secure(tmp_path, trusted_certificates=trusted, timeout=30))
+    plant = PlantServer(site.site, Plant(site.network, 0.0, site.actuators, site.site.sensors), identity=identity)
+
+    async def objection(trusting, sending):
+        for path in trusted.glob("*.der"):
+            path.unlink()
+        for k, (authority, _) in enumerate(trusting):
+            (trusted / f"{k}.der").write_bytes(authority.public_bytes(DER))
+        for endpoint in plant._server.iserver.endpoints:
+            endpoint.ServerCertificate = b"".join(c.public_bytes(DER) for c, _ in [(certificate, key), *sending])
+        try:
+            await tag_facts(site.site.scada, ["ns=2;s=T"])
+        except ScadaError as error:
+            return str(error)
+        return None
+
+    async with plant:
+        assert "vouches" in await objection([root], [])
+        assert "vouches" in await objection([signed("Root")], [issuing, root])
+        assert await objection([issuing], []) is None
+        assert await objection([root], [issuing]) is None
+        assert await objection([root], [issuing, root]) is None
+        events = []
+        async with ScadaClient(site.site, report=events.append) as client:
+            await client.ready()
+            (trusted / "revoked/root.crl").write_bytes(revoking.sign(root[1], hashes.SHA256()).public_bytes(DER))
+            while client.connected:
+                await asyncio.sleep(0.01)
+        assert "revoked authority (CN=Issuing)" in events[1].message
+        for trusting, sending in ([root], [issuing]), ([root, issuing], []), ([issuing], []):
+            assert "revoked authority (CN=Issuing)" in await objection(trusting, sending)
 
 
 def test_mistakes_in_files_and_secrets_show_before_any_connection(tmp_path):

@@ -5,6 +5,8 @@ from pytest import approx
 
 from adapters.opcua.actuator_tags import actuator_tags
 from adapters.opcua.node_ids import parse_tag
+from adapters.opcua.redundancy import ServerChoice
+from adapters.opcua.resolution import shows
 from adapters.opcua.source_times import SourceTimes
 from adapters.opcua.tag_values import next_count
 from domain.actuator import CLOSED, OPEN
@@ -49,6 +51,40 @@ def test_no_reading_is_from_the_future_after_the_clock_goes_back():
     assert [times.time_of("a", 1000.0, now, 9e9) for now in (1000.0, 400.0)] == [1000, 400]
 
 
+@pytest.mark.parametrize(
+    ("sent", "held"),
+    [(42.37, 42.4), (42.37, 42.3), (12.34, 12.3), (85.4, 85), (0.8537, 0.85), (0.8477, 0.846), (0, 0), (-3.456, -3.46)],
+)
+def test_rounding_is_no_difference(sent, held):
+    assert shows(held, sent)
+
+
+@pytest.mark.parametrize(
+    ("sent", "held"), [(50.3, 50), (52.37, 50), (42.3, 42.2), (42.37, 42), (0.82, 0.8), (3, 2), (0, 0.01), (0.01, 0)]
+)
+def test_a_limit_or_an_earlier_value_is_not_rounding(sent, held):
+    assert not shows(held, sent, finest_step=0.1)
+
+
+def test_the_other_server_is_chosen_only_when_it_stays_clearly_better():
+    choice, present, chosen = ServerChoice(), None, []
+    for now, first, second in [
+        (0, 255, 255), (1, 200, 255), (9, 200, 255), (10, 195, 200), (20, 195, 200),  # not clearly
+        (21, 100, 255), (22, 255, 255), (25, 100, 255), (27, 100, 255),  # not for long
+        (28, 100, 255), (29, 255, 100), (57, 255, 100), (58, 255, 100), (59, None, 100),
+    ]:  # fmt: skip
+        present = choice.choose(now, present, {name: level for name, level in (("a", first), ("b", second)) if level})
+        chosen.append(present)
+    assert "".join(chosen) == "aaaaaaaaabbbab"
+
+
+def test_each_server_of_a_pair_may_have_its_own_certificate():
+    keys = {"endpoint": "opc.tcp://a", "redundant_endpoint": "opc.tcp://b", "server_certificate": "c", **SECURE}
+    for own, expected in (({}, "c"), ({"redundant_server_certificate": "d"}, "d")):
+        servers = [(each.endpoint, str(each.server_certificate)) for each in ScadaSection(**keys, **own).servers()]
+        assert servers == [("opc.tcp://a:4840", "c"), ("opc.tcp://b:4840", expected)]
+
+
 def test_an_endpoint_gets_the_standard_port():
     assert ScadaSection(endpoint="opc.tcp://plc/path").endpoint == "opc.tcp://plc:4840/path"
 
@@ -59,6 +95,9 @@ def test_an_endpoint_gets_the_standard_port():
         ({"endpoint": "http://plc"}, "not an OPC UA address"),
         ({"endpoint": "opc.tcp://plc:port"}, "not an OPC UA address"),
         ({"endpoint": "opc.tcp://me:secret@plc"}, "keep the login out"),
+        ({"redundant_endpoint": "http://plc"}, "not an OPC UA address"),
+        ({"redundant_endpoint": "opc.tcp://plc:4840"}, "the same as"),
+        ({**SECURE, "server_certificate": "c", "redundant_server_certificate": "d"}, "goes with"),
         ({"poll": "0 s"}, "greater than 0"),
         ({"server_certificate": "c"}, "not used"),
         ({"security": "Basic256Sha256"}, "watermaster certificate"),
