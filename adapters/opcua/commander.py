@@ -97,7 +97,9 @@ class Commander:
             return {}
         began, tags = time.monotonic(), [tag for link in pairs for tag in self._tags_of(link)]
         try:
-            values = dict(zip(tags, map(number_in, await self._connection.session.read(tags)), strict=True))
+            session = await self._connection.session.pool.writer("commands")
+            read = zip(tags, await session.read(tags), strict=True)
+            values = {tag: number_in(value, measured=False) for tag, value in read}
             require_prompt(began)
         except ScadaError as error:
             return dict.fromkeys(pairs, str(error))

@@ -13,7 +13,7 @@ from adapters.opcua.tag_values import next_count, number_in
 
 class Heartbeats:
     def __init__(self, connection: Connection) -> None:
-        self._signals = Signals(connection)
+        self._signals = Signals(connection, "heartbeats")
         self._session: Session | None = None
         self._counts: dict[str, int] = {}
 
@@ -25,7 +25,8 @@ class Heartbeats:
             self._session, self._counts = session, {}
         if new := [tag for tag in tags if tag not in self._counts]:
             # Go on from the tag's count, so that the first beat is a change.
-            for tag, (number, fault) in zip(new, map(number_in, await session.read(new)), strict=True):
+            for tag, value in zip(new, await session.read(new, max_age=0.0), strict=True):
+                number, fault = number_in(value, measured=False)
                 self._counts[tag] = 0 if fault else int(number)
         require_prompt(began)
         counts = {tag: next_count(self._counts[tag], self._signals.types.get(tag, ua.VariantType.Null)) for tag in tags}

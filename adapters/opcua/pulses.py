@@ -27,7 +27,7 @@ class Pulses:
     """A pulse is ended in the background, so that it holds up no scan, and is tried again until that is done."""
 
     def __init__(self, connection: Connection) -> None:
-        self._signals = Signals(connection)
+        self._signals = Signals(connection, "commands")
         self._endings: dict[str, asyncio.Task[None]] = {}
 
     async def send(self, pulses: Sequence[Pulse]) -> dict[str, Written]:
@@ -37,7 +37,8 @@ class Pulses:
         began, bits = time.monotonic(), [bit for pulse in pulses for bit in (pulse.tag, pulse.opposite)]
         try:
             session = await self._signals.session_knowing(bits)
-            held = {bit: number_in(value)[0] for bit, value in zip(bits, await session.read(bits), strict=True)}
+            values = zip(bits, await session.read(bits), strict=True)
+            held = {bit: number_in(value, measured=False)[0] for bit, value in values}
         except ScadaError as error:
             return {pulse.tag: Written("refused", None, f"not sent: {error}") for pulse in pulses}
         # A gateway may show a bit clear that is still on its way, so the opposite is cleared whatever it shows.

@@ -8,7 +8,8 @@ from asyncua import ua
 from adapters.opcua.connection import Connection
 from adapters.opcua.errors import ScadaError
 from adapters.opcua.session import Session
-from adapters.opcua.tag_values import read_types, typed
+from adapters.opcua.session_pool import Purpose, SessionPool
+from adapters.opcua.tag_values import code_of, read_types, typed
 from adapters.opcua.writer import Written
 
 _PROMPT = 2.0  # s in which a write must leave; well inside what is left of a lease when it is last trusted
@@ -17,16 +18,17 @@ _IN_DOUBT = {ua.StatusCodes.BadTimeout, ua.StatusCodes.BadCommunicationError, ua
 
 
 class Signals:
-    def __init__(self, connection: Connection) -> None:
-        self._connection = connection
-        self._session: Session | None = None
+    def __init__(self, connection: Connection, purpose: Purpose) -> None:
+        self._connection, self._purpose = connection, purpose
+        self._pool: SessionPool | None = None
         self.types: dict[str, ua.VariantType] = {}
 
     async def session_knowing(self, tags: Sequence[str]) -> Session:
         """The session, once `types` has these tags' types. Raises `ScadaError`."""
-        session = self._connection.session
-        if session is not self._session:  # the server may have come back with another program
-            self._session, self.types = session, {}
+        pool = self._connection.session.pool
+        if pool is not self._pool:  # the server may have come back with another program
+            self._pool, self.types = pool, {}
+        session = await pool.writer(self._purpose)
         if unknown := [tag for tag in tags if tag not in self.types]:
             found = zip(unknown, await read_types(session, unknown), strict=True)
             self.types.update({tag: kind for tag, kind in found if kind})
@@ -69,8 +71,10 @@ def was_taken(written: Written) -> bool:
 def _judge(status: ua.StatusCode | ScadaError) -> Written:
     if isinstance(status, ScadaError):
         return Written("unknown", None, str(status))
-    if status.value == ua.StatusCodes.GoodCompletesAsynchronously:
+    if code_of(status) == ua.StatusCodes.GoodCompletesAsynchronously:
         return Written("pending", None, status.name)
+    if code_of(status) in (ua.StatusCodes.GoodClamped, ua.StatusCodes.GoodDataIgnored):
+        return Written("refused", None, status.name)
     if status.is_good():
         return Written("applied", None, "")
     return Written("refused" if status.is_bad() and status.value not in _IN_DOUBT else "unknown", None, status.name)

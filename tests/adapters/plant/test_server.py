@@ -79,7 +79,7 @@ async def test_the_plc_obeys_only_while_the_heartbeat_runs(free_port):
         assert plant.commands["P"] == CLOSED
 
         server.plc.switch_to_local(["P"])
-        assert (await client.write({"P": OPEN}))[0].outcome == "refused"
+        assert (await client.write({"P": OPEN}))[0].outcome == "pending"
         assert (await client.poll()).local == {"P"}
         await server.advance_to(START + 22 * HOUR)
         assert (await client.poll()).unavailable == {"P"}
@@ -106,7 +106,7 @@ async def test_its_faults_reach_a_client_as_real_ones_would(free_port):
 
         faults.refused, faults.ignored = {"ns=2;s=P"}, {"ns=2;s=Q"}
         results = await client.write({"P": CLOSED, "Q": 0.8, "PRV": 12.0})
-        assert [result.outcome for result in results] == ["refused", "refused", "applied"]
+        assert [result.outcome for result in results] == ["refused", "pending", "applied"]
         assert server.plant.commands == {"PRV": approx(12)}
 
         faults.stall()
