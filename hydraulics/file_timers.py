@@ -91,12 +91,12 @@ class FileTimers:
     def settings(self, second: int, taken: Collection[str]) -> dict[str, Setting]:
         """What has fired before this second, and left its link at. Rules that act on a `taken` link are set aside."""
         start, start_clock = self.cycle_start(second), self._network.start_clock
-        fired = [(second - (start_clock + second - when) % DAY, *action) for when, *action in self._clock_timers]
+        fired = [(second - (start_clock + second - when) % DAY, link, to) for when, link, to in self._clock_timers]
         if start:
             before = self.cycle_start(start - 1)
             earlier = (firing for firing in self._timers if firing[0] <= start - before and firing[1] not in self.links)
-            fired += [(before + when, *action) for when, *action in earlier]
-        fired += [(start + when, *action) for when, *action in (*self._rule_firings(taken), *self._timers)]
+            fired += [(before + when, link, to) for when, link, to in earlier]
+        fired += [(start + when, link, to) for when, link, to in (*self._rule_firings(taken), *self._timers)]
         return {link: setting for when, link, setting in sorted(fired, key=lambda f: f[0]) if 0 <= when < second}
 
     def settings_at_cycle_start(self, second: int, taken: Collection[str]) -> dict[str, Setting]:

@@ -25,9 +25,11 @@ from service.past_readings import past_readings
 from service.setup.check_model import believable_values, coverage_findings, model_findings, own_day
 from service.setup.check_servers import check_servers
 from service.setup.check_tags import live_findings, tag_spellings
+from service.setup.check_telemetry import TelemetryCheck
 from service.setup.finding import Finding, Weight
 from service.setup.matching import CONFIRM
 from service.setup.site_text import lacks_prices
+from service.setup.watch_tags import watch_tags
 from service.site_faults import site_faults
 from service.site_tariff import energy_prices
 
@@ -37,7 +39,10 @@ T = TypeVar("T")
 class SiteCheck:
     """Each step goes on with whatever the steps before it found to be sound, so that one run lists everything."""
 
-    def __init__(self, path: Path, offline: bool) -> None:
+    def __init__(
+        self, path: Path, offline: bool, watch: float = 0.0, show: Callable[[float], None] = lambda share: None
+    ) -> None:
+        """`watch` is how many seconds to watch the tags for, or 0 for a few. `show` hears what share is done."""
         self._file: SiteFile = read_site(path)
         self.findings: list[tuple[Weight, str]] = [("error", self._file.describe(fault)) for fault in self._file.faults]
         self.notes: list[str] = []
@@ -64,6 +69,13 @@ class SiteCheck:
             servers = check_servers(site.scada, lambda server: live_findings(tagged, server, expected))
             self._add(servers.findings)
             self.notes += servers.notes
+            # A pair that has a server in use was reached. A lone server's failure shows only in the findings.
+            failed = any(finding.key in (("scada",), ("scada", "endpoint")) for finding in servers.findings)
+            reached = servers.in_use and (site.scada.redundant_endpoint or not failed)
+            if reached and sound and (readable := _without(sound, list(tag_spellings(sound)))).sensors:
+                telemetry = TelemetryCheck(readable, watch_tags(readable, site.scada, network, watch, show))
+                self.notes += telemetry.notes()
+                self._add(telemetry.findings(network, today))
 
     @property
     def exit_status(self) -> int:
