@@ -6,6 +6,7 @@ from adapters.tables.history import read_history
 from domain.clock import WEEK
 from domain.readings import Reading
 from domain.site import Site
+from domain.totaliser import Totaliser
 from estimation.checks import ReadingChecker
 
 _KEPT = 4 * WEEK  # older days would be forgotten anyway
@@ -21,15 +22,18 @@ def past_readings(site: Site) -> tuple[Reading, ...]:
     headers = {tag: header for tag, header in headers.items() if header}
     history = read_history(settings.history, [*headers.values()], site.timezone, settings.date_format)
     sensors = [(sensor, history.values[headers[sensor.tag]]) for sensor in site.sensors if sensor.tag in headers]
+    totalisers = {sensor.tag: Totaliser(sensor) for sensor in site.sensors if sensor.totaliser}
     readings: list[Reading] = []
     checker, due = ReadingChecker(site, None), history.times[-1] - _KEPT
     for row, time in enumerate(history.times.tolist()):
         if time >= due:
             due = time + _CLOSEST
             polled = [
-                Reading(sensor.tag, sensor.element, sensor.quantity, sensor.to_si(float(values[row])), time)
+                totalisers[sensor.tag].flow(number, time, time)
+                if sensor.totaliser
+                else Reading(sensor.tag, sensor.element, sensor.quantity, sensor.to_si(number), time)
                 for sensor, values in sensors
-                if isfinite(values[row])
+                if isfinite(number := float(values[row]))
             ]
             readings += checker.check(polled, time, None)[0]
     return tuple(readings)

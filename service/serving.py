@@ -15,6 +15,7 @@ from adapters.database.store import Store
 from adapters.opcua.client import ScadaClient
 from controllers.protocol import create_controller
 from domain.errors import InputError
+from domain.text import listed
 from estimation.forecaster import Forecaster
 from hydraulics.replay import Replay
 from service.api.app import create_app
@@ -65,8 +66,8 @@ async def _serve(installation: Installation, store: Store, port: int | None, spa
         site = installation.site
         for note in installation.price_notes:
             log.info(note)
-        if site.scada and not site.scada.heartbeat:
-            log.warning("The site has no heartbeat tag, so the PLC cannot tell when the service stops.")
+        if unwatched := [link for link, tag in site.heartbeats.items() if not tag]:
+            log.warning("No heartbeat tag covers %s, so no PLC can tell when the service stops.", listed(unwatched))
         print(f"{site.name}: the console is at {service.address}/. Ctrl-C stops the service.", flush=True)
         await service.real_time.run()
 

@@ -27,9 +27,13 @@ class ControlSection(Section):
     approval_lasts: Annotated[Duration, Field(ge=60)] = 4.0 * HOUR
     """How long an approved plan may be carried out in advisory mode."""
     answer_within: Annotated[Duration, Field(gt=0)] = 300.0
-    """A pump that has not followed its command after this long is taken out of the plan."""
+    """A pump that has not followed its command this long after it must have arrived is taken out of the plan."""
     retry_after: Annotated[Duration, Field(gt=0)] = 2.0 * HOUR
     """How long a pump that did not answer stays out of the plan."""
+    hand_backs_to_latch: int = Field(3, ge=1)
+    """A station that goes back to its PLC this many times in 24 hours stays there until an operator resets it."""
+    share_running_hours: bool = True
+    """Whether equal pumps that stand side by side take turns."""
 
     @model_validator(mode="after")
     def _horizon_covers_a_period(self) -> Self:

@@ -25,6 +25,7 @@ from estimation.estimator import Estimator
 from estimation.forecaster import Forecaster
 from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
+from hydraulics.pump_groups import equal_pumps
 from hydraulics.replay import Replay
 from hydraulics.simulator import Simulator
 from hydraulics.zones import zone_demands
@@ -33,6 +34,7 @@ from service.control.live import Demand
 from service.installation import Installation
 
 _WEEK_STEP = 300  # s
+_OFTEN = 0.9  # the quantile of a tank's outflows that it must be ready for
 
 
 class Analyst:
@@ -58,8 +60,29 @@ class Analyst:
         settings: Mapping[str, Setting],
         done: Sequence[Setpoint],
         previous: Estimate | State | None,
+        switch_sd: Mapping[str, float],
     ) -> Estimate:
-        return self._estimator.estimate(time, readings, settings, done, previous)
+        return self._estimator.estimate(time, readings, settings, done, previous, switch_sd=switch_sd)
+
+    def drawdown_rates(self) -> dict[str, float]:
+        """The m/s at which each tank may fall: as it often does today, or as its zone's mean demand would make it."""
+        network, rates = self._network, {}
+        zones = network.zones.of_node[network.tank_nodes]
+        areas = np.array([float(tank.area((tank.min_level + tank.max_level) / 2)) for tank in network.tanks])
+        demands = np.r_[zone_demands(network, range(0, DAY, HOUR)).mean(axis=0), 0.0]
+        for k, tank in enumerate(network.tanks):
+            outflows = -self._today.tank_inflows[:, k] if self._today else np.zeros(0)
+            often = np.quantile(outflows[outflows > 0], _OFTEN) if (outflows > 0).any() else 0.0
+            rates[tank.id] = float(max(often / areas[k], demands[zones[k]] / areas[zones == zones[k]].sum()))
+        return rates
+
+    def lowest_pressures(self, nodes: Sequence[str]) -> dict[str, float]:
+        """Under today's operation, in m. Empty where that cannot be run."""
+        today, index = self._today, self._network.node_index
+        return {node: float(today.lowest_pressures[index[node]]) for node in nodes} if today else {}
+
+    def equal_pumps(self) -> list[tuple[str, ...]]:
+        return equal_pumps(self._simulator)
 
     def forecast(self, state: State, history: Mapping[str, Steps], seconds: float) -> tuple[DemandForecast, Demand]:
         forecast, network = self._forecaster.forecast(state, history, seconds), self._network
@@ -105,7 +128,7 @@ class Analyst:
     def spell_out(self, problem: Problem, plan: Plan) -> Plan:
         """The PLC's rules rest while the heartbeat runs, so what a plan leaves to them must be written too."""
         run = replay_problem(self._simulator, problem, plan.setpoints)
-        links = {actuator.link for actuator in problem.actuators}
+        links = {actuator.link for actuator in self._simulator.actuators}
         setpoints = [*plan.setpoints, *(point for point in run.file_setpoints if point.link in links)]
         return replace(plan, setpoints=tuple(sorted(setpoints, key=_time)))
 

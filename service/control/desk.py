@@ -28,7 +28,7 @@ from domain.site.limits import LimitsSection
 from domain.tariff import DatedPrices, EnergyPrices, Tariff
 from hydraulics.network import LinkKind, Network
 from service.control.limit_changes import changed_limits
-from service.control.live import Issued, Live
+from service.control.live import Issued, Live, StationStatus
 from service.control.orders import Approval, HoldOrder, Orders
 from service.control.solver import Solver
 from service.control.worker import Worker, WorkFailed
@@ -77,8 +77,8 @@ class Desk:
 
     @property
     def stale(self) -> bool:
-        poll = self.site.scada.poll if self.site.scada else 0.0
-        return self.data_age is None or self.data_age > max(_STALE_POLLS * poll, _STALE_SECONDS)
+        poll, timeout = (self.site.scada.poll, self.site.scada.timeout) if self.site.scada else (0.0, 0.0)
+        return self.data_age is None or self.data_age > max(_STALE_POLLS * poll, poll + timeout, _STALE_SECONDS)
 
     @property
     def ready(self) -> bool:
@@ -164,6 +164,17 @@ class Desk:
             raise LookupError(f"there is no override or maintenance {hold_id}")
         self._order(holds=tuple(order for order in self.orders.holds if order is not released))
         return released
+
+    def reset_station(self, name: str) -> StationStatus:
+        """Release a station's latch. It is taken up once it has recovered. Raises `LookupError` for an unknown one."""
+        station = next((station for station in self.live.stations if station.name == name), None)
+        if station is None:
+            raise LookupError(f"there is no station {name}")
+        if station.latch is None:
+            raise Refused(f"station {name} is not latched")
+        latched = {each.latch for each in self.live.stations}
+        self._order(resets=(*(latch for latch in self.orders.resets if latch in latched), station.latch))
+        return station
 
     def change_limits(self, changes: Mapping[str, Any]) -> LimitsSection:
         """Replace these keys of `[limits]`, given as JSON. One set back to the site file's value follows it again."""

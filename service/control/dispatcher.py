@@ -1,23 +1,24 @@
-"""Carrying a plan out: guard, record, write, and keep the heartbeat going."""
+"""Carrying a plan out: guard, record, write, and keep the heartbeats going."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from math import inf
 
 from adapters.opcua.errors import ScadaError
-from domain.actuator import CLOSED, Setpoint, Setting, is_running
+from domain.actuator import CLOSED, OPEN, Setpoint, Setting, is_running
 from domain.events import Event, Severity
+from domain.limits import Limits
+from service.control.command_writer import CommandWriter
 from service.control.desk import Desk
 from service.control.guard import Guard, Verdict
+from service.control.hand_backs import HandBacks
 from service.control.ladder import Step
 from service.control.layout import Layout
 from service.control.margins import Margins
 from service.control.records import Alarms, Records
+from service.control.stations import PlcStation
 from service.control.timetable import Timetable
 from service.control.watch import PlantLink, Watch
 
-_DEADBAND = 2e-4  # of a setting's range; a smaller move is not worth the wear
-_QUICK_TRIES = 3
-_RETRY_EVERY = 60.0  # s, after those
 _QUIET_WAIT = 900.0  # s; a start that waits no longer, for an earlier one to lapse, is routine
 
 _HEADLINES = {
@@ -30,84 +31,170 @@ _HEADLINES = {
 
 class Dispatcher:
     def __init__(
-        self, desk: Desk, link: PlantLink, watch: Watch, layout: Layout, records: Records, alarms: Alarms
+        self,
+        desk: Desk,
+        link: PlantLink,
+        watch: Watch,
+        layout: Layout,
+        stations: Sequence[PlcStation],
+        records: Records,
+        alarms: Alarms,
     ) -> None:
-        self._desk, self._link, self._watch, self._layout = desk, link, watch, layout
-        self._records, self._alarms = records, alarms
+        self._desk, self._link, self._watch, self._layout, self._stations = desk, link, watch, layout, stations
+        self._records, self._alarms, self._log = records, alarms, watch.actuators.log
         self._guard = Guard([*desk.actuators.values()], layout, desk.site.control.period)
-        self._tries: dict[str, tuple[Setting, int, float]] = {}  # of writes that have not taken: how many, and when
+        self._writer = CommandWriter(desk, link, watch, layout, records, alarms, self._plan_in_force)
         self._look_again = inf
         self._alarmed = False
+        self._planned_links: Collection[str] = ()  # those that the plan in force was free to command
+        self._counting: set[str] = set()  # heartbeats
+        self._judged: dict[str, float] = {}  # the time of each tank's last level that was held against the plan
         self.margins = Margins(layout)
+        self.hand_backs = HandBacks(desk, watch, layout, stations, records, alarms)
         self.timetable = Timetable()
         self.faithful = False  # whether the plan has been followed to the letter, since the cycle set this
 
-    def follow(self, step: Step) -> None:
-        """Take the ladder's step."""
+    @property
+    def lead(self) -> int:
+        """The seconds until a command that is sent now has reached every actuator."""
+        return round(max(self._log.delays.expected.values(), default=0.0))
+
+    def follow(self, step: Step, links: Collection[str]) -> None:
+        """Take the ladder's step, whose plan was made for these links."""
         if step.issued is None:
             self.stand_down(step.reason)
             return
-        self.timetable.adopt(step.issued.id, step.issued.plan, self._desk.now, self._watch.duty.settings)
+        self._planned_links = links
+        self.timetable.adopt(step.issued.id, step.issued.plan, self._desk.now, self._log.duty.settings, self.lead)
         self._announce(step, alarm=step.rung == "level-rules")
         self._desk.publish("cycle", plan=step.issued)
 
     def stand_down(self, reason: str, alarm: bool = True) -> None:
-        """Stop the heartbeat. The outputs stay as they are, so the PLC takes over without a bump."""
+        """Stop every heartbeat. The outputs stay as they are, so the PLCs take over without a bump."""
         live = self._desk.live
         self.timetable.clear()
         self.faithful = False
-        self._tries.clear()
         self._announce(Step("plc", reason), alarm)
         plan = live.plan if self._desk.orders.mode == "shadow" else None
+        self._supervise(set())
         if live.in_control or live.plan is not plan:
-            self._desk.publish("cycle", in_control=False, commanded={}, plan=plan)
+            self._desk.publish("cycle", commanded={}, plan=plan)
             self._note_objections({}, inf)
 
     def next_action(self) -> float:
-        now = self._desk.now
-        edges = [time for hold in self._desk.limits.holds for time in (hold.start, hold.end)]
+        now, delays = self._desk.now, self._log.delays.expected
+        edges = [t for hold in self._desk.limits.holds for t in (hold.start - delays.get(hold.link, 0.0), hold.end)]
         approval = [self._desk.orders.approval.until] if self._desk.orders.approval else []
-        times = (self.timetable.next_change(now), self._look_again, *edges, *approval)
+        times = (self.timetable.next_command(now, delays), self._look_again, *edges, *approval)
         return min((time for time in times if time > now), default=inf)
 
+    def underway(self) -> list[Setpoint]:
+        """What the links that the service commands will do from now on, unless a new plan says otherwise."""
+        now, log, left_to_plc = self._desk.now, self._log, self.hand_backs.plc_links
+        planned = [
+            p for p in self.timetable.from_on(now) if p.link in self._planned_links and p.link not in left_to_plc
+        ]
+        late = {
+            link: delay for link, delay in log.delays.expected.items() if delay and link in self._desk.live.supervised
+        }
+        present = [Setpoint(now, link, setting) for link, setting in log.settings_at(now).items() if link in late]
+        sent = [point for point in log.on_their_way(now) if point.link in late]
+        unsent = [point for point in planned if point.link not in late or point.time > now + late[point.link] + 0.5]
+        return sorted([*present, *sent, *unsent], key=lambda point: point.time)
+
     async def act(self) -> bool:
-        """Bring the plant to where the timetable has it now. True if what came of that calls for a new plan."""
-        desk, duty, limits = self._desk, self._watch.duty, self._desk.limits
-        news = self._watch_tanks()
-        if not self._entitled():
+        """Bring the plant to where the timetable has it. True if what came of that calls for a new plan."""
+        desk, limits, equipment = self._desk, self._desk.limits, self._watch.actuators.equipment
+        news = self._watch_tanks(limits)
+        self._supervise(self._counting - self.hand_backs.stopped.keys())
+        if self._plan_in_force() is None:
             return news
-        holds = {hold.link: hold.setting for hold in limits.holds if hold.start <= desk.now + 0.5 < hold.end}
-        planned = self.timetable.settings_at(desk.now)
-        asked = {link: setting for link, setting in (duty.settings | planned | holds).items() if link in desk.actuators}
-        verdict = self._guard.check(desk.now, asked, holds, duty, limits)
+        stations = self._stations_in_plan()
+        links, delays = {link for station in stations for link in station.links}, self._log.delays.expected
+        holds = {
+            hold.link: hold.setting
+            for hold in limits.holds
+            if hold.start - delays.get(hold.link, 0.0) <= desk.now + 0.5 < hold.end
+        }
+        planned = {link: s for link, s in self.timetable.commands_at(desk.now, delays).items() if link in links}
+        planned = self._as_the_plc_counts(planned, holds)
+        asked = {link: s for link, s in (self._log.duty.settings | planned | holds).items() if link in links}
+        ordered = {hold.link for hold in limits.holds if hold not in desk.live.faults} & holds.keys()
+        suspected = equipment.suspected - ordered
+        verdict = self._guard.check(desk.now, asked, holds, self._log.duty, limits, delays, suspected)
         self._look_again = verdict.look_again
         news |= self._note_objections(verdict.objections, verdict.look_again)
         self.faithful &= all(verdict.settings.get(link) == setting for link, setting in planned.items())
-        done = await self._write_all(verdict, holds)
-        if desk.live.faults != self._watch.equipment.faults:
-            desk.publish("scan", faults=self._watch.equipment.faults)
+        wrong = await self._send(verdict, holds, limits)
+        if desk.live.faults != equipment.faults:
+            desk.publish("scan", faults=equipment.faults)
             news = True
-        if self._entitled() and (done or desk.live.in_control):
-            taking_over = not desk.live.in_control
-            desk.publish("scan", in_control=True, commanded=verdict.settings, settings=dict(duty.settings))
-            if taking_over and (trouble := await self.beat()):
-                self.stand_down(trouble)
+        if self._plan_in_force() is not None:
+            await self._take_control(stations, wrong, verdict)
         return news
 
     async def beat(self) -> str | None:
-        """Advance the heartbeat, if the service is in control. Returns what went wrong."""
-        try:
-            if self._desk.live.in_control and self._entitled():
-                await self._link.beat()
-        except ScadaError as error:
-            return str(error)
+        """Advance the heartbeats of the stations that the service controls. Returns why, if none was taken."""
+        if self._counting and self._plan_in_force() is not None:
+            try:
+                failed = await self._link.beat(sorted(self._counting))
+            except ScadaError as error:
+                return str(error)
+            self.hand_backs.silence.failed_heartbeats = failed
         return None
 
-    def _entitled(self) -> bool:
-        """Whether anything may be written at this instant. If not, the service stands down."""
+    async def _send(self, verdict: Verdict, holds: Mapping[str, Setting], limits: Limits) -> set[str]:
+        reasons = {
+            link: verdict.objections.get(link) or ("hold" if link in holds else "plan") for link in verdict.settings
+        }
+        silent = self.hand_backs.silent_links
+        wrong = await self._writer.send(verdict.settings, reasons, holds, silent, limits) - silent
+        self.faithful &= not wrong
+        return wrong
+
+    async def _take_control(self, stations: Sequence[PlcStation], wrong: Collection[str], verdict: Verdict) -> None:
+        """A heartbeat begins only once all that it supervises has taken its commands."""
+        unready = {station.heartbeat for station in stations if set(station.links).intersection(wrong)}
+        beginning = {station.heartbeat for station in stations} - unready - self._counting
+        self._supervise((self._counting | beginning) - self.hand_backs.stopped.keys())
+        if self._counting:
+            self._desk.publish("scan", commanded=verdict.settings, settings=self._log.settings_at(self._desk.now))
+        if beginning and (trouble := await self.beat()):
+            self.stand_down(trouble)
+
+    def _stations_in_plan(self) -> list[PlcStation]:
+        """Those to command. A silent one under a heartbeat that counts is told what its own rules would do."""
+        stopped, covered = self.hand_backs.stopped, {*self._planned_links, *self.hand_backs.silent_links}
+        unplanned = {station.heartbeat for station in self._stations if not covered.issuperset(station.links)}
+        barred = stopped.keys() | (unplanned - self._counting)
+        return [station for station in self._stations if station.heartbeat not in barred]
+
+    def _supervise(self, heartbeats: set[str]) -> None:
+        live, self._counting = self._desk.live, heartbeats
+        links = {link for station in self._stations if station.heartbeat in heartbeats for link in station.links}
+        supervised = frozenset(links - self.hand_backs.silent_links)
+        self._writer.forget(live.supervised - supervised)
+        if not heartbeats:
+            self.hand_backs.silence.failed_heartbeats = {}
+        stations = self.hand_backs.statuses(supervised)
+        if (supervised, stations, bool(heartbeats)) != (live.supervised, live.stations, live.in_control):
+            self._desk.publish("cycle", supervised=supervised, stations=stations, in_control=bool(heartbeats))
+
+    def _as_the_plc_counts(self, asked: dict[str, Setting], held: Collection[str]) -> dict[str, Setting]:
+        """Where a PLC takes a number of pumps, those that it runs already make up the number."""
+        duty = self._log.duty
+        for pumps in self._watch.actuators.counted.values():
+            free = [pump for pump in pumps if pump in asked and pump not in held]
+            count = sum(is_running(asked[pump]) for pump in free)
+            free.sort(key=lambda p: (not is_running(duty.settings.get(p, CLOSED)), duty.switched_at.get(p, -inf)))
+            asked |= {pump: OPEN if rank < count else CLOSED for rank, pump in enumerate(free)}
+        return asked
+
+    def _plan_in_force(self) -> str | None:
+        """The plan under which anything may be written at this instant. With none, the service stands down."""
         desk, orders = self._desk, self._desk.orders
         if self.timetable.plan_id is None:
-            return False
+            return None
         if not self._records.lease.held:
             self.stand_down("this instance cannot prove that it leads")
         elif orders.mode == "shadow":
@@ -118,19 +205,40 @@ class Dispatcher:
             self.stand_down("the approval has expired", alarm=False)
         elif desk.now >= self.timetable.end:
             self.stand_down("the last plan has run out")
+        elif why := self.hand_backs.why_none_left:
+            self.stand_down(why)
         elif {hold.link for hold in desk.live.faults} >= desk.actuators.keys():
             self.stand_down("no actuator takes commands")
-        return self.timetable.plan_id is not None
+        return self.timetable.plan_id
 
-    def _watch_tanks(self) -> bool:
-        guard, now, levels, news = self._guard, self._desk.now, self._watch.levels, False
-        guard.watch(levels, self.margins.bands(self._desk.limits))
+    def _watch_tanks(self, limits: Limits) -> bool:
+        guard, now, gauges, news = self._guard, self._desk.now, self._watch.gauges, False
+        self.margins.allow_for(self._reaction_times())
+        bands, levels = self.margins.bands(limits), {tank: gauge.value for tank, gauge in gauges.levels.items()}
+        guard.watch(levels, bands)
         for tank in self._layout.tanks:
             side = "low" if tank in guard.low else "high" if tank in guard.high else None
             trouble = side and f"tank {tank} is {side}, at {levels[tank]:.2f} m"
             changed = self._alarms.follow(now, "tank-level", tank, trouble, f"tank {tank} is no longer out of its band")
-            news |= changed and side is not None and self._desk.live.in_control
-        return news
+            news |= ((changed and side is not None) or self._falls_short(tank, limits)) and self._desk.live.in_control
+        return self.hand_backs.review(bands, limits.holds) or news
+
+    def _reaction_times(self) -> dict[str, float]:
+        """By tank: the seconds from a fall in its level to a pump that answers it, with one command lost."""
+        gauges, delays, times = self._watch.gauges, self._log.delays.expected, {}
+        for tank in self._layout.tanks:
+            lag = gauges.lag_of(gauges.levels[tank].tag) if tank in gauges.levels else gauges.longest_lag
+            times[tank] = lag + 2 * max((delays[link] for link in self._layout.fillers(tank)), default=0.0)
+        return times
+
+    def _falls_short(self, tank: str, limits: Limits) -> bool:
+        """Whether a slow gauge has just shown that the plan cannot wait for the next cycle."""
+        gauges, issued = self._watch.gauges, self._desk.live.plan
+        gauge = gauges.levels.get(tank)
+        if not (gauge and issued and gauges.lag_of(gauge.tag)) or self._judged.get(tank) == gauge.time:
+            return False
+        self._judged[tank] = gauge.time
+        return self.margins.is_spent(tank, gauge, issued.plan, self._desk.site.control.period, limits)
 
     def _note_objections(self, objections: Mapping[str, str], until: float) -> bool:
         now, news = self._desk.now, False
@@ -141,62 +249,6 @@ class Dispatcher:
             began = self._alarms.follow(now, "guard", link, trouble, over, "info" if brief else "warning")
             news |= began and trouble is not None and not brief
         return news
-
-    async def _write_all(self, verdict: Verdict, holds: Mapping[str, Setting]) -> bool:
-        """Make before break: nothing is stopped until what relieves it has started. True if every tag is right."""
-        watch = self._watch
-        # A fault only says what a link is stuck at. That is never a reason to command it to run.
-        skipped = watch.local | {hold.link for hold in self._desk.live.faults if is_running(hold.setting)}
-        due = {link: s for link, s in verdict.settings.items() if link not in skipped and self._differs(link, s)}
-        for link in self._tries.keys() - due.keys():
-            del self._tries[link]
-            watch.equipment.suspect(self._desk.now, link, "write", None, CLOSED)
-        reasons = {link: verdict.objections.get(link) or ("hold" if link in holds else "plan") for link in due}
-        unmade = await self._write({link: s for link, s in due.items() if is_running(s)}, reasons)
-        relied_on = {other for link in unmade for other in self._layout.neighbours[link] if other not in holds}
-        unbroken = await self._write(
-            {k: s for k, s in due.items() if not is_running(s) and k not in relied_on}, reasons
-        )
-        return not (unmade or unbroken - watch.equipment.failed.keys())
-
-    async def _write(self, settings: Mapping[str, Setting], reasons: Mapping[str, str]) -> set[str]:
-        """Returns the links that have not taken their settings."""
-        desk, watch, records, now = self._desk, self._watch, self._records, self._desk.now
-        batch = {link: setting for link, setting in settings.items() if self._may_try(link, setting)}
-        if not batch or not self._entitled():
-            return set(settings)
-        tags = {section.link: section.tag for section in desk.site.actuators}
-        plan_id = self.timetable.plan_id
-        ids = {k: records.record_intent(now, k, tags.get(k, k), s, reasons[k], plan_id) for k, s in batch.items()}
-        # If the service dies now, the starts that it may have caused still count.
-        records.remember("duty", watch.duty.after(Setpoint(now, *write) for write in batch.items()).to_json())
-        left = set(settings)
-        for result in await self._link.write(batch):
-            link = result.link
-            records.record_read_back(ids[link], now, result.outcome, result.read_back, result.detail)
-            watch.wrote(now, result)
-            trouble = None if result.outcome == "applied" else f"the write to {link} failed ({result.detail})"
-            self._alarms.follow(now, "write", link, trouble, f"{link} takes writes again", "warning")
-            watch.equipment.suspect(now, link, "write", trouble, watch.duty.settings.get(link, CLOSED))
-            if trouble is None:
-                left.remove(link)
-            self.faithful &= trouble is None
-        records.remember("duty", watch.duty.to_json())
-        return left
-
-    def _may_try(self, link: str, setting: Setting) -> bool:
-        now = self._desk.now
-        tried, count, when = self._tries.get(link, (setting, 0, now))
-        if tried == setting and count >= _QUICK_TRIES and 0 <= now - when < _RETRY_EVERY:
-            return False
-        self._tries[link] = setting, count * (tried == setting) + 1, now
-        return True
-
-    def _differs(self, link: str, setting: Setting) -> bool:
-        held, actuator = self._watch.tags.get(link), self._desk.actuators[link]
-        if held is None or isinstance(held, str) or isinstance(setting, str):
-            return held != setting
-        return abs(held - setting) > _DEADBAND * (actuator.high - actuator.low)
 
     def _announce(self, step: Step, alarm: bool) -> None:
         live = self._desk.live

@@ -15,6 +15,7 @@ class DutyLog:
     settings: dict[str, Setting] = field(default_factory=dict)
     starts: dict[str, list[float]] = field(default_factory=dict)
     switched_at: dict[str, float] = field(default_factory=dict)
+    run_seconds: dict[str, float] = field(default_factory=dict)  # of all the runs that have ended
 
     @classmethod
     def from_json(cls, kept: Mapping[str, Any]) -> Self:
@@ -30,11 +31,31 @@ class DutyLog:
         self.settings[link] = point.setting
         if running == was_running:
             return False
+        if was_running and link in self.switched_at:
+            self.run_seconds[link] = self.run_seconds.get(link, 0.0) + max(point.time - self.switched_at[link], 0.0)
         self.switched_at[link] = point.time
         # A start that is undone in the same instant never turned the pump.
         earlier = [time for time in self.starts_before(link, point.time) if time != point.time]
         self.starts[link] = earlier + [point.time] * running
         return True
+
+    def of(self, link: str) -> Self:
+        """One link's part of the log."""
+        log = type(self)()
+        log.restore(link, self)
+        return log
+
+    def restore(self, link: str, kept: "DutyLog") -> None:
+        """Make one link's part of the log what it is in `kept`."""
+        for name, column in vars(self).items():
+            column.pop(link, None)
+            if link in getattr(kept, name):
+                column[link] = deepcopy(getattr(kept, name)[link])
+
+    def running_time(self, link: str, now: float) -> float:
+        """The seconds for which it has been seen to run, with the present run."""
+        present = now - self.switched_at.get(link, now) if is_running(self.settings.get(link, 0)) else 0.0
+        return self.run_seconds.get(link, 0.0) + max(present, 0.0)
 
     def after(self, points: Iterable[Setpoint]) -> Self:
         """The log as it would be once these were carried out."""

@@ -29,6 +29,7 @@ class Verdict:
     settings: dict[str, Setting]  # what may be written
     objections: dict[str, str] = field(default_factory=dict)  # by link, wherever that is not what was asked
     look_again: float = math.inf  # when an objection lapses
+    delays: Mapping[str, float] = field(default_factory=dict)  # s, by link
 
 
 class Guard:
@@ -51,22 +52,33 @@ class Guard:
         self.low, self.high = low, high
 
     def check(
-        self, now: float, asked: Mapping[str, Setting], held: Collection[str], duty: DutyLog, limits: Limits
+        self,
+        now: float,
+        asked: Mapping[str, Setting],
+        held: Collection[str],
+        duty: DutyLog,
+        limits: Limits,
+        delays: Mapping[str, float] | None = None,
+        suspected: Collection[str] = (),
     ) -> Verdict:
-        """`held` links are fixed by an operator or a fault. The guard never starts those, or delays their stop."""
-        verdict = Verdict(dict(asked))
+        """`held` links are fixed by an operator or a fault. The guard never starts those, or delays their stop.
+
+        But a low tank gets even a held pump, if that is only `suspected` of a fault. Each command is judged at the
+        time it will arrive, which is `delays` seconds from now.
+        """
+        verdict = Verdict(dict(asked), delays=delays or {})
         for link in asked:
             self._keep_in_range(verdict, link, duty.settings.get(link))
-        vital = self._keep_tanks_supplied(verdict, held, duty)
+        vital = self._keep_tanks_supplied(verdict, held, suspected, duty)
         for link, setting in list(verdict.settings.items()):
-            present = duty.settings.get(link, setting)
+            present, arrival = duty.settings.get(link, setting), now + verdict.delays.get(link, 0.0)
             if link in self._layout.pumps and is_running(setting) != is_running(present):
                 if is_running(setting):
-                    self._check_start(verdict, link, now, duty, limits, link in vital)
+                    self._check_start(verdict, link, arrival, duty, limits, link in vital)
                 elif link not in held:
                     until = duty.switched_at.get(link, -math.inf) + limits.run_for(self._actuators[link])
-                    _wait(verdict, link, present, now, until, "it has not run for its least time")
-            self._limit_travel(verdict, link, present, now)
+                    _wait(verdict, link, present, arrival, until, "it has not run for its least time")
+            self._limit_travel(verdict, link, present, arrival)
         self._keep_zones_supplied(verdict, asked, held, duty)
         return verdict
 
@@ -85,22 +97,29 @@ class Guard:
             if abs(within - setting) > _ROUNDING * (actuator.high - actuator.low):
                 verdict.objections[link] = f"{setting:.4g} is outside {actuator.low:.4g} to {actuator.high:.4g}"
 
-    def _keep_tanks_supplied(self, verdict: Verdict, held: Collection[str], duty: DutyLog) -> set[str]:
+    def _keep_tanks_supplied(
+        self, verdict: Verdict, held: Collection[str], suspected: Collection[str], duty: DutyLog
+    ) -> set[str]:
         """The lower a tank has been, the more of its pumps run. Returns those that must."""
         layout, settings, vital = self._layout, verdict.settings, set()
         for tank, share in self.low.items():
-            pumps = [pump for pump in layout.feeders[tank] if pump in settings and pump not in held]
+            pumps = [pump for pump in layout.feeders[tank] if pump in settings]
             # A tank that is nearly dry itself has no water to lend.
             pumps = [p for p in pumps if not any(self.low.get(source, 0) > 1 for source in layout.suctions.get(p, ()))]
             pumps.sort(key=lambda pump: (not is_running(settings[pump]), not is_running(duty.settings.get(pump, 0))))
-            for pump in pumps[: max(math.ceil(share * len(pumps)), 1)]:
-                vital.add(pump)
-                if not is_running(settings[pump]):
-                    actuator = self._actuators[pump]
-                    needed: dict[str, Setting] = {pump: OPEN if actuator.kind == "on-off" else actuator.high}
-                    for link, setting in {**needed, **layout.companions.get(pump, {})}.items():
-                        if link not in held:
-                            settings[link], verdict.objections[link] = setting, f"tank {tank} is low"
+            trusted = [pump for pump in pumps if pump not in held]
+            chosen = trusted[: max(math.ceil(share * len(trusted)), 1)]
+            if not trusted or share > 1:
+                chosen += [pump for pump in pumps if pump in suspected]
+            vital.update(chosen)
+            inlets = layout.inlets.get(tank, {})
+            needed = {valve: inlets[valve] for valve in inlets.keys() & settings if not is_running(settings[valve])}
+            for pump in (pump for pump in chosen if not is_running(settings[pump])):
+                needed[pump] = OPEN if self._actuators[pump].kind == "on-off" else self._actuators[pump].high
+                needed |= layout.companions.get(pump, {})
+            for link, setting in needed.items():
+                if link in settings and (link not in held or link in chosen):
+                    settings[link], verdict.objections[link] = setting, f"tank {tank} is low"
         return vital
 
     def _check_start(self, verdict: Verdict, pump: str, now: float, duty: DutyLog, limits: Limits, vital: bool) -> None:
@@ -149,4 +168,4 @@ class Guard:
 def _wait(verdict: Verdict, link: str, meanwhile: Setting, now: float, until: float, why: str) -> None:
     if until > now + 0.5:
         verdict.settings[link], verdict.objections[link] = meanwhile, why
-        verdict.look_again = min(verdict.look_again, until)
+        verdict.look_again = min(verdict.look_again, until - verdict.delays.get(link, 0.0))

@@ -79,11 +79,14 @@ class Ladder:
             return last
         shorter = replace(problem, horizon=left, end=problem.end if left == problem.horizon else End())
         setpoints = overlaid(plan.setpoints, problem.limits.holds, problem.start)
-        setpoints = [point for point in setpoints if point.time < plan.end]
+        links = {actuator.link for actuator in problem.actuators}
+        setpoints = [point for point in setpoints if point.time < plan.end and point.link in links]
         rest = await _tried(self._analyst.call(PATIENCE, Analyst.verify, shorter, setpoints, plan.method))
         if rest is None:
             return None
-        return Issued(last.id, replace(self._sifted(rest, limits), notes=plan.notes, details=plan.details))
+        return Issued(
+            last.id, replace(await self._finished(shorter, limits, rest), notes=plan.notes, details=plan.details)
+        )
 
     def still_holds(self, rest: Plan, original: Plan) -> bool:
         return self._harm(rest) <= self._harm(original) + _NO_MATTER

@@ -1,7 +1,7 @@
 """Which pumps can fill which tanks, from the pipework alone."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from math import inf
 from typing import Self
 
@@ -26,15 +26,19 @@ class Layout:
     suctions: Mapping[str, frozenset[str]]  # by pump: the tanks that it draws on
     neighbours: Mapping[str, frozenset[str]]  # by link: the others that supply any of the same nodes
     companions: Mapping[str, Mapping[str, Setting]]  # by pump: what the file switches as it starts, such as a bypass
+    inlets: Mapping[str, Mapping[str, Setting]] = field(default_factory=dict)  # by tank: valves that open to fill it
+    suppliers: Mapping[str, frozenset[str]] = field(default_factory=dict)  # by node with a pressure sensor
 
     @classmethod
     def of(cls, site: Site, network: Network | None, actuators: Sequence[Actuator]) -> Self:
         links = [actuator.link for actuator in actuators]
+        metered = [sensor.element for sensor in site.sensors if sensor.quantity == "pressure"]
         if network is None:  # one station and one tank
             gauged = {sensor.element: sensor.full_m for sensor in site.sensors if sensor.quantity == "level"}
             tanks = {tank: (0.0, full or site.limits.max_level_m.get(tank, inf)) for tank, full in gauged.items()}
             others = {link: frozenset(links) - {link} for link in links}
-            return cls(tanks, frozenset(links), dict.fromkeys(tanks, tuple(links)), {}, others, {})
+            by_node = dict.fromkeys(metered, frozenset(links))
+            return cls(tanks, frozenset(links), dict.fromkeys(tanks, tuple(links)), {}, others, {}, {}, by_node)
         pumps = [link for link in links if network.kind_of(link) == LinkKind.PUMP]
         arcs = _arcs(network, links)
         ends = {link: network.link_ends[network.link_index[link]] for link in links}
@@ -47,17 +51,41 @@ class Layout:
             filling = (pump for pump in pumps if below[pump][node] < inf and below[pump][node] <= above[pump][node])
             return tuple(sorted(filling, key=lambda pump: below[pump][node]))
 
+        valves = set(links) - set(pumps)
+        inlets = {tank.id: _inlets(network, tank.id, valves) for tank in network.tanks}
+        served = {tank.id: np.isfinite(_hops(network, arcs, np.array([tank.node]), True)) for tank in network.tanks}
+
+        def suppliers(node: int) -> frozenset[str]:
+            """The links that send water to it, or else to the tanks that do."""
+            tanks = [tank for tank in network.tanks if served[tank.id][node]]
+            behind_tanks = (link for tank in tanks for link in (*feeders(tank.node), *inlets[tank.id]))
+            return frozenset(link for link in links if supplied[link][node]) or frozenset(behind_tanks)
+
         return cls(
             tanks={tank.id: (tank.min_level, tank.max_level) for tank in network.tanks},
             pumps=frozenset(pumps),
             feeders={tank.id: feeders(tank.node) for tank in network.tanks},
             suctions={p: frozenset(t.id for t in network.tanks if above[p][t.node] < below[p][t.node]) for p in pumps},
             neighbours={a: frozenset(b for b in links if a != b and (supplied[a] & supplied[b]).any()) for a in links},
-            companions={pump: _companions(network, pump, set(links) - set(pumps)) for pump in pumps},
+            companions={pump: _companions(network, pump, valves) for pump in pumps},
+            inlets=inlets,
+            suppliers={node: suppliers(network.node_index[node]) for node in metered},
         )
 
-    def fed_by(self, pump: str) -> list[str]:
-        return [tank for tank, pumps in self.feeders.items() if pump in pumps]
+    def fed_by(self, link: str) -> list[str]:
+        return [tank for tank in self.feeders if link in self.fillers(tank)]
+
+    def fillers(self, tank: str) -> tuple[str, ...]:
+        """Its pumps and its inlet valves."""
+        return (*self.feeders[tank], *self.inlets.get(tank, ()))
+
+    def depends_on(self, pump: str, out: Collection[str]) -> str | None:
+        """What has no other pump than this one, while those in `out` are out of service."""
+        for tank in self.fed_by(pump):
+            if not set(self.feeders[tank]) - {pump, *out}:
+                return f"tank {tank}"
+        alone = not self.fed_by(pump) and not (self.neighbours[pump] & self.pumps) - set(out)
+        return "its zone" if alone else None
 
 
 def _arcs(network: Network, commanded: Sequence[str]) -> np.ndarray:
@@ -71,9 +99,10 @@ def _arcs(network: Network, commanded: Sequence[str]) -> np.ndarray:
     return np.vstack([network.link_ends[passable], network.link_ends[both_ways, ::-1]])
 
 
-def _hops(network: Network, arcs: np.ndarray, sources: np.ndarray) -> np.ndarray:
-    """How many links away each node is. The way ends at a tank or a reservoir."""
-    arcs = arcs[network.node_kinds[arcs[:, 0]] == NodeKind.JUNCTION].astype(np.int32)
+def _hops(network: Network, arcs: np.ndarray, sources: np.ndarray, from_tank: bool = False) -> np.ndarray:
+    """How many links away each node is. The way ends at a tank or a reservoir, unless it starts `from_tank`."""
+    leaves = (network.node_kinds[arcs[:, 0]] == NodeKind.JUNCTION) | (from_tank & np.isin(arcs[:, 0], sources))
+    arcs = arcs[leaves].astype(np.int32)
     graph = sparse.csr_array((np.ones(len(arcs)), tuple(arcs.T)), shape=(len(network.node_ids),) * 2)
     return dijkstra(graph, indices=sources, unweighted=True, min_only=True)
 
@@ -85,4 +114,13 @@ def _companions(network: Network, pump: str, valves: set[str]) -> dict[str, Sett
         switch.link: switch.setting
         for switch in network.switches
         if switch.link in valves and (switch.tank, switch.level, switch.above, switch.rule) in triggers
+    }
+
+
+def _inlets(network: Network, tank: str, valves: set[str]) -> dict[str, Setting]:
+    """The valves that the file opens when this tank is low."""
+    return {
+        switch.link: switch.setting
+        for switch in network.switches
+        if switch.link in valves and switch.tank == tank and not switch.above and is_running(switch.setting)
     }

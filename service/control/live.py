@@ -13,6 +13,8 @@ from domain.problem import Problem
 from domain.readings import Reading
 from domain.series import Steps
 from domain.state import State
+from estimation.report_timing import ReportTiming
+from service.control.command_delays import Delay
 
 # The fallback ladder, from the top: a new plan, the rest of the last one, level rules, the PLC's own rules.
 Rung = Literal["plan", "last-plan", "level-rules", "plc"]
@@ -68,6 +70,20 @@ class Picture:
     total: Tally | None = None  # since the service first started, or last came back from a long stop
 
 
+@dataclass(frozen=True)
+class StationStatus:
+    """Who runs a station. The last four are set only while it has been handed back, or shares a heartbeat that has."""
+
+    name: str
+    links: tuple[str, ...]
+    heartbeat: str | None  # its tag
+    in_control: bool  # whether the service commands it
+    cause: str | None = None  # low-tank, lost-pressure, faults, blind or silent
+    reason: str | None = None
+    since: float | None = None
+    latch: str | None = None  # set while it waits for an operator's reset
+
+
 @dataclass(frozen=True, eq=False)
 class Live:
     time: float | None = None  # None until the plant first answers
@@ -76,7 +92,11 @@ class Live:
     leader: bool = True  # false on a standby instance
     rung: Rung = "plc"
     reason: str = "the service is starting"  # why it is on this rung
-    in_control: bool = False  # whether the heartbeat is counting
+    in_control: bool = False  # whether any heartbeat is counting
+    supervised: frozenset[str] = frozenset()  # the links that the service commands
+    stations: tuple[StationStatus, ...] = ()
+    timing: ReportTiming | None = None  # how each sensor reports
+    delays: Mapping[str, Delay] = field(default_factory=dict)  # of commands, by link
     readings: tuple[Reading, ...] = ()  # of the last scan, checked: a rejected one has its `fault`
     settings: Mapping[str, Setting] = field(default_factory=dict)  # what each actuator is doing
     commanded: Mapping[str, Setting] = field(default_factory=dict)  # and what the service asks of it

@@ -7,7 +7,6 @@ from dataclasses import replace
 from math import inf
 
 from adapters.database.plan_document import plan_from_json, plan_to_json
-from domain.actuator import Setpoint
 from domain.events import Event
 from domain.limits import Limits
 from domain.plan import Plan
@@ -16,6 +15,7 @@ from estimation.estimate import Estimate
 from service.control.analyst import Analyst
 from service.control.desk import Desk
 from service.control.dispatcher import Dispatcher
+from service.control.duty_sharing import DutySharing
 from service.control.ladder import Ladder, Step
 from service.control.layout import Layout
 from service.control.live import Issued
@@ -24,8 +24,10 @@ from service.control.pace import Budget, Pace
 from service.control.planner import Planner
 from service.control.records import Alarms, Records
 from service.control.solver import Solver
+from service.control.stations import plc_stations
 from service.control.watch import PlantLink, Watch
 from service.control.worker import WorkFailed, Workplace
+from service.control.yardsticks import Yardsticks
 
 
 class ControlLoop:
@@ -43,14 +45,19 @@ class ControlLoop:
         layout = Layout.of(desk.site, desk.network, [*desk.actuators.values()])
         switched = (*desk.network.switched_links, *desk.network.speed_patterned) if desk.network else ()
         self.pace = Pace(desk.site.control)
-        self.watch = Watch(desk, layout, records, self.alarms)
-        self.dispatcher = Dispatcher(desk, link, self.watch, layout, records, self.alarms)
+        stations = plc_stations(desk.site, desk.network, [*desk.actuators], layout)
+        self.watch = Watch(desk, layout, stations, records, self.alarms)
+        self.dispatcher = Dispatcher(desk, link, self.watch, layout, stations, records, self.alarms)
         self.observer = Observer(desk, self.watch, analyst, records, self.alarms)
-        self.planner = Planner(desk, solver, analyst, self.dispatcher.margins, records, self.alarms)
+        margins, pairs = self.dispatcher.margins, self.watch.actuators.pairs
+        self.planner = Planner(desk, solver, analyst, margins, pairs, records, self.alarms)
+        self._yardsticks = Yardsticks(desk, analyst, layout, margins, self.dispatcher.hand_backs.harm)
         self._ladder = Ladder(analyst, layout, frozenset(desk.actuators.keys() & switched))
-        self._link, self._plant_turn = link, asyncio.Lock()
+        self._sharing = DutySharing(desk, analyst, self.watch.actuators.log)
+        self._link, self._scanning, self._acting = link, asyncio.Lock(), asyncio.Lock()
         self._last: Issued | None = None  # the method's last plan to be taken up
         self._planned_for = desk.orders
+        self._planned_without: set[str] = set()
         self.next_cycle = -inf
         self.replan = False
 
@@ -60,17 +67,22 @@ class ControlLoop:
 
     async def cycle(self, budget: Budget, strict: bool = False) -> None:
         """From the latest scan, whose readings are checked already, to the writes."""
-        began, underway = self._begin(budget)
+        began, budget = self._begin(budget)
+        underway = self.dispatcher.underway()
         try:
             estimate = await self.observer.estimate()
             forecast = await self.observer.forecast(estimate)
             limits = await self.planner.limits(estimate.state.time)
+            await self._yardsticks.update(limits)
             self._size_margins(estimate)
+            blind = self._blindness(estimate)
+            left_to_plc = self._left_to_plc()
             previous, samples = self._last.plan if self._last else None, self.watch.learnable
-            problem = await self.planner.pose(estimate.state, forecast, limits, underway, previous, samples, budget)
-            await self._follow_approval(problem, limits, estimate)
+            posed = estimate.state, forecast, limits, underway, previous, samples, budget, left_to_plc
+            problem = await self.planner.pose(*posed)
+            await self._follow_approval(problem, limits, blind)
             plan = await self.planner.solve(problem, budget.deadline, strict)
-            step = await self._verify(problem, limits, estimate, plan)
+            step = await self._verify(problem, limits, blind, await self._sharing.shared(problem, plan))
             self._issue(step, problem, time.monotonic() - began)
         except WorkFailed as error:
             self.dispatcher.stand_down(f"the state of the network cannot be worked out: {error}")
@@ -85,7 +97,8 @@ class ControlLoop:
 
     async def scan(self) -> None:
         """Read and check. Raises `ScadaError`."""
-        async with self._plant_turn:
+        async with self._scanning:
+            self.watch.actuators.begin_poll()
             poll = await self._link.poll()
             if jump := self.pace.note(poll.time):
                 self._follow_jump(poll.time, jump)
@@ -96,7 +109,7 @@ class ControlLoop:
         """Guard, record and write what is due. `afresh` scans first, as time has passed."""
         if afresh:
             await self.scan()
-        async with self._plant_turn:
+        async with self._acting:
             if self.desk.live.leader and await self.dispatcher.act():
                 self.replan = True
 
@@ -107,6 +120,7 @@ class ControlLoop:
         self.alarms.report(Event(self.desk.now, "orders", message, "warning") for message in dropped)
         self.observer.resume(hourly_factors)
         self.planner.resume()
+        self.dispatcher.hand_backs.resume()
         self._last, self.replan = None, True
         if kept := self.records.recall("plan"):
             plan = plan_from_json(kept["plan"])
@@ -120,18 +134,32 @@ class ControlLoop:
         if seconds < 0:
             self.watch.shift(seconds)
             self.dispatcher.timetable.shift(seconds)
+            self.dispatcher.hand_backs.shift(seconds)
             self._last = None
         self.dispatcher.faithful, self.next_cycle = False, -inf
 
-    def _begin(self, budget: Budget) -> tuple[float, list[Setpoint]]:
+    def _begin(self, budget: Budget) -> tuple[float, Budget]:
+        """A plan starts once it is ready and its first commands have arrived."""
         now, period, timetable = self.desk.now, self.desk.site.control.period, self.dispatcher.timetable
         if now >= self.next_cycle - 0.5:
             anchor = now if self.next_cycle == -inf else self.next_cycle
             self.next_cycle = anchor + period * ((now + 0.5 - anchor) // period + 1)
         self.replan, self._planned_for = False, self.desk.orders
+        lead = budget.lead + self.dispatcher.lead
         if budget.lead:
-            timetable.expect(now + budget.lead, min(budget.lead, period / 4))
-        return time.monotonic(), timetable.from_on(now)
+            timetable.expect(now + lead, min(budget.lead, period / 4))
+        return time.monotonic(), replace(budget, lead=lead)
+
+    def _left_to_plc(self) -> set[str]:
+        """With every station handed back, plans are still made for them all, as in shadow mode."""
+        hand_backs = self.dispatcher.hand_backs
+        left = set() if hand_backs.why_none_left else hand_backs.plc_links
+        if left != self._planned_without:
+            self._planned_without, self._last = left, None
+        elif self._last and left:
+            kept = tuple(point for point in self._last.plan.setpoints if point.link not in left)
+            self._last = Issued(self._last.id, replace(self._last.plan, setpoints=kept))
+        return left
 
     def _size_margins(self, estimate: Estimate) -> None:
         dispatcher, issued = self.dispatcher, self.desk.live.plan
@@ -142,16 +170,18 @@ class ControlLoop:
 
     def _blindness(self, estimate: Estimate) -> str | None:
         tanks = [tank for tank in estimate.unobservable_tanks if tank not in self.dispatcher.margins.excused]
+        tanks = self.dispatcher.hand_backs.leave_to_plc(tanks)
         return f"the level of tank {tanks[0]} is not known" if tanks else None
 
-    async def _verify(self, problem: Problem, limits: Limits, estimate: Estimate, plan: Plan | str) -> Step:
-        if blind := self._blindness(estimate):
-            return Step("plc", blind)
+    async def _verify(self, problem: Problem, limits: Limits, blind: str | None, plan: Plan | str) -> Step:
+        automatic = self.desk.orders.mode == "automatic"
+        if why := blind or (self.dispatcher.hand_backs.why_none_left if automatic else None):
+            return Step("plc", why)
         # Only in automatic mode has the last plan been carried out.
-        last = self._last if self.desk.orders.mode == "automatic" else None
-        return await self._ladder.choose(problem, limits, plan, last, self.watch.equipment.unwritable)
+        last = self._last if automatic else None
+        return await self._ladder.choose(problem, limits, plan, last, self.watch.actuators.equipment.unwritable)
 
-    async def _follow_approval(self, problem: Problem, limits: Limits, estimate: Estimate) -> None:
+    async def _follow_approval(self, problem: Problem, limits: Limits, blind: str | None) -> None:
         """In advisory mode the approved plan is carried out for as long as it verifies, and nothing else is."""
         desk, orders = self.desk, self.desk.orders
         if orders.mode != "advisory":
@@ -159,12 +189,12 @@ class ControlLoop:
         if orders.approval is None or desk.now >= orders.approval.until:
             self.dispatcher.stand_down("the approval has expired" if orders.approval else "no plan is approved", False)
             return
-        approved, blind = orders.approval.issued, self._blindness(estimate)
+        approved = orders.approval.issued
         rest = None if blind else await self._ladder.rest_of(problem, limits, approved)
         if desk.orders.approval is not orders.approval:
             return
         if rest and self._ladder.still_holds(rest.plan, approved.plan):
-            self.dispatcher.follow(Step("plan", "an approved plan is in force", rest))
+            self.dispatcher.follow(Step("plan", "an approved plan is in force", rest), _links(problem))
             await self.act(afresh=True)
             return
         flaw = rest.plan.violations[0].message if rest and rest.plan.violations else blind
@@ -187,9 +217,13 @@ class ControlLoop:
         self.pace.took(seconds)
         desk.publish("scan", problem=problem, solve_seconds=seconds)
         if mode == "automatic":
-            self.dispatcher.follow(step)
+            self.dispatcher.follow(step, _links(problem))
         elif mode == "advisory":
             desk.propose(issued)
         else:
             self.dispatcher.stand_down("shadow mode never writes", alarm=False)
             desk.publish("scan", plan=issued)
+
+
+def _links(problem: Problem) -> frozenset[str]:
+    return frozenset(actuator.link for actuator in problem.actuators)

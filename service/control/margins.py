@@ -1,6 +1,6 @@
 """How far above its limit each tank is planned, so that what the model gets wrong does not empty it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from math import exp, inf
 
@@ -9,6 +9,7 @@ import numpy as np
 from domain.clock import DAY
 from domain.limits import Limits
 from domain.plan import Plan
+from domain.readings import Reading
 from domain.state import State
 from service.control.guard import Band
 from service.control.layout import Layout
@@ -16,16 +17,25 @@ from service.control.layout import Layout
 _LEAST, _MOST = 0.015, 0.25  # of a tank's range
 _MISSES = 2.5  # a pump that has no start left cannot answer a miss at once, so several add up
 _MEMORY = DAY
+_MOST_FOR_REACTION = 0.4  # of a tank's range
+_USUAL_STORAGE = DAY / 2  # s in which a tank that no model describes is taken to drain
+_GUARDED = 0.8  # of the water that is kept for the reaction time, under which the guard steps in
+_CLEAR_SHORTFALL = 0.03  # of a tank's range
 
 
 class Margins:
-    """A margin grows with the doubt about a level, and with how far that level has lately fallen short of a plan."""
+    """A margin grows with the doubt about a level, and with how far that level has lately fallen short of a plan.
+
+    Under it, each tank keeps what its customers may draw before slow telemetry lets the service react.
+    """
 
     def __init__(self, layout: Layout) -> None:
-        self._tanks = layout.tanks
+        self._layout, self._tanks = layout, layout.tanks
         self._misses = dict.fromkeys(layout.tanks, 0.0)
         self._doubts: Mapping[str, float] = {}
         self._time = -inf
+        self._reaction_times: Mapping[str, float] = {}  # s
+        self.drawdown_rates: Mapping[str, float] = {}  # m/s at which each tank may fall
         self.excused: frozenset[str] = frozenset()  # tanks that may run empty, such as consumers' own
 
     def learn(self, state: State, level_sd: Mapping[str, float], followed: Plan | None) -> None:
@@ -42,11 +52,31 @@ class Margins:
                 foreseen = np.interp(state.time, followed.trace.times, followed.trace.tank_levels[tank])
                 self._misses[tank] = max(miss * kept, float(foreseen) - state.tank_levels[tank])
 
-    def tighten(self, limits: Limits, levels: Mapping[str, float]) -> Limits:
-        """A tank that has dipped a little into its margin is no reason to pump at any price."""
+    def allow_for(self, reaction_times: Mapping[str, float]) -> None:
+        self._reaction_times = reaction_times
+
+    def is_spent(self, tank: str, gauge: Reading, plan: Plan, period: float, limits: Limits) -> bool:
+        """Whether a level is so far short of the plan that it would leave its margin before another plan can act."""
+        ranges, trace = self._ranges(limits), plan.trace
+        if tank not in ranges or tank not in trace.tank_levels or gauge.time < plan.start:
+            return False
+        (empty, full), levels = self._tanks[tank], trace.tank_levels[tank]
+        shortfall = np.interp(gauge.time, trace.times, levels) - gauge.value
+        soon = (trace.times >= gauge.time) & (trace.times <= gauge.time + period + self._reaction_times.get(tank, 0.0))
+        return bool(
+            shortfall > _CLEAR_SHORTFALL * (full - empty)
+            and levels[soon].min(initial=inf) - shortfall < ranges[tank][0]
+        )
+
+    def tighten(self, limits: Limits, levels: Mapping[str, float], left_to_plc: Collection[str] = ()) -> Limits:
+        """A tank that has dipped a little into its margin is no reason to pump at any price.
+
+        One that only links `left_to_plc` can fill is the PLC's to keep up, and gets no margin.
+        """
         floors = {
             tank: min(low + margin, max(levels.get(tank, inf), low + 0.75 * margin))
             for tank, (low, margin, _) in self._ranges(limits).items()
+            if not (fillers := set(self._layout.fillers(tank))) or not fillers.issubset(left_to_plc)
         }
         return replace(limits, min_level={**limits.min_level, **floors})
 
@@ -56,7 +86,8 @@ class Margins:
         for tank, (low, margin, high) in self._ranges(limits).items():
             empty, full = self._tanks[tank]
             top = (high + full) / 2 + _LEAST * (full - empty) if high < full else inf
-            bands[tank] = Band((empty + low + margin) / 2, low + margin, high, top)
+            in_time = empty + _GUARDED * self._reaction_depth(tank)
+            bands[tank] = Band(max((empty + low + margin) / 2, in_time), low + margin, high, top)
         return bands
 
     def _ranges(self, limits: Limits) -> dict[str, tuple[float, float, float]]:
@@ -64,6 +95,14 @@ class Margins:
         for tank, (empty, full) in self._tanks.items():
             low, high = limits.level_range(tank, empty, full)
             if tank not in self.excused and low < high < inf:
+                low = max(low, min(empty + self._reaction_depth(tank), (empty + high) / 2))
                 margin = max(_LEAST * (full - empty), 2 * self._doubts.get(tank, 0.0)) + _MISSES * self._misses[tank]
                 ranges[tank] = low, min(margin, _MOST * (high - low)), high
         return ranges
+
+    def _reaction_depth(self, tank: str) -> float:
+        empty, full = self._tanks[tank]
+        if full == inf:
+            return 0.0
+        rate = self.drawdown_rates.get(tank, (full - empty) / _USUAL_STORAGE)
+        return min(rate * self._reaction_times.get(tank, 0.0), _MOST_FOR_REACTION * (full - empty))

@@ -46,11 +46,15 @@ class Observer:
     async def estimate(self) -> Estimate:
         """From the latest scan. Raises `WorkFailed`."""
         desk, watch, now = self._desk, self._watch, self._desk.now
-        done, duty = watch.done_since(self._state.time if self._state else now), watch.duty.after(())
+        log = watch.actuators.log
+        done = log.done_between(self._state.time if self._state else now, now)
+        duty = log.duty_at(now) if self._analyst else log.duty.after(())
         if self._analyst:
-            doubted = watch.equipment.in_doubt
+            unseen, doubted = self._unseen_links(), watch.actuators.equipment.in_doubt
+            duty.settings = {link: setting for link, setting in duty.settings.items() if link not in unseen}
             known = {link: setting for link, setting in duty.settings.items() if link not in doubted}
-            given = now, desk.live.readings, known, done, watch.estimate or self._state
+            switches = [point for point in done if point.link not in unseen]
+            given = now, desk.live.readings, known, switches, watch.estimate or self._state, self._switch_sd()
             estimate = await self._analyst.call(PATIENCE, Analyst.estimate, *given)
         else:
             recent = [reading for reading in watch.samples if reading.time >= now - desk.site.control.period]
@@ -62,6 +66,19 @@ class Observer:
         self._records.remember("state", asdict(estimate.state))
         self._learn(estimate)
         return replace(estimate, state=duty.fill_in(estimate.state))
+
+    def _unseen_links(self) -> set[str]:
+        """Those that a PLC runs out of prompt sight. The file's controls say more of them than their last report."""
+        live, actuators = self._desk.live, self._watch.actuators
+        silent = {link for station in live.stations if station.cause == "silent" for link in station.links}
+        known = live.supervised | {hold.link for hold in live.faults}
+        return silent | {link for link in self._desk.actuators if link not in known and actuators.is_slow(link)}
+
+    def _switch_sd(self) -> dict[str, float]:
+        """The standard deviation, in s, of the times at which the log has each link switch."""
+        actuators = self._watch.actuators
+        delays = actuators.log.delays.by_link
+        return {link: delay.sd for link, delay in delays.items() if delay.expected or actuators.is_slow(link)}
 
     async def forecast(self, estimate: Estimate) -> DemandForecast:
         """The model's own patterns stand in for a forecast that fails. The picture is published."""

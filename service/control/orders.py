@@ -37,6 +37,7 @@ class Orders:
     limits: Mapping[str, Any] = field(default_factory=dict)  # keys of `[limits]` that replace the site file's
     uploads: tuple[EnergyPrices, ...] = ()  # laid over the site's tariff, in this order
     approval: Approval | None = None
+    resets: tuple[str, ...] = ()  # the ids of the latches that operators have released
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -45,6 +46,7 @@ class Orders:
             "limits": dict(self.limits),
             "uploads": [_prices_to_json(upload) for upload in self.uploads],
             "approval": self.approval and _approval_to_json(self.approval),
+            "resets": list(self.resets),
         }
 
     @classmethod
@@ -55,6 +57,7 @@ class Orders:
             kept["limits"],
             tuple(_prices_from_json(upload) for upload in kept["uploads"]),
             kept["approval"] and _approval_from_json(kept["approval"]),
+            tuple(kept.get("resets", ())),
         )
 
 

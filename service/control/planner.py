@@ -1,7 +1,7 @@
 """Posing each cycle's problem, and having the site's method solve it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -19,6 +19,7 @@ from hydraulics.consumers import excuse_shortfall
 from service.control.analyst import Analyst
 from service.control.desk import Desk
 from service.control.duty_log import DutyLog
+from service.control.level_pairs import LevelPairs
 from service.control.margins import Margins
 from service.control.pace import PATIENCE, Budget
 from service.control.records import Alarms, Records
@@ -34,11 +35,12 @@ class Planner:
         solver: Workplace[Solver],
         analyst: Workplace[Analyst] | None,
         margins: Margins,
+        pairs: LevelPairs,
         records: Records,
         alarms: Alarms,
     ) -> None:
         self._desk, self._solver, self._analyst, self._margins = desk, solver, analyst, margins
-        self._records, self._alarms = records, alarms
+        self._pairs, self._records, self._alarms = pairs, records, alarms
         self._allowance: tuple[float, Allowance] | None = None
         self._memory: Mapping[str, Any] = {}
         self._phase: object = None
@@ -73,28 +75,32 @@ class Planner:
         previous: Plan | None,
         samples: Sequence[Reading],
         budget: Budget,
+        left_to_plc: Collection[str],
     ) -> Problem:
         """For the moment at which the plan will take over from the setpoints that are `underway`."""
         desk, control = self._desk, self._desk.site.control
         # Nobody knows when a faulty pump will be back, so no plan counts on it.
         faults = [replace(hold, end=state.time + control.horizon + control.period) for hold in desk.live.faults]
-        holds = without_overlaps((*limits.holds, *faults), state.time)
+        holds = without_overlaps(
+            (hold for hold in (*limits.holds, *faults) if hold.link not in left_to_plc), state.time
+        )
         fresh = tuple(reading for reading in samples if not reading.time <= self._learned_until <= desk.now)
         if self._analyst and budget.lead:
             with suppress(WorkFailed):
                 setpoints = overlaid(underway, holds, state.time) if underway else []
                 state = await self._ahead(state, setpoints, budget.lead, forecast)
         horizon, end = round(control.horizon), End()
-        if self.finish and (left := round(self.finish.start + self.finish.horizon - state.time)) <= horizon:
+        if self.finish and 0 < (left := round(self.finish.start + self.finish.horizon - state.time)) <= horizon:
             horizon, end = left, self._study_end(self.finish, state)
         stand_in = desk.tariff.stand_in(state.time, state.time + horizon)
         self._alarms.follow(desk.now, "prices", "", stand_in, "the prices cover the horizon again")
         limits = replace(limits, holds=without_overlaps(holds, state.time))
+        tightened = self._margins.tighten(limits, state.tank_levels, left_to_plc) if self._analyst else limits
         return Problem(
             state=state,
             prices=desk.tariff.prices(state.time, state.time + horizon),
-            actuators=tuple(desk.actuators.values()),
-            limits=self._margins.tighten(limits, state.tank_levels) if self._analyst else limits,
+            actuators=tuple(actuator for link, actuator in desk.actuators.items() if link not in left_to_plc),
+            limits=self._pairs.within_reach(tightened, limits),
             forecast=forecast,
             horizon=horizon,
             period=min(round(control.period), horizon),

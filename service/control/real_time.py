@@ -1,4 +1,7 @@
-"""Running the loop against a plant that waits for nobody. Scans, the heartbeat and cycles each go their own way."""
+"""Running the loop against a plant that waits for nobody.
+
+Scans, writes, heartbeats and cycles each go their own way.
+"""
 
 import asyncio
 import logging
@@ -21,6 +24,7 @@ log = logging.getLogger(__name__)
 _BEAT = 0.4  # all of these are real seconds
 _BEATS_MISSED = 3.0
 _SHORTEST_WAIT = 0.02
+_PROMPT_WRITE = 0.1  # the next scan waits this long for the last one's writes, even if it is due
 _FIRST_POLLS = 0.21  # apart, until the clock's pace is known
 _HISTORY_PATIENCE = 5.0
 _SOON_ENOUGH = 1.0  # an order waits this long for the next scan, and does not get one of its own
@@ -29,7 +33,8 @@ _SOON_ENOUGH = 1.0  # an order waits this long for the next scan, and does not g
 class RealTime:
     def __init__(self, loop: ControlLoop, store: Store, poll: float) -> None:
         self._loop, self._desk, self._store, self._poll = loop, loop.desk, store, poll
-        self._scan_now, self._cycle_now = asyncio.Event(), asyncio.Event()
+        self._scan_now, self._act_now, self._cycle_now = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._acted = asyncio.Event()
         self._term = 0
         self._desk.publish("scan", leader=False)
 
@@ -38,7 +43,7 @@ class RealTime:
         try:
             with self._desk.subscription(self._hear):
                 async with asyncio.TaskGroup() as tasks:
-                    for work in (self._scan, self._beat, self._cycle):
+                    for work in (self._scan, self._act, self._beat, self._cycle):
                         tasks.create_task(self._for_ever(work))
         finally:
             if self._desk.live.leader:
@@ -84,7 +89,6 @@ class RealTime:
                 loop.replan = True
                 if desk.live.rung == "plc":
                     desk.publish("scan", reason="a plan is being made")
-            await loop.act()
         except ScadaError as error:
             desk.publish("scan", connected=False)
             if desk.stale and desk.live.rung != "plc":
@@ -92,20 +96,28 @@ class RealTime:
             elif desk.stale and desk.live.leader:
                 desk.publish("scan", reason=str(error))
         else:
+            self._acted.clear()
+            self._act_now.set()
+            await _wait_for(self._acted, max(began + wait - time.monotonic(), _PROMPT_WRITE))
             wait = min(wait, self._look_ahead())
-        with suppress(TimeoutError):
-            async with asyncio.timeout(max(began + wait - time.monotonic(), _SHORTEST_WAIT)):
-                await self._scan_now.wait()
+        await _wait_for(self._scan_now, max(began + wait - time.monotonic(), _SHORTEST_WAIT))
+
+    async def _act(self) -> None:
+        await self._act_now.wait()
+        self._act_now.clear()
+        await self._loop.act()
+        self._acted.set()
 
     async def _beat(self) -> None:
         desk, dispatcher, heard = self._desk, self._loop.dispatcher, time.monotonic()
+        patience = max(_BEATS_MISSED, desk.site.scada.timeout + 2 * _BEAT if desk.site.scada else 0.0)
         while True:
             await asyncio.sleep(_BEAT)
             if desk.live.in_control and desk.stale:
                 dispatcher.stand_down("the plant has stopped answering")
             if (trouble := await dispatcher.beat()) is None:
                 heard = time.monotonic()
-            elif time.monotonic() - heard > _BEATS_MISSED:
+            elif time.monotonic() - heard > patience:
                 dispatcher.stand_down(trouble)
                 self._loop.replan = True
 
@@ -144,3 +156,9 @@ class RealTime:
             async with asyncio.timeout(_HISTORY_PATIENCE):
                 return await asyncio.to_thread(self._store.history.hourly_means, "demand-factor", since)
         return {}
+
+
+async def _wait_for(event: asyncio.Event, seconds: float) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()

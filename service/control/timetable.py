@@ -21,24 +21,37 @@ class Timetable:
         self.end = -inf
         self._points: list[Setpoint] = []
         self._pause = inf, inf
+        self._sent_until: dict[str, float] = {}
 
     def expect(self, hand_over: float, grace: float) -> None:
         """The next plan starts at `hand_over`. If it is late, hold still a while: it may not want the old switches."""
         self._pause = hand_over - 2 * _HALF_SECOND, hand_over + grace
 
-    def adopt(self, plan_id: str, plan: Plan, now: float, settings: Mapping[str, Setting]) -> None:
-        """The old setpoints hold until the plan starts. With none, it starts now."""
+    def adopt(self, plan_id: str, plan: Plan, now: float, settings: Mapping[str, Setting], lead: float = 0.0) -> None:
+        """The old setpoints hold until the plan starts. With none, it starts now. Commands take `lead` s to arrive."""
         old = [point for point in self.from_on(min(now, plan.start)) if point.time < plan.start - _HALF_SECOND]
         new = list(plan.setpoints)
-        if self.plan_id is None:
-            new = [replace(point, time=min(now, point.time)) if point.time <= plan.start else point for point in new]
+        going = {point.link for point in old}
+        new = [p if p.link in going or p.time > plan.start else replace(p, time=min(now, p.time)) for p in new]
         self.plan_id, self.end, self._pause = plan_id, plan.end, (inf, inf)
-        self._points = sorted(old + _without_blips(new, plan.start, now, settings), key=lambda point: point.time)
+        if now + lead > plan.start + _HALF_SECOND:
+            new = _without_blips(new, plan.start, now + lead, settings)
+        self._points = sorted(old + new, key=lambda point: point.time)
 
     def settings_at(self, now: float) -> dict[str, Setting]:
         if self._pause[0] < now < self._pause[1]:
             now = self._pause[0]
         return {point.link: point.setting for point in self._points[: self._count(now)]}
+
+    def commands_at(self, now: float, delays: Mapping[str, float]) -> dict[str, Setting]:
+        """What to send now, so that each link has its setting on time. A delay that shrinks takes no command back."""
+        until = {link: max(now + delay, self._sent_until.get(link, -inf)) for link, delay in delays.items()}
+        self._sent_until = {link: time for link, time in until.items() if time > now}
+        settings = {time: self.settings_at(time) for time in set(until.values())}
+        return {link: settings[time][link] for link, time in until.items() if link in settings[time]}
+
+    def next_command(self, now: float, delays: Mapping[str, float]) -> float:
+        return min(self.next_change(now + delay) - delay for delay in {0.0, *delays.values()})
 
     def from_on(self, time: float) -> list[Setpoint]:
         return remainder(self._points, time)
@@ -50,6 +63,7 @@ class Timetable:
     def shift(self, seconds: float) -> None:
         self._points = [replace(point, time=point.time + seconds) for point in self._points]
         self.end, self._pause = self.end + seconds, (inf, inf)
+        self._sent_until = {}
 
     def _count(self, now: float) -> int:
         return bisect_right(self._points, now + _HALF_SECOND, key=lambda point: point.time)
@@ -85,8 +99,6 @@ def without_overlaps(holds: Iterable[Hold], start: float) -> tuple[Hold, ...]:
 
 def _without_blips(points: list[Setpoint], start: float, now: float, settings: Mapping[str, Setting]) -> list[Setpoint]:
     """A plan that comes late may be in a run or a rest that is mostly over. That one is not worth a start."""
-    if now <= start + _HALF_SECOND:
-        return points
     points = remainder(points, now)
     for k, point in enumerate(points):
         present = settings.get(point.link, point.setting)

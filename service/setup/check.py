@@ -148,7 +148,7 @@ def _completeness(site: Site, text: str) -> Iterator[Finding]:
         yield Finding(("timezone",), "none is set, so tariffs and demand follow UTC: give the site's own", "warning")
     if site.scada is None:
         yield Finding(("scada",), "with no [scada] `endpoint`, only `plan` and `simulate` can use this site", "warning")
-    elif not site.scada.heartbeat:
+    elif not all(site.heartbeats.values() or [site.scada.heartbeat]):
         message = "with no `heartbeat`, the PLC cannot tell when to take over: add one before leaving shadow mode"
         yield Finding(("scada",), message, "warning" if site.control.mode == "shadow" else "problem")
     if site.scada and not site.actuators:
