@@ -100,10 +100,12 @@ class _Watch:
         self._modelled: float | None = None
         self._expected_rate = 0.0
         self._expected = self._expected_most = 0.0  # by how much it should have moved since it last did
+        self._astray: float | None = None  # since when the model has had it beyond any deadband
 
     def rewind(self, seconds: float) -> None:
         self._changed -= seconds
         self._good_time -= seconds
+        self._astray = None
         self._read = self._other_read = -inf
 
     def expect(self, fit: SensorFit, start: float, end: float) -> None:
@@ -112,6 +114,10 @@ class _Watch:
         if start >= self._changed:
             self._expected += fit.expected_change
             self._expected_most = max(self._expected_most, abs(self._expected))
+            band = self._reports.possible_deadband
+            near = abs(self._value - fit.modelled) <= band + 2 * self._step
+            near &= self._quantity != "level" or abs(self._expected) <= band + self._step / 2
+            self._astray = None if near else end if self._astray is None else self._astray
 
     def judge(self, reading: Reading, now: float, seen: float, tick: float, events: list[Event]) -> str | None:
         fault = _status_fault(reading)
@@ -150,6 +156,7 @@ class _Watch:
             self._last_hold, self._other_read = self._read - self._changed if self._read > -inf else 0.0, self._read
             self._changed, self._restamps = now, 0
             self._expected = self._expected_most = 0.0
+            self._astray = None
         else:
             self._restamps = self._restamps + 1 if reading.time != self._stamp else 0
             self._stamps_every_scan |= self._restamps >= _RESTAMPS
@@ -169,8 +176,8 @@ class _Watch:
         due = self._stamps_every_scan or reports.restamps > 1 or (reports.punctual and not self._at_rest)
         # An old stamp may only mean that the value has not changed, unless it was seen to change long after that.
         if not due and self._other_read - self._stamp <= max_age:
-            should_have_moved = max(self._expected_most, self._expected_rate * age) > self._step / 2 + self._deadband
-            if self._at_rest or (self._fits_model and not should_have_moved):
+            should_have_moved = max(self._expected_most, self._expected_rate * age) > self._step / 2
+            if self._at_rest or (self._fits_model and not should_have_moved) or self._may_be_in_deadband(seen):
                 return None
         return f"stale: its time stamp is {age / 60:.0f} min old"
 
@@ -197,13 +204,13 @@ class _Watch:
         if self._at_rest:
             frozen = self._quantity == "level" and self._expected_most > _STEPS_AT_REST * self._step
         else:
-            should_have_moved = self._expected_most > self._step + self._deadband
-            frozen = self._limits.frozen_by_time or self._is_too_quiet(steady) or should_have_moved
+            should_have_moved = self._is_too_quiet(steady) or self._expected_most > self._step
+            frozen = self._limits.frozen_by_time or (should_have_moved and not self._may_be_in_deadband(seen))
         return f"frozen at {self._show(self._value)} for {steady / 60:.0f} min" if frozen else None
 
     def _is_too_quiet(self, steady: float) -> bool:
         usual = max(self._usual_hold, self._reports.interval or 0.0)
-        return self._jitter > _NOISY and steady > (4 if self._reports.punctual else 8) * usual and not self._deadband
+        return self._jitter > _NOISY and steady > (4 if self._reports.punctual else 8) * usual
 
     def _is_jump(self, now: float) -> bool:
         """Whether this is the first reading after a leap, which may yet prove to be a spike."""
@@ -224,7 +231,16 @@ class _Watch:
         interval = self._timing.interval(self._sensor.tag)
         if interval is None:
             return _FIRST_WAIT if may_be_slow or self._reports.true_stamps else 0.0
-        return interval * max(_OVERDUE, _OVERDUE - 1 + self._timing.lost_in_a_row)
+        return interval * (_OVERDUE + self._timing.lost_in_a_row)
+
+    def _may_be_in_deadband(self, seen: float) -> bool:
+        """Whether the tag may report only large changes, and none has been due for long enough to arrive."""
+        wait = self._overdue_after(self._timing.any_restamped)
+        if self._modelled is None or not self._reports.possible_deadband or not (wait or self._reports.deadband):
+            return False
+        if self._timing.interval(self._sensor.tag) is None:
+            wait = LONGEST_INTERVAL
+        return self._astray is None or seen - self._astray < max(wait, _SLOWEST_REFRESH)
 
     @property
     def _max_age(self) -> float:
@@ -242,10 +258,6 @@ class _Watch:
         if interval is None:
             interval = LONGEST_INTERVAL if reports.restamped else 0.0
         return max(held, self._good_age, interval, min(self._last_hold, _OVERDUE * interval))
-
-    @property
-    def _deadband(self) -> float:
-        return self._reports.deadband or 0.0
 
     @property
     def _at_rest(self) -> bool:

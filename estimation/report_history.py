@@ -12,6 +12,7 @@ _OLD_STAMP = 60.0  # s; a gateway that stamps afresh does so more often than thi
 _SURE = 3  # polls in a row that are no coincidence
 _INSTANT_AGAIN = 6  # changes at polls in a row, after which earlier holds are forgotten
 _LONG = 1.5  # times the usual gap: a report was lost, or had nothing to say
+_NO_DEADBAND, _WIDEST_DEADBAND = 0.002, 0.05  # of the largest value
 _AT_DEADBAND = 1.7  # times the least step; after a lost report, a step is twice the usual one
 
 
@@ -26,6 +27,7 @@ class ReportHistory:
         self.deadband: float | None = None
         self.regular = False  # its gaps agree, and not because it moves in equal steps
         self.punctual = False  # it reports however little it has moved, so silence is a fault
+        self._finest = inf  # the least step ever
         self.lost = 0  # of the reports in `gaps`
         self.true_stamps = False  # a stamp was seen to age
         self.restamped = False  # a value that should move was held under new stamps
@@ -41,7 +43,7 @@ class ReportHistory:
         self.restamps = 0  # new stamps since the value changed
         self._restamp_run = self._changes = 0
         self._largest = 0.0
-        self._timed = False  # whether `reported` can start a gap
+        self._timed = False  # whether `reported` can start a gap; the first may date from a gateway's own start
 
     def observe(self, value: float, stamp: float, now: float) -> bool:
         """True if the value has changed."""
@@ -49,7 +51,6 @@ class ReportHistory:
         if self.read != self.read:
             self.first_read, self.reported, changed = now, stamp, False
             self.true_stamps |= now - stamp > _OLD_STAMP
-            self._timed = self.true_stamps
             self._take(value)
         elif changed:
             if now != self.read or self.held:
@@ -61,9 +62,16 @@ class ReportHistory:
             self._hold()
             self._restamp_run = 0
             if now - stamp > _OLD_STAMP and self.restamps < _SURE and not self.true_stamps:
-                self.true_stamps, self.restamped, self._timed, self.reported = True, False, True, stamp
+                self.true_stamps, self.restamped, self.reported = True, False, stamp
         self.stamp, self.read = stamp, now
         return changed
+
+    @property
+    def possible_deadband(self) -> float:
+        """The widest that it may have, by what has been seen."""
+        if self.punctual or self.kind == "instant":
+            return 0.0
+        return self.deadband or min(self._finest, _WIDEST_DEADBAND * self._largest)
 
     def rewind(self, seconds: float) -> None:
         self.stamp, self.reported = self.stamp - seconds, self.reported - seconds
@@ -74,7 +82,7 @@ class ReportHistory:
     def classify(self, tick: float) -> None:
         """`tick` is the error of a gap, in s."""
         gaps = [gap for gap, _ in self.gaps]
-        usual = median_low(gaps)
+        usual = median_low(gaps) if len(gaps) > 2 else max(gaps)
         steps = [step for _, step in self.gaps if step]
         least, most = min(steps, default=0.0), max(steps, default=inf)
         waits = [step for gap, step in self.gaps if gap > _LONG * min(gaps) + tick]
@@ -90,7 +98,7 @@ class ReportHistory:
         self.lost = len(gaps) - len(on_time)
         agreeing = sum(abs(gap - self.interval) <= 0.1 * self.interval + tick for gap in gaps)
         self.regular = agreeing >= max(2, len(gaps) / 2) and most > 1.05 * least
-        self.punctual = self.regular and len(gaps) > _SURE and most > 5 * least
+        self.punctual = self._finest < _NO_DEADBAND * self._largest or (self.true_stamps and self.repeats)
 
     def _take(self, value: float) -> None:
         self.value, size = value, abs(value)
@@ -107,6 +115,7 @@ class ReportHistory:
                 self.regular = self.punctual = self.restamped = False
                 self.gaps.clear()
         elif not self.resting or (self.true_stamps and self.repeats):
+            self._finest = min(self._finest, abs(value - self.value))
             if self.held:
                 self.restamped = self.restamps > 0 and not self.true_stamps
             if self.resting and self.interval and stamp - self.reported > _SURE * self.interval:

@@ -64,6 +64,7 @@ class ReportTiming:
         self._changed: list[tuple[ReportHistory, bool]] = []  # slow tags in this poll, and whether each was at rest
         self._coinciding: dict[ReportHistory, frozenset[ReportHistory]] = {}
         self._companions: dict[ReportHistory, list[ReportHistory]] = {}
+        self._inferred: dict[str, InferredReading] = {}
         self.slowest: float | None = None  # s between the reports of the site's slowest tags, once that is known
         self.lost_in_a_row = 0  # reports that may go missing, by what has been seen
         self.any_restamped = False
@@ -145,8 +146,10 @@ class ReportTiming:
         stamp, given = reading.time, self._given.get(reading.tag)
         if history.kind == "instant" and not history.held and history.streak >= _FIRST_POLLS and not given:
             return reading
-        interval = self.interval(reading.tag)
         if history.true_stamps and history.repeats:
+            return reading
+        interval = self.interval(reading.tag)
+        if history.resting and interval == 0 and stamp == now:
             return reading
         earliest, latest = self._report(history, interval)
         time, until, deadband = earliest, latest, 0.0
@@ -159,7 +162,11 @@ class ReportTiming:
                 deadband = history.deadband or 0.0 if silent > latest else 0.0
         if time == stamp and not deadband:
             return reading
-        return InferredReading(**{**vars(reading), "time": time, "until": until, "deadband": deadband})
+        last = self._inferred.get(reading.tag)
+        if not (last and last.time == time and last.until == until and last.value == reading.value):
+            what = reading.tag, reading.element, reading.quantity, reading.value
+            last = self._inferred[reading.tag] = InferredReading(*what, time, None, reading.span, until, deadband)
+        return last
 
     def _report(self, history: ReportHistory, interval: float | None) -> tuple[float, float]:
         """The earliest and the latest time at which the last report that was seen can have been made."""
@@ -169,7 +176,8 @@ class ReportTiming:
         if self.slowest == 0 and not interval and (history.kind == "instant" or history.before is None):
             return stamp, stamp
         if history.before is None:
-            return reported - (interval or 0.0), reported
+            unknown = (self.slowest or LONGEST_INTERVAL) if self.any_restamped and interval is None else 0.0
+            return reported - (interval or unknown), reported
         if history.kind == "instant" and not interval and history.streak >= _FIRST_POLLS:
             return reported, reported
         if history.kind in ("periodic", "on-change") and not (history.restamped or history.repeats):
@@ -206,16 +214,17 @@ class ReportTiming:
         seldom = [history for history, rested in changed if rested or history.resting or history.deadband]
         regular = frozenset(history for history, _ in changed if history.kind == "periodic") if seldom else frozenset()
         ranked = sorted(regular, key=lambda other: (-round(other.interval or 0.0), other.element))
+        slowest = [other for other in ranked if (other.interval or 0.0) > 0.9 * (self.slowest or inf)]
+        matches: dict[frozenset[ReportHistory], tuple[frozenset[ReportHistory], list[ReportHistory]]] = {}
         for history in seldom:
-            again = self._coinciding.get(history, frozenset()) & regular - {history}
-            self._coinciding[history] = again or regular
-            found = [other for other in self._of_element.get(history.element, ()) if other in regular]
-            for other in ranked:
-                if len(found) > _MOST_COMPANIONS:
-                    break
-                if other in again or (not again and (other.interval or 0.0) > 0.9 * (self.slowest or inf)):
-                    found.append(other)
-            self._companions[history] = [other for other in dict.fromkeys(found) if other is not history]
+            earlier = self._coinciding.get(history, frozenset())
+            if earlier not in matches:  # one coincidence counts only with a tag that is as slow as any
+                again = earlier & regular
+                matches[earlier] = again or regular, [other for other in ranked if other in again] if again else slowest
+            self._coinciding[history], likely = matches[earlier]
+            own = [other for other in self._of_element.get(history.element, ()) if other in regular]
+            found = dict.fromkeys([*own, *likely[:_MOST_COMPANIONS]])
+            self._companions[history] = [other for other in found if other is not history]
 
     def _survey(self, now: float) -> None:
         """What the analogue tags say of the site as a whole."""
@@ -239,7 +248,8 @@ class ReportTiming:
             self.slowest = None
         else:
             # Among instant tags, one that steps now and then proves nothing until it does so regularly.
-            slow = [each.interval or 0.0 for each in periodic if each.regular or len(periodic) > instant]
+            counted = [each for each in periodic if each.regular or len(periodic) > instant]
+            slow = [min(each.interval or 0.0, inf if each.regular else LONGEST_INTERVAL) for each in counted]
             self.slowest = max(slow, default=0.0 if instant or not on_change else median(on_change))
         if self.slowest is not None:
             self.slowest = max([self.slowest, *self._given.values()])

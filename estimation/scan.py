@@ -64,7 +64,9 @@ class Used:
         return cls(np.full(sensors, -np.inf), np.full(sensors, np.nan))
 
     def news(self, scan: Scan) -> Bools:
-        return scan.fresh | (scan.late & ((scan.times > self.times) | (scan.values != self.values)))
+        """A first value that was taken as fresh is news again, once it proves to have been older."""
+        older = (scan.times < self.times - _FRESH) & (scan.untils <= self.times) & (scan.untils > scan.times)
+        return scan.fresh | (scan.late & ((scan.times > self.times) | (scan.values != self.values) | older))
 
     def after(self, scan: Scan) -> Self:
         new = self.news(scan)

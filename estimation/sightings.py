@@ -89,7 +89,8 @@ class LinkSensors:
 
     def _setting(self, link: str, numbers: Sequence[int], values: Floats, last: Mapping[str, Setting]) -> Setting:
         """The first in `_TELLING` says whether it runs."""
-        pump, setting = self._pumps.get(link), None
+        pump = self._pumps.get(link)
+        setting: Setting | None = None
         least_flow = 0.02 * pump.curve_flows.max(initial=0.01) if pump else 0.0
         for number in numbers:
             quantity, value = self._sensors[number].quantity, float(values[number])

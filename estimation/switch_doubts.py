@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from domain.actuator import Setting, is_running
+from domain.actuator import CLOSED, OPEN, Setting, is_running
 from domain.arrays import Bools, Floats
 from domain.clock import HOUR
 from estimation.course import Changeover, Course
@@ -91,7 +91,7 @@ class SwitchDoubts:
         """Each level at which the network changes: a control's, with its link's two settings, or a tank's brim."""
         for link, setting, tank, level in self._triggers:
             others = [each for own, each, _, _ in self._triggers if own == link and each != setting]
-            yield tank, level, link, [setting, others[0] if others else self._model.network.initial_settings[link]]
+            yield tank, level, link, [setting, others[0] if others else CLOSED if is_running(setting) else OPEN]
         for tank, full in enumerate(self._model.full.tolist()):
             yield tank, full, "", []
 
