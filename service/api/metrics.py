@@ -11,6 +11,7 @@ from prometheus_client.registry import Collector
 from adapters.database.store import Store
 from domain.site.control import Mode
 from service.api.alarms import AlarmBoard
+from service.api.stations import is_latched
 from service.api.webhook import Webhook
 from service.control.desk import Desk
 from service.control.live import Rung
@@ -36,7 +37,7 @@ class Metrics(Collector):
         desk, live, spool = self._desk, self._desk.live, self._store.spool
         today = live.picture.today if live.picture else None
         for name, meaning, value in (
-            ("in_control", "Whether the heartbeat is counting.", live.in_control),
+            ("in_control", "Whether any heartbeat is counting.", live.in_control),
             ("leader", "Whether this instance leads.", live.leader),
             ("connected", "Whether the plant answers.", live.connected),
             ("data_age_seconds", "Real time since the plant last answered.", desk.data_age),
@@ -58,6 +59,12 @@ class Metrics(Collector):
         yield _by(
             "tank_level_meters", "Estimated level.", "tank", live.picture.state.tank_levels if live.picture else {}
         )
+        commanded = {station.name: station.in_control for station in live.stations}
+        latched = {station.name: is_latched(desk, station) for station in live.stations}
+        delays = {link: delay.expected for link, delay in live.delays.items()}
+        yield _by("station_in_control", "Whether the service commands the station.", "station", commanded)
+        yield _by("station_latched", "Whether the station waits for an operator's reset.", "station", latched)
+        yield _by("command_delay_seconds", "The expected time that a command takes to arrive.", "link", delays)
 
 
 def _by(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:

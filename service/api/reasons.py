@@ -1,6 +1,6 @@
 """Why a plan does what it does, read from its own levels, prices and demand."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import datetime
 from functools import lru_cache
 from zoneinfo import ZoneInfo
@@ -34,11 +34,12 @@ class Reasons:
         self._tanks = {tank.id: tank for tank in tanks if tank.id in plan.trace.tank_levels}
         self._zone = ZoneInfo(desk.site.timezone)
 
-    def next_actions(self) -> list[Action]:
+    def next_actions(self, left_to_plc: Collection[str]) -> list[Action]:
         """The changes to come. Those due already count too, until the actuator has followed."""
         now, actual = self._desk.now, self._desk.live.settings
-        due = {point.link: point for point in self._plan.setpoints if point.time <= now}
-        points = [*due.values(), *(point for point in self._plan.setpoints if point.time > now)]
+        commands = [point for point in self._plan.setpoints if point.link not in left_to_plc]
+        due = {point.link: point for point in commands if point.time <= now}
+        points = [*due.values(), *(point for point in commands if point.time > now)]
         settings = {link: point.setting for link, point in due.items()} | dict(actual)
         actions: list[Action] = []
         for point in points:

@@ -17,6 +17,7 @@ from service.api.models.live import DatabaseView, HoldView, Status
 from service.api.models.plans import PlanView, PricesView, StepsView, TraceView
 from service.api.models.site import TankView
 from service.api.reasons import Reasons
+from service.api.stations import predicted_links, station_views
 from service.control.desk import Desk
 from service.control.orders import HoldOrder
 
@@ -29,6 +30,7 @@ def status_view(context: Context) -> Status:
             **vars(live),
             "time": desk.now,
             "mode": desk.orders.mode,
+            "stations": station_views(desk),
             "data_age_seconds": desk.data_age,
             "stale": desk.stale,
             "plan_id": live.plan and live.plan.id,
@@ -81,9 +83,10 @@ def _hold_view(hold: Hold, kind: str, hold_id: str | None = None) -> HoldView:
 
 def plan_view(desk: Desk, plan_id: str | None, plan: Plan, tariff: Tariff | None = None) -> PlanView:
     prices: Prices = (tariff or desk.tariff).prices(plan.start, plan.end)
-    actions = Reasons(desk, plan, prices, tank_views(desk), hold_views(desk)).next_actions()
+    predicted = predicted_links(desk, plan)
+    actions = Reasons(desk, plan, prices, tank_views(desk), hold_views(desk)).next_actions(predicted)
     parts = {"id": plan_id, "actions": actions, "trace": _trace_view(plan.trace), "details": plain(plan.details)}
-    return PlanView.model_validate({**vars(plan), **parts})
+    return PlanView.model_validate({**vars(plan), **parts, "predicted_links": predicted})
 
 
 def prices_view(tariff: Tariff, start: float, end: float) -> PricesView:

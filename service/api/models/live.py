@@ -5,6 +5,7 @@ from typing import Literal
 from domain.readings import Quantity
 from domain.site.control import Mode
 from service.api.models.fields import Answer, Number, Setting, Time
+from service.api.models.stations import DelayView, StationView
 from service.control.live import Rung
 
 
@@ -40,7 +41,8 @@ class Status(Answer):
     reason: str
     """Why it is on that step."""
     in_control: bool
-    """Whether the heartbeat is counting."""
+    """Whether any heartbeat is counting. Some `stations` may still be with their PLCs."""
+    stations: list[StationView]
     leader: bool
     connected: bool
     data_age_seconds: Number
@@ -79,6 +81,10 @@ class ActuatorState(Answer):
     setting: Setting | None
     """What it is doing."""
     commanded: Setting | None
+    supervised: bool
+    """Whether the service commands it. If not, its PLC runs it."""
+    delay: DelayView | None
+    """Null before the first scan."""
 
 
 class SensorState(Answer):

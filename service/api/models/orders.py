@@ -26,6 +26,10 @@ class MaintenanceOrder(Order):
     end: Moment
 
 
+class ResetOrder(Order):
+    station: Name
+
+
 class WhatIfOrder(Order):
     pumps_out: list[Name] = Field(default_factory=list, max_length=1000)
     demand_factor: float = Field(1.0, gt=0, le=10)

@@ -62,6 +62,9 @@ class PlanView(Answer):
     setpoints: list[SetpointView]
     actions: list[Action] = Field(default_factory=list)
     """Those still to come. Empty for a plan from the history."""
+    predicted_links: list[str] = Field(default_factory=list)
+    """Actuators that are left to their PLCs. Their setpoints only predict the PLCs' rules, and they have no `actions`.
+    Empty for a plan from the history."""
     bill: BillView
     trace: TraceView
     violations: list[ViolationView]

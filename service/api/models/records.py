@@ -52,6 +52,7 @@ class WriteEntry(Answer):
     plan_id: str | None
     answered_at: Time | None
     outcome: str | None
+    """`pending` is no failure: the server took the write, and the tag did not show it yet."""
     read_back: Setting | None
     detail: str | None
 

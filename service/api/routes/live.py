@@ -5,9 +5,12 @@ from pydantic_core import to_json
 
 from adapters.turns import in_turns
 from domain.site.limits import LimitsSection
+from estimation.report_timing import Reporting
 from service.api.context import Running
 from service.api.models.fields import in_utc
 from service.api.models.live import Alarm, HoldView, StateView, Status
+from service.api.models.stations import ReportingView, StationView
+from service.api.stations import delay_view, station_views
 from service.api.views import hold_views, status_view, tank_views
 
 router = APIRouter(tags=["now"])
@@ -37,7 +40,13 @@ async def state(context: Running) -> Response:
         "zones": [{"id": zone, "demand_factor": factor, "sd": factor_sd.get(zone)} for zone, factor in factors.items()],
         "unobservable": picture.unobservable if picture else (),
         "actuators": [
-            {"link": link, "setting": live.settings.get(link), "commanded": live.commanded.get(link)}
+            {
+                "link": link,
+                "setting": live.settings.get(link),
+                "commanded": live.commanded.get(link),
+                "supervised": link in live.supervised,
+                "delay": delay_view(live.delays[link]) if link in live.delays else None,
+            }
             for link in desk.actuators
         ],
         "holds": hold_views(desk),
@@ -59,7 +68,36 @@ async def state(context: Running) -> Response:
             for each in part
         ]
     answer = StateView.model_validate(view).model_dump(mode="json") | {"sensors": sensors}
-    return Response(to_json(answer, inf_nan_mode="null", fallback=float), media_type="application/json")
+    return _json_response(answer)
+
+
+@router.get("/stations")
+async def stations(context: Running) -> list[StationView]:
+    """Who runs each station, and why one has gone back to its PLC. Empty until the control loop has first acted."""
+    return station_views(context.desk)
+
+
+@router.get("/sensors", response_model=list[ReportingView])
+async def reporting(context: Running) -> Response:
+    """How each sensor reports, and the age of its reading."""
+    desk, live = context.desk, context.desk.live
+    ages = {each.tag: desk.now - each.time for each in live.readings}
+    sensors: list[dict[str, object]] = []  # not through their model, as in `state`
+    async for part in in_turns(desk.site.sensors):
+        sensors += [
+            {
+                "tag": tag,
+                "age_seconds": max(ages[tag], 0.0) if tag in ages else None,
+                "kind": found.kind,
+                "interval_seconds": found.interval,
+                "restamped": found.restamped,
+                "deadband": found.deadband,
+                "given": found.given,
+            }
+            for tag in (sensor.tag for sensor in part)
+            for found in [live.timing.describe(tag) if live.timing else Reporting()]
+        ]
+    return _json_response(sensors)
 
 
 @router.get("/alarms")
@@ -78,3 +116,7 @@ async def holds(context: Running) -> list[HoldView]:
 async def limits(context: Running) -> LimitsSection:
     """The site file's `[limits]`, with the operators' changes."""
     return context.desk.limits_section
+
+
+def _json_response(answer: object) -> Response:
+    return Response(to_json(answer, inf_nan_mode="null", fallback=float), media_type="application/json")

@@ -12,7 +12,9 @@ from service.api.failures import ORDER_FAILURES, failures
 from service.api.gate import Admin, Operator
 from service.api.models.fields import Name
 from service.api.models.live import Alarm, ApprovalView, HoldView, Status
-from service.api.models.orders import MaintenanceOrder, ModeOrder, OverrideOrder
+from service.api.models.orders import MaintenanceOrder, ModeOrder, OverrideOrder, ResetOrder
+from service.api.models.stations import StationView
+from service.api.stations import station_view, station_views
 from service.api.views import order_view, status_view
 from service.control.desk import Refused
 
@@ -74,6 +76,24 @@ async def release(context: Running, who: Operator, hold_id: Name) -> HoldView:
         raise HTTPException(404, str(error)) from None
     context.audit(who, f"cancel-{hold.kind}", hold.link, _json(hold), None)
     return hold
+
+
+@router.post("/stations/reset", responses=failures(404))
+async def reset_station(context: Running, who: Operator, order: ResetOrder) -> StationView:
+    """Release a station's latch. The service takes the station up again once it has recovered."""
+    # The name is in the body, as browsers and proxies rewrite a path that holds "/" or "..".
+    desk = context.desk
+    if not desk.live.leader:  # a standby may know of no station
+        raise Refused("this instance is on standby: give commands to the one that leads")
+    before = next((each for each in station_views(desk) if each.name == order.station), None)
+    if before is None:
+        raise HTTPException(404, f"there is no station {order.station}")
+    if not before.latched:
+        raise Refused(f"station {before.name} is not latched")
+    after = station_view(desk, desk.reset_station(before.name))
+    told = {"latched": True, "reason": before.reason}
+    context.audit(who, "reset-station", before.name, told, {"latched": False})
+    return after
 
 
 @router.patch("/limits")

@@ -62,8 +62,11 @@ function control(status) {
   // Under the PLC is where shadow mode belongs, and advisory mode until a plan is approved.
   const meant = leader && (mode === "automatic" || (mode === "advisory" && status.approval));
   const fallen = meant && status.cycles > 0 && !["plan", mode === "advisory" && "last-plan"].includes(rung);
-  const severity = live.link !== "up" || (fallen && rung === "plc") ? "alarm" : fallen ? "warning" : null;
-  const who = live.link !== "up" ? "Unknown" : !leader ? "Standby" : inControl ? "Watermaster" : "The PLC";
+  const away = inControl ? status.stations.filter((station) => !station.in_control) : [];
+  const alarming = live.link !== "up" || (fallen && rung === "plc") || away.some((station) => station.cause);
+  const severity = alarming ? "alarm" : fallen || away.length ? "warning" : null;
+  const running = !inControl ? "The PLC" : away.length ? "Partly the PLCs" : "Watermaster";
+  const who = live.link !== "up" ? "Unknown" : !leader ? "Standby" : running;
   const step = ([key, name]) => h("li", { "aria-current": key === rung && live.link === "up" && "step" }, name);
   return tile(
     "In control",
@@ -75,8 +78,17 @@ function control(status) {
       orderButton(MODES[mode][0], changeMode, { "aria-label": `Mode: ${mode}. Change` }),
     ),
     h("ol.ladder", { "aria-label": "Fallback ladder" }, Object.entries(RUNGS).map(step)),
-    h("p.reason", { title: status.reason }, capital(status.reason)),
+    h(
+      "p.reason",
+      { title: status.reason },
+      away.length ? [awayLink(away, status.stations), ` For the rest, ${status.reason}`] : capital(status.reason),
+    ),
   );
+}
+
+function awayLink(away, stations) {
+  const verb = away.length === 1 ? "is with its PLC" : "are with their PLCs";
+  return h("a", { href: "#equipment" }, `${away.length} of ${counted(stations.length, "station")} ${verb}.`);
 }
 
 function dataAge({ data_age_seconds: age, stale, cycles }) {

@@ -3,10 +3,22 @@
 import { request } from "./api.js";
 import { confirm } from "./dialog.js";
 import { h } from "./dom.js";
-import { actuatorName, fieldTime, figure, HOUR, isoTime, seconds, settingWords, span, UNITS, when } from "./format.js";
+import {
+  actuatorName,
+  capital,
+  fieldTime,
+  figure,
+  HOUR,
+  isoTime,
+  seconds,
+  settingWords,
+  span,
+  UNITS,
+  when,
+} from "./format.js";
 import { changedLimits, limitFields } from "./limit-fields.js";
 import { button, field, flag } from "./parts.js";
-import { settingNow } from "./present.js";
+import { isSupervised, settingNow } from "./present.js";
 import { live, mayOperate } from "./store.js";
 
 export const MODES = {
@@ -94,8 +106,8 @@ export function override(actuator) {
         "p",
         `Now: ${settingWords(actuator, settingNow(link))}. The plan works around the override, and the guard still checks it.`,
       ),
-      !live.status.in_control &&
-        h("p", flag("warning", "The PLC is in control: nothing is written until Watermaster is.")),
+      !isSupervised(link) &&
+        h("p", flag("warning", "The PLC is in control of it: the override counts only once Watermaster is.")),
       choice("open", actuator.pump ? "Run" : "Open"),
       choice("closed", actuator.pump ? "Stop" : "Close"),
       unit &&
@@ -148,6 +160,19 @@ export function release(hold, actuator) {
     content: h("p", "Plans may then operate it at once."),
     verb: `End ${hold.kind}`,
     act: () => send("DELETE", `holds/${encodeURIComponent(hold.id)}`, undefined, `The ${hold.kind} has ended.`),
+  });
+}
+
+export function resetStation({ name, reason, since }) {
+  confirm({
+    title: `Reset station ${name}?`,
+    content: [
+      h("p", `It has gone back to its PLC repeatedly, last at ${when(seconds(since), live.now)}:`),
+      h("p", flag("alarm", capital(reason))),
+      h("p", "Find the cause first. After the reset, Watermaster may take the station up as soon as it has recovered."),
+    ],
+    verb: "Reset station",
+    act: () => send("POST", "stations/reset", { station: name }, `Station ${name} is reset.`),
   });
 }
 

@@ -27,6 +27,12 @@ export function settingNow(link) {
   return live.state.actuators.find((each) => each.link === link)?.setting ?? null;
 }
 
+/** Whether Watermaster commands the link. The status tells it, as that is fresher than the state. */
+export function isSupervised(link) {
+  const { stations, in_control: inControl } = live.status;
+  return stations.find((station) => station.links.includes(link))?.in_control ?? inControl;
+}
+
 /** Whether an actuator is at the setting `asked`, as nearly as a tag can hold it. */
 export function isAt(setting, asked) {
   const [actual, wanted] = [setting, asked].map(settingNumber);

@@ -16,14 +16,16 @@ export const live = {
   now: null, // the plant's clock, in seconds
   status: null,
   failures: new Map(), // why a source cannot be read
-  revision: 0, // counts changes to anything but `status` and `state`
+  revision: 0, // counts changes to anything but `status`, `state` and `reporting`
 };
 
 // Each is read again `after` these messages of the stream, or after a "switch" of any actuator.
+// One that has a row `perSensor` is read less often on a large site.
 const SOURCES = {
   me: { after: [], load: () => get("me") },
   site: { after: ["orders"], load: loadSite },
-  state: { after: ["status", "orders"], load: loadState },
+  state: { after: ["status", "orders"], load: loadState, perSensor: true },
+  reporting: { after: ["status"], load: loadReporting, perSensor: true },
   limits: { after: ["orders"], load: () => get("limits") },
   plan: { after: ["cycle", "orders"], load: () => get("plan") },
   proposal: { after: ["cycle", "orders"], load: () => get("plan/proposal") },
@@ -110,14 +112,14 @@ function fetchDue() {
 }
 
 async function fetchOne(name, source, entry) {
-  const wait = name === "state" ? (1000 * live.site.sensors.length) / SENSORS_A_SECOND : 0;
+  const wait = source.perSensor ? (1000 * live.site.sensors.length) / SENSORS_A_SECOND : 0;
   Object.assign(entry, { due: false, busy: true, notBefore: performance.now() + Math.max(wait, LEAST_WAIT_MS) });
   try {
     const answer = await source.load();
     if (fetches.get(name) !== entry) return;
     live[name] = name === "me" ? { ...answer, refused: !answer.role && live.me?.refused } : answer;
     live.failures.delete(name);
-    if (name !== "state") live.revision++;
+    if (!source.perSensor) live.revision++;
   } catch (error) {
     Object.assign(entry, { due: true, notBefore: performance.now() + RETRY_MS });
     if (name in wanted)
@@ -140,6 +142,10 @@ async function loadState() {
   if (!live.status.stale) notePresent(state);
   if (JSON.stringify(state.actuators) !== JSON.stringify(live.state?.actuators)) markDue("switch");
   return state;
+}
+
+async function loadReporting() {
+  return new Map((await get("sensors")).map((sensor) => [sensor.tag, sensor]));
 }
 
 function loadPrices() {

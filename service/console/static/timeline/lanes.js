@@ -87,10 +87,11 @@ function actuatorLane(scene, actuator, siblings) {
     if (commanded) return settingWords(actuator, settingNow(link));
     return words(valueAt(past, scene.now) ?? valueAt(planned[0] ?? NO_SERIES, scene.now));
   };
+  const predicted = scene.plans[0]?.plan.predicted_links.includes(link);
   const lane = {
     key: `link/${link}`,
-    name: actuatorName(actuator),
-    flag: () => scene.now !== null && holdFlag(link, `${present()}, held`),
+    name: `${predicted ? "PLC: " : ""}${actuatorName(actuator)}`,
+    flag: () => scene.now !== null && !predicted && holdFlag(link, `${present()}, held`),
     read: (time) => {
       if (time === null && scene.now === null)
         return kind === "on-off" ? planned.map(runningTime).join(" → ") : UNITS[kind].unit;

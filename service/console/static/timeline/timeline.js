@@ -117,6 +117,7 @@ export class Timeline {
       this.#rows.set(lane.key, { element, label, chart, plot: lane.curves && new CurvePlot(chart) });
     }
     const row = Object.assign(this.#rows.get(lane.key), { lane });
+    row.element.setAttribute("aria-label", lane.name);
     row.element.style.height = `${lane.height}px`;
     row.element.classList.toggle("roomy", lane.height >= 56);
     return row;

@@ -1,15 +1,17 @@
-// Each pump and valve, with what holds it, and the limits and prices that plans are made under.
+// Each station, pump and valve, with what holds it, and the limits and prices that plans are made under.
 
 import { fill, h } from "../dom.js";
-import { actuatorName, capital, seconds, settingWords, UNKNOWN, when } from "../format.js";
-import { HOLD_NAMES, holdFlag, holdSeverity, isAt } from "../present.js";
+import { actuatorName, capital, counted, seconds, settingWords, span, UNKNOWN, when } from "../format.js";
+import { HOLD_NAMES, holdFlag, holdSeverity, isAt, isSupervised } from "../present.js";
 import { LIMITS, limitValue } from "../limit-fields.js";
 import { changeLimits, maintain, orderButton, override, release, uploadPrices } from "../orders.js";
 import { facts, flag, note, panel, searchBox, table } from "../parts.js";
 import { live } from "../store.js";
 import { logPanel } from "./log.js";
+import { stationsPanel } from "./stations.js";
 
 const SEARCH_FROM = 8;
+const DELAY_IN_MINUTES_FROM = 600; // s
 const NEVER = Date.UTC(2099, 0) / 1000;
 
 export function equipmentView(redraw) {
@@ -25,9 +27,7 @@ export function equipmentView(redraw) {
       actuatorName(actuatorOf(link)),
       settingWords(actuatorOf(link), setting),
       capital(reason),
-      outcome === "applied"
-        ? "Applied"
-        : flag("warning", [capital(outcome ?? "no answer yet"), detail].filter(Boolean).join(": ")),
+      outcomeWords(outcome, detail),
     ],
     whenEmpty: "Nothing has been written.",
   });
@@ -39,16 +39,30 @@ export function equipmentView(redraw) {
     const list = panel(
       "Pumps and valves",
       search,
-      table(["Name", "State", "Commanded", "Next", "#"], rows, "There is none."),
+      table(["Name", "State", "Commanded", "Command delay", "Next", "#"], rows, "There is none."),
     );
     fill(
       element,
-      h("div.stack", list, writes.render()),
+      h("div.stack", stationsPanel(), list, writes.render()),
       h("aside", holds(), live.limits && limits(), live.prices && prices()),
     );
   }
 
   return { element, needs: ["plan", "limits", "prices"], own: writes.own, draw };
+}
+
+function outcomeWords(outcome, detail) {
+  if (outcome === "applied") return "Applied";
+  if (outcome === "pending") return ["Pending", h("small", "Taken by the server, before the tag showed it")];
+  return flag("warning", [capital(outcome ?? "no answer yet"), detail].filter(Boolean).join(": "));
+}
+
+function delayWords(delay) {
+  if (!delay) return UNKNOWN;
+  const { expected_seconds: expected, observations, given } = delay;
+  const source = given ? "Set in the site file" : observations ? `From ${counted(observations, "command")}` : "Assumed";
+  const length = expected < DELAY_IN_MINUTES_FROM && expected % 60 ? `${Math.round(expected)} s` : span(expected);
+  return [expected ? length : "None", h("small", source)];
 }
 
 /** An old record can name a link that the site no longer has. */
@@ -58,16 +72,16 @@ function actuatorOf(link) {
 
 function actuatorRow(actuator) {
   const name = actuatorName(actuator);
-  const { setting, commanded } = live.state.actuators.find((each) => each.link === actuator.link) ?? {};
+  const supervised = isSupervised(actuator.link);
+  const { setting, commanded, delay } = live.state.actuators.find((each) => each.link === actuator.link) ?? {};
   const next = live.plan?.actions.find((action) => action.link === actuator.link && seconds(action.time) > live.now);
-  const [doing, asked] = [setting, live.status.in_control ? commanded : null].map((each) =>
-    settingWords(actuator, each),
-  );
+  const [doing, asked] = [setting, supervised ? commanded : null].map((each) => settingWords(actuator, each));
   const differs = asked !== UNKNOWN && asked !== doing && !isAt(setting, commanded);
   return [
     h("b", name),
     h("span.state", h("i.lamp", { class: setting && setting !== "closed" && "on" }), doing, holdFlag(actuator.link)),
-    differs ? flag("warning", asked) : live.status.in_control ? asked : "By the PLC",
+    differs ? flag("warning", asked) : supervised ? asked : "By the PLC",
+    delayWords(delay),
     next ? `${settingWords(actuator, next.setting)} from ${when(seconds(next.time), live.now)}` : UNKNOWN,
     h(
       "span.buttons",
@@ -96,12 +110,12 @@ function holds() {
     );
   };
   const { holds } = live.state;
+  const unheeded = new Set(holds.map((hold) => hold.link).filter((link) => !isSupervised(link)));
+  const which = live.status.in_control ? ` of ${[...unheeded].map(actuatorOf).map(actuatorName).join(", ")}` : "";
   return panel(
     "Overrides and maintenance",
     null,
-    holds.length > 0 &&
-      !live.status.in_control &&
-      h("p", flag("warning", "The PLC is in control, and does not know of these.")),
+    unheeded.size > 0 && h("p", flag("warning", `The PLC is in control${which}, and does not know of these.`)),
     holds.length ? h("ul.holds", holds.map(item)) : note("There are none."),
   );
 }

@@ -117,7 +117,11 @@ function nextActions(plan, chosen, choose) {
             ? "Shadow: not written"
             : "Not being followed",
       ),
-    actions.length ? h("ol.actions", shown.map(item)) : note(`Nothing changes before ${when(seconds(plan.end), now)}.`),
+    plan.predicted_links.length > 0 &&
+      note(`Left to the PLC, whose rules the plan only predicts: ${plan.predicted_links.join(", ")}.`),
+    actions.length
+      ? h("ol.actions", shown.map(item))
+      : note(`Nothing ${plan.predicted_links.length ? "else " : ""}changes before ${when(seconds(plan.end), now)}.`),
     actions.length > ACTIONS_SHOWN &&
       h(
         "footer",

@@ -56,6 +56,7 @@ export function sensorsView(redraw) {
       amount(value, quantity),
       amount(estimated, quantity),
       compared ? signed(amount(value - estimated, quantity)) : UNKNOWN,
+      reportingWords(live.reporting?.get(tag), quantity),
       time ? span(Math.max(seconds(live.state.time) - seconds(time), 0)) : UNKNOWN,
     ];
   }
@@ -104,6 +105,7 @@ export function sensorsView(redraw) {
             "#Measured",
             `#Estimated${estimatedAt ? ` at ${clock(seconds(estimatedAt))}` : ""}`,
             "#Difference",
+            "Reports",
             "#Age",
           ],
           faultsFirst.slice(0, ROWS_SHOWN).map(row),
@@ -117,7 +119,7 @@ export function sensorsView(redraw) {
 
   return {
     element: h("div.split", h("div.stack", trend, list), side),
-    needs: [],
+    needs: ["reporting"],
     own: { trend: { after: ["cycle"], load: () => loadTrend(chosen()) } },
     draw,
   };
@@ -127,6 +129,18 @@ function sensorName({ element, quantity }) {
   const actuator = live.site.actuators.find((each) => each.link === element);
   const kind = { level: "Tank", pressure: "Node" }[quantity];
   return `${kind ? named(kind, element) : actuator ? actuatorName(actuator) : named("Link", element)} ${quantity}`;
+}
+
+function reportingWords(reporting, quantity) {
+  if (!reporting) return UNKNOWN;
+  const { kind, interval_seconds: interval, restamped, deadband, given } = reporting;
+  const details = [
+    deadband > 0 && quantity !== "status" && `deadband ${amount(deadband, quantity)}`,
+    restamped && "restamped by the server",
+    given && "set in the site file",
+  ].filter(Boolean);
+  const words = { instant: "At every poll", periodic: `Every ${span(interval)}`, "on-change": "On a change" };
+  return [words[kind] ?? "Not known yet", details.length > 0 && h("small", capital(details.join(", ")))];
 }
 
 async function loadTrend(sensor) {
