@@ -54,6 +54,11 @@ class Limits:
         low = self.min_level.get(tank, empty + self.tank_reserve * (full - empty))
         return max(low, empty), min(self.max_level.get(tank, full), full)
 
+    def least_pressure(self, node: str) -> float:
+        """In m, at a customer or at a node with a limit of its own."""
+        general = min(self.min_pressure, self.allowance.pressures.get(node, self.min_pressure))
+        return self.min_pressure_at.get(node, general)
+
     def starts_for(self, pump: Actuator) -> int | None:
         return self.max_starts_per_day if pump.max_starts_per_day is None else pump.max_starts_per_day
 

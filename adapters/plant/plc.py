@@ -119,7 +119,8 @@ class Plc:
 
     def cut_off(self, links: Iterable[str]) -> None:
         """Cut the line to these links' outstations, and mend the rest. A PLC with a watchdog then takes over."""
-        returning, self.unreachable = self.unreachable - set(links), frozenset(links)
+        before, self.unreachable = self.unreachable, frozenset(links)
+        returning = before - self.unreachable
         self._release(self.unreachable & self._watched)
         self._take(link for each in self._watchdogs.values() if each.counting for link in returning & {*each.links})
 

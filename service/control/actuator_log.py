@@ -28,6 +28,7 @@ class Sent:
     shown: bool  # whether its tag has shown it
     lapses: int = 0  # how many times it was not shown when it should have been
     repeat: bool = False  # whether it is to be sent again
+    repeated: float = inf  # when it first was, since the link was last seen to obey
 
 
 @dataclass
@@ -79,6 +80,8 @@ class ActuatorLog:
         same_state = last is not None and is_running(last.setting) == running
         lapses = last.lapses if last and last.command == command else 0
         self.sent[link] = Sent(command, setting, now, last.switched if last and same_state else now, shown, lapses)
+        if last and same_state:
+            self.sent[link].repeated = min(last.repeated, now if last.repeat else inf)
         if switch and not switch.superseded and last and last.repeat and same_state:
             self._move(switch, point)  # the first one was lost
         elif running != is_running(self.duty.settings.get(link, setting)):

@@ -217,6 +217,8 @@ class ActuatorWatch:
         if seen and seen.running and pump in self.equipment.last_pumps:
             return self.equipment.acquit(now, pump, f"{pump} runs again")
         if seen is None or seen.running is None or must_run in (None, seen.running) or (must_run and self._idles(pump)):
+            if sent:
+                sent.repeated = inf
             return self.equipment.suspect(now, pump, "answer", None, CLOSED)
         # Telemetry loses commands, so one is sent again before its pump is blamed.
         patience = max(delay.expected + 2 * delay.sd, self._desk.site.control.answer_within / 2)
@@ -229,7 +231,8 @@ class ActuatorWatch:
             trouble += f": {seen.tag} shows that {(seen.time - sent.switched) / 60:.0f} min after the command"
         slow = self.is_slow(pump)
         stuck_at: Setting = CLOSED if must_run else OPEN
-        scans = _SLOW_REPORTS if slow else PROMPT_SCANS
+        ignored_twice = sent is None or seen.since > sent.repeated + delay.longest
+        scans = (_SLOW_REPORTS if slow else PROMPT_SCANS) if ignored_twice else inf
         return self.equipment.suspect(now, pump, "answer", trouble, stuck_at, seen.time if slow else now, scans)
 
     def _must_run(self, pump: str) -> bool | None:

@@ -76,10 +76,11 @@ class Analyst:
             rates[tank.id] = float(max(often / areas[k], demands[zones[k]] / areas[zones == zones[k]].sum()))
         return rates
 
-    def lowest_pressures(self, nodes: Sequence[str]) -> dict[str, float]:
-        """Under today's operation, in m. Empty where that cannot be run."""
-        today, index = self._today, self._network.node_index
-        return {node: float(today.lowest_pressures[index[node]]) for node in nodes} if today else {}
+    def lowest_pressures(self) -> dict[str, float]:
+        """At each customer under today's operation, in m. Empty where that cannot be run."""
+        today, names = self._today, self._network.node_ids
+        customers = np.flatnonzero(self._network.customers)
+        return {names[node]: float(today.lowest_pressures[node]) for node in customers} if today else {}
 
     def equal_pumps(self) -> list[tuple[str, ...]]:
         return equal_pumps(self._simulator)

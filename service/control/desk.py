@@ -170,7 +170,7 @@ class Desk:
         station = next((station for station in self.live.stations if station.name == name), None)
         if station is None:
             raise LookupError(f"there is no station {name}")
-        if station.latch is None:
+        if station.latch is None or station.latch in self.orders.resets:
             raise Refused(f"station {name} is not latched")
         latched = {each.latch for each in self.live.stations}
         self._order(resets=(*(latch for latch in self.orders.resets if latch in latched), station.latch))

@@ -213,7 +213,7 @@ class Dispatcher:
 
     def _watch_tanks(self, limits: Limits) -> bool:
         guard, now, gauges, news = self._guard, self._desk.now, self._watch.gauges, False
-        self.margins.allow_for(self._reaction_times())
+        self.margins.allow_for(gauges, self._log.delays.expected)
         bands, levels = self.margins.bands(limits), {tank: gauge.value for tank, gauge in gauges.levels.items()}
         guard.watch(levels, bands)
         for tank in self._layout.tanks:
@@ -222,14 +222,6 @@ class Dispatcher:
             changed = self._alarms.follow(now, "tank-level", tank, trouble, f"tank {tank} is no longer out of its band")
             news |= ((changed and side is not None) or self._falls_short(tank, limits)) and self._desk.live.in_control
         return self.hand_backs.review(bands, limits.holds) or news
-
-    def _reaction_times(self) -> dict[str, float]:
-        """By tank: the seconds from a fall in its level to a pump that answers it, with one command lost."""
-        gauges, delays, times = self._watch.gauges, self._log.delays.expected, {}
-        for tank in self._layout.tanks:
-            lag = gauges.lag_of(gauges.levels[tank].tag) if tank in gauges.levels else gauges.longest_lag
-            times[tank] = lag + 2 * max((delays[link] for link in self._layout.fillers(tank)), default=0.0)
-        return times
 
     def _falls_short(self, tank: str, limits: Limits) -> bool:
         """Whether a slow gauge has just shown that the plan cannot wait for the next cycle."""

@@ -74,7 +74,7 @@ class Equipment:
         trouble: str | None,
         stuck_at: Setting,
         seen_at: float | None = None,
-        scans: int = PROMPT_SCANS,
+        scans: float = PROMPT_SCANS,
     ) -> bool:
         """Note a trouble, or that there is none. True if it has now lasted long enough to take the link out.
 

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Collection
 from dataclasses import dataclass, replace
 from uuid import uuid4
 
-from controllers.violations import EMPTY_LEVEL, LEVEL_TOLERANCE
+from controllers.violations import EMPTY_LEVEL, LEVEL_TOLERANCE, PRESSURE_TOLERANCE
 from domain.errors import InputError
 from domain.limits import Limits
 from domain.plan import Plan, Violation
@@ -115,9 +115,15 @@ class Ladder:
         return self._sifted(plan, limits)
 
     def _sifted(self, plan: Plan, limits: Limits) -> Plan:
-        """A level inside its margin breaks no limit."""
+        """A level or a pressure inside its margin breaks no limit."""
 
         def breaks(fault: Violation) -> bool:
+            if fault.kind == "low-pressure":
+                return fault.value < limits.least_pressure(fault.where) - PRESSURE_TOLERANCE
+            if fault.kind == "high-level" and fault.where in self._layout.tanks:
+                return (
+                    fault.value > limits.level_range(fault.where, *self._layout.tanks[fault.where])[1] + LEVEL_TOLERANCE
+                )
             if fault.kind != "low-level" or fault.where not in self._layout.tanks or self._is_danger(fault):
                 return True
             return fault.value < limits.level_range(fault.where, *self._layout.tanks[fault.where])[0] - LEVEL_TOLERANCE

@@ -163,6 +163,7 @@ class ControlLoop:
 
     def _size_margins(self, estimate: Estimate) -> None:
         dispatcher, issued = self.dispatcher, self.desk.live.plan
+        dispatcher.margins.allow_for(self.watch.gauges, self.watch.actuators.log.delays.expected)
         dispatcher.margins.learn(
             estimate.state, estimate.level_sd, issued.plan if issued and dispatcher.faithful else None
         )

@@ -76,7 +76,7 @@ class Watch:
         """Check a scan, and learn from it what the actuators do. True if that calls for a new plan."""
         desk, actuators, now, news = self._desk, self.actuators, poll.time, False
         readings, events = await self._checked(poll)
-        self.gauges.take(now, readings, self.estimate.sensors if self.estimate else {}, self._checker.timing)
+        self.gauges.take(now, readings, self.estimate, self._checker.timing)
         self.tag_faults = poll.faults
         if desk.live.leader:
             if (ahead := actuators.log.ahead_of(now)) > 1:

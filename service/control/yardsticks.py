@@ -29,7 +29,8 @@ class Yardsticks:
             return
         if self._lowest_today is None:
             self._margins.drawdown_rates = await self._analyst.call(PATIENCE, Analyst.drawdown_rates)
-            self._lowest_today = await self._analyst.call(PATIENCE, Analyst.lowest_pressures, self._nodes)
+            self._lowest_today = await self._analyst.call(PATIENCE, Analyst.lowest_pressures)
+            self._margins.lowest_pressures = self._lowest_today
         lows, index = pressure_limits(self._network, limits)[0], self._network.node_index
         self._harm.lost_pressures = {
             node: lost_pressure(float(lows[index[node]]), self._lowest_today.get(node, inf))

@@ -70,8 +70,8 @@ async def test_a_pump_that_does_not_answer_is_taken_out_of_the_plan(rig):
     await works.hours(1)
     assert works.said("actuator-fault", "P1 does not run")[0].severity == "alarm"
     assert works.runs("P2")
-    await works.hours(4)
-    assert "plc" not in works.rungs  # whose rules would count on the same pump
+    await works.hours(5)
+    assert works.said("hand-back", "tank T1 is low") and works.rungs[-1] == "plan"  # P2 alone cannot hold it
     assert not works.desk.live.faults and works.plant.replay().tank_levels.min() > 0.55
 
 
