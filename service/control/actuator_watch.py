@@ -143,7 +143,8 @@ class ActuatorWatch:
         self.tags[link] = sent.command
         if isinstance(held, LevelPair) and held != earlier:
             sent.repeat = True  # one level has arrived, and the other may have been held back until it had
-        if sent.repeat or waited <= delay.longest + lag + self._desk.site.control.answer_within:
+        unheard = link in self.feedback and self.feedback[link].time <= sent.time  # its whole station may be dead
+        if sent.repeat or unheard or waited <= delay.longest + lag + self._desk.site.control.answer_within:
             return False
         sent.lapses, sent.repeat = sent.lapses + 1, True
         trouble = f"the server took the command to {link}, but {waited / 60:.0f} min later its tag does not show it"

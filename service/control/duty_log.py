@@ -16,6 +16,7 @@ class DutyLog:
     starts: dict[str, list[float]] = field(default_factory=dict)
     switched_at: dict[str, float] = field(default_factory=dict)
     run_seconds: dict[str, float] = field(default_factory=dict)  # of all the runs that have ended
+    running_since: dict[str, float] = field(default_factory=dict)  # or since it was first seen
 
     @classmethod
     def from_json(cls, kept: Mapping[str, Any]) -> Self:
@@ -29,10 +30,13 @@ class DutyLog:
         link, running = point.link, is_running(point.setting)
         was_running = is_running(self.settings.get(link, point.setting))
         self.settings[link] = point.setting
+        if running:
+            self.running_since.setdefault(link, point.time)
+        elif link in self.running_since:
+            self.run_seconds[link] = self.running_time(link, point.time)
+            del self.running_since[link]
         if running == was_running:
             return False
-        if was_running and link in self.switched_at:
-            self.run_seconds[link] = self.run_seconds.get(link, 0.0) + max(point.time - self.switched_at[link], 0.0)
         self.switched_at[link] = point.time
         # A start that is undone in the same instant never turned the pump.
         earlier = [time for time in self.starts_before(link, point.time) if time != point.time]
@@ -54,8 +58,7 @@ class DutyLog:
 
     def running_time(self, link: str, now: float) -> float:
         """The seconds for which it has been seen to run, with the present run."""
-        present = now - self.switched_at.get(link, now) if is_running(self.settings.get(link, 0)) else 0.0
-        return self.run_seconds.get(link, 0.0) + max(present, 0.0)
+        return self.run_seconds.get(link, 0.0) + max(now - self.running_since.get(link, now), 0.0)
 
     def after(self, points: Iterable[Setpoint]) -> Self:
         """The log as it would be once these were carried out."""
@@ -71,6 +74,7 @@ class DutyLog:
     def shift(self, seconds: float) -> None:
         self.starts = {link: [time + seconds for time in times] for link, times in self.starts.items()}
         self.switched_at = {link: time + seconds for link, time in self.switched_at.items()}
+        self.running_since = {link: time + seconds for link, time in self.running_since.items()}
 
     def fill_in(self, state: State) -> State:
         starts = {link: tuple(self.starts_before(link, state.time)) for link in self.starts}

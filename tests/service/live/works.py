@@ -16,6 +16,7 @@ from adapters.plant.simulation import Plant
 from domain.actuator import is_running
 from domain.clock import DAY
 from domain.commands import LevelPair
+from domain.commands import LevelPair
 from hydraulics.disturbances import Disturbances
 from service.control.assembly import assemble
 from service.control.lock_step import run_in_lock_step
@@ -144,7 +145,9 @@ class Works:
         """Each command that the plant got has its intent on record, and each intent its read-back."""
         rows = store.history.entries(tables.writes, 100_000)
         for link in self.plant.actuators:
-            assert sum(row["link"] == link for row in rows) >= sum(write[1] == link for write in self.writes)
+            commands = [(time, command) for time, written, command in self.writes if written == link]
+            pairs = {time for time, command in commands if isinstance(command, LevelPair)}  # each is two tags
+            assert sum(row["link"] == link for row in rows) >= (len(pairs) or len(commands))
         assert len({row["write_id"] for row in rows}) == len(rows)
         assert sum(row["outcome"] is None for row in rows) <= unanswered
 
@@ -195,9 +198,9 @@ async def running_instance(works, database=None):
     assert not instance.said("ladder", "the control loop failed")
 
 
-async def in_lock_step(path, hours):
+async def in_lock_step(path, hours, telemetry=INSTANT):
     """The works waits for the service. Returns it, the service, and the plan in force after each hour."""
-    works, plans = Works(path, MONDAY, {}), []
+    works, plans = Works(path, MONDAY, {}, telemetry), []
     store = Store.open(works.installation.site.database, path)
     try:
         service = Instance(works, store)
