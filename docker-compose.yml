@@ -1,4 +1,4 @@
-# The service, PostgreSQL and a simulated plant. See docs/container.md.
+# The service, PostgreSQL and a simulated plant. See docs/how-to/container.md.
 name: watermaster
 
 x-watermaster: &watermaster

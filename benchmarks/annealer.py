@@ -8,11 +8,11 @@ import time
 
 import numpy as np
 
-from controllers.ranking import standing
-from controllers.slp.first_guess import first_trial
+from controllers.evaluation.ranking import rank_key
+from controllers.slp.initial_guess import first_trial
+from controllers.slp.problem import SchedulingProblem, Trial
 from controllers.slp.schedule import FULL, SHUT, Schedule, Track
-from controllers.slp.task import Task, Trial
-from controllers.slp.workbench import Workbench
+from controllers.slp.simulator_cache import SimulatorCache
 from domain.plan import Plan
 from domain.problem import Problem
 from hydraulics.network import Network
@@ -26,7 +26,7 @@ HOT, COLD = 5e-3, 5e-5  # as shares of the day's cost
 
 def anneal(network: Network, problem: Problem, cpu_seconds: float, seed: int = 0) -> Plan:
     random = np.random.default_rng(seed)
-    task = Task(problem, Workbench(network, problem))
+    task = SchedulingProblem(problem, SimulatorCache(network, problem))
     began = time.process_time()
     start = first_trial(task, COARSE_STEP).schedule
     tracks = tuple(within_starts(task, k, track) for k, track in enumerate(start.tracks))
@@ -50,11 +50,11 @@ def anneal(network: Network, problem: Problem, cpu_seconds: float, seed: int = 0
         if energy(tried) < energy(current) + temperature * random.exponential():
             current = tried
             best = min(best, tried, key=energy)
-            plan = plan and min(plan, tried.plan, key=standing)
+            plan = plan and min(plan, tried.plan, key=rank_key)
     return plan
 
 
-def neighbour(task: Task, schedule: Schedule, random: np.random.Generator, reach: float) -> Schedule:
+def neighbour(task: SchedulingProblem, schedule: Schedule, random: np.random.Generator, reach: float) -> Schedule:
     tracks = list(schedule.tracks)
     for k in random.choice(len(tracks), 1 + (random.random() < 0.4)):
         track, actuator = tracks[k], task.actuators[k]
@@ -76,7 +76,7 @@ def neighbour(task: Task, schedule: Schedule, random: np.random.Generator, reach
     return Schedule(tuple(tracks), schedule.start_levels)
 
 
-def within_starts(task: Task, k: int, track: Track) -> Track:
+def within_starts(task: SchedulingProblem, k: int, track: Track) -> Track:
     """Drop the shortest run or rest until the pump keeps to its starts."""
     most = task.problem.limits.starts_for(task.actuators[k])
     while task.is_pump[k] and most is not None and len(track.seconds) - 1 > 2 * most:

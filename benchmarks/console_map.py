@@ -24,9 +24,9 @@ from hydraulics.inp_file import open_network
 from hydraulics.simulator import Simulator
 from service.api.app import create_app
 from service.api.server import ApiServer
-from service.control.desk import Desk
-from service.control.live import Picture
-from service.installation import install
+from service.control.operators.interface import OperatorInterface
+from service.control.records.status import CycleEstimate
+from service.site.installation import install
 
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 FRAMES = 60
@@ -47,15 +47,15 @@ REPAINT = """async (frame) => {
 }"""
 
 
-def open_desk(path: Path) -> Desk:
+def open_desk(path: Path) -> OperatorInterface:
     network = open_network(path)
     installation = install(Site(name=path.stem, network=path), network)
-    desk = Desk(installation.site, network, installation.actuators, installation.tariff)
+    hmi = OperatorInterface(installation.site, network, installation.actuators, installation.tariff)
     levels = network.tank_levels({})
     state = State(time.time(), tank_levels=dict(zip((tank.id for tank in network.tanks), levels, strict=True)))
-    picture = Picture(state, pressures=Simulator(network).snapshot(0, levels, {}).pressures)
-    desk.publish("cycle", time=state.time, connected=True, read_at=state.time + 3600, cycles=1, picture=picture)
-    return desk
+    estimation = CycleEstimate(state, pressures=Simulator(network).snapshot(0, levels, {}).pressures)
+    hmi.publish("cycle", time=state.time, connected=True, read_at=state.time + 3600, cycles=1, estimation=estimation)
+    return hmi
 
 
 async def measure(page: Page) -> None:
@@ -79,11 +79,11 @@ async def measure(page: Page) -> None:
 
 
 async def run(path: Path, screenshot: Path | None, folder: Path) -> None:
-    desk = open_desk(path)
-    assert desk.network
-    print(f"{path.name}: {len(desk.network.node_ids):,} nodes")
-    store = Store.open(desk.site.database, folder / "site.toml", None)
-    server = ApiServer(create_app(desk, store), port=0)
+    hmi = open_desk(path)
+    assert hmi.network
+    print(f"{path.name}: {len(hmi.network.node_ids):,} nodes")
+    store = Store.open(hmi.site.database, folder / "site.toml", None)
+    server = ApiServer(create_app(hmi, store), port=0)
     serving = asyncio.create_task(server.run())
     try:
         async with async_playwright() as playwright:

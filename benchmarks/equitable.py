@@ -14,10 +14,10 @@ import numpy as np
 
 from benchmarks.scarce_district import write_district
 from hydraulics.disturbances import Disturbances
-from service.outcome import Outcome
-from service.simulation.run import simulate
-from service.simulation.scenario import Scenario
-from service.study_options import StudyOptions
+from service.studies.options import StudyOptions
+from service.studies.outcome import Outcome
+from service.studies.simulation.run import simulate
+from service.studies.simulation.scenario import Scenario
 
 EXAMPLE = Path(__file__).resolve().parents[1] / "examples" / "scarce-water"
 NONE = Disturbances()

@@ -13,8 +13,8 @@ import numpy as np
 
 from adapters.tables.history import read_history
 from domain.clock import HOUR, WEEK
-from estimation.calendar import Calendar
-from estimation.series_forecast import forecast_series
+from estimation.forecast.calendar import Calendar
+from estimation.forecast.series_forecast import forecast_series
 
 FILE = Path(__file__).resolve().parents[2] / "shared/data/demand/bwdf-inflow.csv"
 ZONE = "Europe/Rome"

@@ -21,8 +21,8 @@ from domain.clock import DAY, HOUR, iso
 from domain.events import Event
 from domain.site.database import DatabaseSection
 from service.api.app import create_app
-from service.control.desk import Desk
-from service.installation import open_installation
+from service.control.operators.interface import OperatorInterface
+from service.site.installation import open_installation
 
 SITE = Path(__file__).resolve().parents[1] / "examples/small-town/site.toml"
 YEAR = 365 * DAY
@@ -35,13 +35,13 @@ def fill(store: Store, series: int, now: int) -> None:
         store.record_values(moment, "level", {f"T{tank}": 3 + math.sin(moment / DAY + tank) for tank in range(series)})
     for number, moment in enumerate(range(now - YEAR, now, DAY // 100)):
         store.record_event(Event(moment, "note", "something happened", "info" if number % 100 else "alarm"))
-    if not store.courier.flush(HOUR):
-        raise SystemExit(f"the database cannot be filled: {store.courier.fault}")
+    if not store.spool_writer.flush(HOUR):
+        raise SystemExit(f"the database cannot be filled: {store.spool_writer.fault}")
     rate = len(moments) * series / (time.process_time() - began)
     print(f"{len(moments) * series:,} samples stored, at {rate:,.0f} for each second of this process's CPU time")
 
 
-async def ask(desk: Desk, store: Store, now: int) -> None:
+async def ask(hmi: OperatorInterface, store: Store, now: int) -> None:
     one, year, month = {"series": "level/T0"}, {"since": iso(now - YEAR)}, {"since": iso(now - 30 * DAY)}
     questions = {
         "one series, a year by the hour": ("history", {**one, **year, "step": HOUR}),
@@ -51,7 +51,7 @@ async def ask(desk: Desk, store: Store, now: int) -> None:
         "one series, every sample of a day": ("history", one),
         "100 alarms from half a year ago": ("events", {"severity": "alarm", "until": iso(now - YEAR // 2)}),
     }
-    transport = httpx.ASGITransport(create_app(desk, store))
+    transport = httpx.ASGITransport(create_app(hmi, store))
     async with httpx.AsyncClient(transport=transport, base_url="http://localhost/api/v1/") as client:
         for name, (route, query) in questions.items():
             walls, cpus = [], []
@@ -70,12 +70,12 @@ def main() -> None:
     parser.add_argument("--database", help="an empty one; by default SQLite")
     options = parser.parse_args()
     installation, now = open_installation(SITE), round(time.time())
-    desk = Desk(installation.site, installation.network, installation.actuators, installation.tariff)
+    hmi = OperatorInterface(installation.site, installation.network, installation.actuators, installation.tariff)
     with tempfile.TemporaryDirectory() as folder:
         store = Store.open(DatabaseSection(), Path(folder, "site.toml"), options.database)
         try:
             fill(store, options.series, now)
-            asyncio.run(ask(desk, store, now))
+            asyncio.run(ask(hmi, store, now))
         finally:
             store.close()
         if not options.database:

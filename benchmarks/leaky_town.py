@@ -12,8 +12,8 @@ from domain.actuator import Actuator
 from domain.clock import DAY
 from domain.problem import Effort, End
 from domain.site.hysteresis import HysteresisSection
-from service.study import open_study
-from service.study_options import EndChoice, StudyOptions
+from service.studies.options import EndChoice, StudyOptions
+from service.studies.study import open_study
 
 NETWORK = Path(__file__).resolve().parents[1] / "examples" / "leaky-town" / "network.inp"
 DAYS = 14

@@ -19,11 +19,11 @@ from controllers.protocol import create_controller
 from domain.clock import HOUR
 from domain.plan import Plan
 from hydraulics.disturbances import Disturbances
-from service.outcome import Outcome
-from service.simulation.run import simulate
-from service.simulation.scenario import Scenario
-from service.study import open_study
-from service.study_options import EndChoice, StudyOptions
+from service.studies.options import EndChoice, StudyOptions
+from service.studies.outcome import Outcome
+from service.studies.simulation.run import simulate
+from service.studies.simulation.scenario import Scenario
+from service.studies.study import open_study
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 NETWORKS = {  # Richmond has prices of its own

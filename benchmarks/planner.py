@@ -22,8 +22,8 @@ from annealer import anneal
 
 from controllers.verification import replay_problem
 from hydraulics.simulator import Simulator
-from service.study import Study, open_study
-from service.study_options import EndChoice, StudyOptions
+from service.studies.options import EndChoice, StudyOptions
+from service.studies.study import Study, open_study
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 NETWORKS = SHARED / "data" / "networks"

@@ -10,16 +10,16 @@ from shutil import copytree
 
 import numpy as np
 
-from controllers.plug_and_play.least_squares import Fit
+from controllers.plug_and_play.least_squares import RecursiveLeastSquares
 from controllers.plug_and_play.pressure_model import TERMS, fit_pressure, pressure_terms
 from domain.clock import DAY, HOUR
 from domain.state import State
 from hydraulics.disturbances import Disturbances
 from hydraulics.water_age import STEP, tank_water_ages
-from service.outcome import Outcome
-from service.simulation.run import simulate
-from service.simulation.scenario import Scenario
-from service.study_options import StudyOptions
+from service.studies.options import StudyOptions
+from service.studies.outcome import Outcome
+from service.studies.simulation.run import simulate
+from service.studies.simulation.scenario import Scenario
 
 ROOT = Path(__file__).resolve().parents[1]
 TOWN = ROOT / "examples" / "small-town"
@@ -41,7 +41,7 @@ def chain_error(random: np.random.Generator, most_demand: float) -> float:
         return np.abs(pipes) * pipes @ resistances
 
     flows, demands = random.uniform(0, top, 500), random.uniform(0, most_demand / HOUR, 500)
-    fit = fit_pressure(Fit.blank(TERMS), flows, demands, drops(flows, demands))
+    fit = fit_pressure(RecursiveLeastSquares.blank(TERMS), flows, demands, drops(flows, demands))
     flows, demands = (
         grid.ravel() for grid in np.meshgrid(np.linspace(0, top, 21), np.linspace(0, most_demand / HOUR, 21))
     )

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from controllers.robust.policy import Outlook
+from controllers.robust.policy import UncertainLinearModel
 from controllers.robust.program import PolicyProgram
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data" / "randers.json"
@@ -40,11 +40,11 @@ PAPER = {  # daily cost and violations in 100 days, in the order of METHODS
 }
 
 
-def outlook_at(model: dict, box: np.ndarray, hour: int, levels: np.ndarray) -> Outlook:
+def outlook_at(model: dict, box: np.ndarray, hour: int, levels: np.ndarray) -> UncertainLinearModel:
     def each_step(values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(values, (STEPS, *values.shape))
 
-    return Outlook(
+    return UncertainLinearModel(
         start_levels=levels,
         carry=each_step(model["A"]),
         gain=each_step(model["B1"]),

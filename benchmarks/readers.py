@@ -26,8 +26,8 @@ from domain.site.tariff import PriceFileSection
 from hydraulics.inp_file import open_network, parse_network
 from service.setup.draft import draft_for
 from service.setup.matching import use_known_tags
-from service.study import open_study
-from service.study_options import StudyOptions
+from service.studies.options import StudyOptions
+from service.studies.study import open_study
 
 ZONE = "Europe/Rome"
 

@@ -24,7 +24,7 @@ from adapters.database.store import Store
 from adapters.plant.outstations import Telemetry
 from adapters.plant.server import PlantServer
 from adapters.plant.simulation import Plant
-from service.installation import open_installation
+from service.site.installation import open_installation
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 # The minutes between reports and until a command arrives; whether values are restamped; whether pumps take levels.

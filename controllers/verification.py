@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from controllers.billing import bill, trace
-from controllers.violations import find_violations
+from controllers.evaluation.billing import bill, trace
+from controllers.evaluation.violations import find_violations
 from domain.actuator import Setpoint
 from domain.plan import Plan
 from domain.problem import Problem

@@ -19,10 +19,10 @@ from domain.arrays import Floats
 from domain.errors import InputError
 from domain.limits import Limits
 from domain.site.equitable import ConsumerSection
-from hydraulics.describe import demand_entries
 from hydraulics.gradients import GRAVITY
 from hydraulics.inp_file import parse_network
 from hydraulics.network import Network
+from hydraulics.network_reader import demand_entries
 from hydraulics.project import Project
 
 DRY_LEVEL = 0.105  # m; a tap's flow fades below it, over about the least range that EPANET allows

@@ -4,8 +4,8 @@ import numpy as np
 from epanet import toolkit as en
 
 from domain.arrays import Floats
-from hydraulics.describe import demand_entries
 from hydraulics.network import Network
+from hydraulics.network_reader import demand_entries
 from hydraulics.project import Project
 
 

@@ -15,10 +15,10 @@ from domain.arrays import Floats
 from domain.clock import HOUR
 from domain.plan import Plan
 from domain.series import Steps
-from hydraulics.describe import rule_actions
 from hydraulics.inp_text import entries
 from hydraulics.model import Model
 from hydraulics.network import LinkKind, Network
+from hydraulics.network_reader import rule_actions
 from hydraulics.simulator import VERIFY_STEP
 
 _REPORT_EVERY_STEP_UP_TO = 2000  # nodes; beyond that, EPANET's results file would run to gigabytes

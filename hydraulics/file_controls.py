@@ -6,9 +6,9 @@ from epanet import toolkit as en
 
 from domain.actuator import Setting
 from domain.clock import DAY
-from hydraulics.describe import rule_actions
 from hydraulics.file_timers import FileTimers
 from hydraulics.network import Network
+from hydraulics.network_reader import rule_actions
 from hydraulics.project import Project
 from hydraulics.zero_settings import mark_zero_settings
 

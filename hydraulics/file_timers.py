@@ -13,8 +13,8 @@ from epanet import toolkit as en
 
 from domain.actuator import OPEN, Setting
 from domain.clock import DAY, WEEK
-from hydraulics.describe import action_setting, rule_actions, to_setting
 from hydraulics.network import Network
+from hydraulics.network_reader import action_setting, rule_actions, to_setting
 
 _OR = 3  # EPANET's code for a premise that begins with OR
 _JUST_AFTER = 0.5  # s; EPANET's times are whole seconds

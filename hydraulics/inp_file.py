@@ -10,9 +10,9 @@ from epanet import toolkit as en
 from domain.errors import InputError
 from domain.text import decode_text
 from domain.user_file import read_user_file
-from hydraulics.describe import describe
 from hydraulics.inp_text import entries
 from hydraulics.network import Network
+from hydraulics.network_reader import read_network
 from hydraulics.project import Project
 
 MAX_MEGABYTES = 200
@@ -41,7 +41,7 @@ def parse_network(text: str, name: str = "network.inp") -> Network:
             written = report.read_text(encoding="utf-8", errors="replace") if report.exists() else ""
             raise InputError(f"EPANET rejects {name}:\n{_reasons(written, text) or f'  {error}'}") from None
         try:
-            return describe(project, name, text)
+            return read_network(project, name, text)
         finally:
             project.close()
 

@@ -11,10 +11,10 @@ from domain.actuator import CLOSED, OPEN, Actuator, Setting, is_running
 from domain.arrays import Floats, Ints
 from domain.state import State
 from hydraulics.demand_scaling import DemandScaling
-from hydraulics.describe import to_setting
 from hydraulics.drive import Drive
 from hydraulics.file_controls import FileControls
 from hydraulics.network import LinkKind, Network, NodeKind
+from hydraulics.network_reader import to_setting
 from hydraulics.project import HydraulicsError, Project
 from hydraulics.tank_limits import TankLimits
 from hydraulics.zero_settings import OPEN_AT_ZERO, is_fixed, marked

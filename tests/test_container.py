@@ -15,7 +15,7 @@ import httpx
 import pytest
 import yaml
 
-from service.installation import open_installation
+from service.site.installation import open_installation
 from tests.databases import eventually, postgres  # noqa: F401
 
 ROOT = Path(__file__).parents[1]

@@ -27,7 +27,7 @@ from tests.command_line import WORKS, watermaster, write
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 _SHELL = f"""
@@ -85,17 +85,17 @@ def test_the_reference_pages_leave_nothing_out():
     keys = {key for section in sections for key in section.model_fields} - SensorChecks.model_fields.keys()
     units = {unit for sizes in UNITS.values() for unit in sizes if unit}
     assert (keys | units) - set(
-        re.findall(r"`([^`\n]+)`", (DOCS / "site-file.md").read_text(encoding="utf-8"))
+        re.findall(r"`([^`\n]+)`", (DOCS / "reference/site-file.md").read_text(encoding="utf-8"))
     ) == set()
     options = set(re.findall(r"(?m)^  (--[a-z-]+)", watermaster("plan", "--help").said)) - {"--help"}
-    assert options - set(re.findall(r"--[a-z-]+", (DOCS / "planning.md").read_text(encoding="utf-8"))) == set()
+    assert options - set(re.findall(r"--[a-z-]+", (DOCS / "how-to/planning.md").read_text(encoding="utf-8"))) == set()
 
 
 @pytest.fixture
 def users_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write(tmp_path / "town.inp", WORKS)
-    for name, text in zip(("prices.csv", "tags.csv"), blocks(DOCS / "your-network.md", "csv"), strict=True):
+    for name, text in zip(("prices.csv", "tags.csv"), blocks(DOCS / "tutorial/your-network.md", "csv"), strict=True):
         write(tmp_path / name, text)
     write(tmp_path / "spot.csv", "time,price\n" + "".join(f"2025-03-29 {hour}:00,0.{hour}\n" for hour in range(24)))
     return tmp_path
@@ -106,7 +106,7 @@ def quick(arguments):
 
 
 def test_planning(users_folder):
-    for arguments in commands(DOCS / "planning.md"):
+    for arguments in commands(DOCS / "how-to/planning.md"):
         result = watermaster(*quick(arguments))
         assert result.status == 0, result.said
 
@@ -134,7 +134,7 @@ def test_from_a_bare_file_to_shadow_mode_and_on_with_curl(users_folder, free_por
         missing("curl")
     endpoint, port = f"opc.tcp://127.0.0.1:{free_port()}", free_port()
     with ExitStack() as running:
-        for arguments in commands(DOCS / "your-network.md"):
+        for arguments in commands(DOCS / "tutorial/your-network.md"):
             arguments = [endpoint if word.startswith("opc.tcp:") else word for word in quick(arguments)]
             if arguments[0] == "init" and endpoint not in arguments:
                 arguments += ["--endpoint", endpoint]

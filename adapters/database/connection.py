@@ -11,7 +11,7 @@ from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, fun
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, ProgrammingError, SQLAlchemyError
 
-from adapters.database.plain import json_text
+from adapters.database.strict_json import json_text
 from domain.errors import InputError
 from domain.site.database import DatabaseSection
 

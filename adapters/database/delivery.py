@@ -12,8 +12,8 @@ from sqlalchemy.exc import DataError, IntegrityError
 
 from adapters.database import tables
 from adapters.database.connection import explain, insert_into
-from adapters.database.plain import plain
 from adapters.database.spool import Record
+from adapters.database.strict_json import plain
 from domain.clock import HOUR
 
 log = logging.getLogger(__name__)

@@ -21,7 +21,7 @@ class Point(NamedTuple):
     fault: str | None
 
 
-class History:
+class RecordReader:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
 

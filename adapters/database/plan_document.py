@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from adapters.database.plain import plain
+from adapters.database.strict_json import plain
 from domain.actuator import Setpoint
 from domain.arrays import Floats
 from domain.plan import Bill, Plan, Trace, Violation

@@ -15,12 +15,12 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from adapters.database import tables
 from adapters.database.connection import connect, database_url, sqlite_file
-from adapters.database.courier import Courier
-from adapters.database.history import History
+from adapters.database.history import RecordReader
 from adapters.database.lease import Lease
-from adapters.database.plain import json_text, plain, plain_text
 from adapters.database.series import SeriesKind
 from adapters.database.spool import Spool, SpoolInUse
+from adapters.database.spool_writer import SpoolWriter
+from adapters.database.strict_json import json_text, plain, plain_text
 from adapters.database.tokens import Tokens
 from domain.actuator import Setting
 from domain.errors import InputError
@@ -51,9 +51,9 @@ class Store:
         self._memory: dict[str, str] = {}
         self.spool = spool
         self.lease = Lease(self._engine, spool.instance, section.lease)
-        self.history = History(self._reader)
+        self.history = RecordReader(self._reader)
         self.tokens = Tokens(self._engine)
-        self.courier = Courier(self._engine, section, spool, self.lease, self._renew)
+        self.spool_writer = SpoolWriter(self._engine, section, spool, self.lease, self._renew)
         # Each is called with every event, in the thread that records it.
         self.listeners: list[Callable[[Event], None]] = []
 
@@ -63,7 +63,7 @@ class Store:
         address = database_url(section, site_file, url)
         store = cls(address, section, _claim_spool(address, section, site_file))
         try:
-            store.courier.start()
+            store.spool_writer.start()
         except InputError:
             store.close()
             raise
@@ -71,7 +71,7 @@ class Store:
 
     def close(self) -> None:
         """Deliver what waits if the database is there, and give up the lease. Stop writing to the plant first."""
-        self.courier.stop()
+        self.spool_writer.stop()
         self.spool.close()
         self._engine.dispose()
         self._reader.dispose()
@@ -143,12 +143,12 @@ class Store:
     def recall(self, key: str, default: Any = None) -> Any:
         return json.loads(self._memory[key]) if key in self._memory else default
 
-    def settled_history(self) -> History:
+    def settled_history(self) -> RecordReader:
         """The history, once what was recorded a moment ago has arrived. This one waits, for up to a second."""
-        if self.courier.stalled:
+        if self.spool_writer.stalled:
             raise SQLAlchemyError("the database does not answer")  # a query would hang with the rest
-        if len(self.spool) and not self.courier.fault:
-            self.courier.flush(_SETTLING)
+        if len(self.spool) and not self.spool_writer.fault:
+            self.spool_writer.flush(_SETTLING)
         return self.history
 
     def _append(self, kind: str, body: object) -> None:

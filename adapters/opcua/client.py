@@ -9,6 +9,7 @@ from typing import Self
 
 from asyncua import ua
 
+from adapters.cooperative import cooperatively
 from adapters.opcua.actuator_tags import actuator_tags
 from adapters.opcua.commander import Commander
 from adapters.opcua.commander import WriteResult as WriteResult
@@ -21,7 +22,6 @@ from adapters.opcua.session import value_of
 from adapters.opcua.source_times import SourceTimes
 from adapters.opcua.tag_values import instant_in, number_in
 from adapters.opcua.writer import Writer
-from adapters.turns import in_turns
 from domain.actuator import Actuator, Setting
 from domain.commands import Command, LevelPair
 from domain.errors import InputError
@@ -119,7 +119,7 @@ class ScadaClient:
         server_now = instant_in(value_of(last[-2 if clock else -1])) or time.time()
         time_of = self._source_times.time_of
         readings: list[Reading] = []
-        async for part in in_turns([*zip(self._sensors, samples, strict=False)]):
+        async for part in cooperatively([*zip(self._sensors, samples, strict=False)]):
             readings += [
                 Reading(tag, element, quantity, raw * gain + offset, time_of(tag, stamp, now, server_now), fault)
                 for (tag, element, quantity, gain, offset), (raw, fault, stamp) in part

@@ -16,7 +16,7 @@ from domain.user_file import read_user_file
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class MeasuredHistory:
     """Rows in rising order of time, each time once. Values are in the file's own units, with NaN for a gap."""
 
     times: Floats
@@ -25,7 +25,9 @@ class History:
     notes: tuple[str, ...]  # how the file was read, for the user
 
 
-def read_history(path: Path, columns: Sequence[str] | None, timezone: str, date_format: str | None = None) -> History:
+def read_history(
+    path: Path, columns: Sequence[str] | None, timezone: str, date_format: str | None = None
+) -> MeasuredHistory:
     """These columns, or with None all that hold numbers. Times are in `timezone` unless the file says otherwise."""
     table = timed_table(read_sheet(read_user_file(path, "the history", MAX_MEGABYTES), path.name))
     data = table.data
@@ -57,7 +59,7 @@ def read_history(path: Path, columns: Sequence[str] | None, timezone: str, date_
         if not counts.any():
             raise InputError(f'{data.name} has no numbers in the column "{table.header[column]}"')
         values[name] = np.bincount(place, np.nan_to_num(numbers)) / np.where(counts, counts, np.nan)
-    return History(times, values, {name: table.header[column] for name, column in places.items()}, tuple(notes))
+    return MeasuredHistory(times, values, {name: table.header[column] for name, column in places.items()}, tuple(notes))
 
 
 def _refuse_stacked_series(table: TimedTable, rows: list[int], times: list[int]) -> None:

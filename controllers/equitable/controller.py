@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from controllers.equitable.consumers import Consumers
-from controllers.equitable.ledger import Ledger, update_ledger
 from controllers.equitable.objective import Objective
-from controllers.equitable.prediction import Outlook, Predictor
-from controllers.equitable.search import Search
+from controllers.equitable.prediction import PredictionInputs, Predictor
+from controllers.equitable.shortfall import Ledger, update_ledger
+from controllers.equitable.sqp import OpeningOptimiser
 from controllers.protocol import Progress
 from controllers.verification import verify
 from domain.actuator import Actuator
@@ -42,9 +42,9 @@ class EquitableController:
         demands = consumers.demands(edges, state.model_second, factors)
         if settings.correct_mismatch:  # equation 22
             demands[0] = np.maximum(demands[0] + ledger.mismatch, 0)
-        outlook = Outlook(state, edges, consumers.stored(state.tank_levels), demands, factors, problem.limits)
+        outlook = PredictionInputs(state, edges, consumers.stored(state.tank_levels), demands, factors, problem.limits)
         moves = max(int(np.sum(edges[:-1] < problem.start + settings.control_horizon)), 1)
-        search = Search(predictor, Objective(settings, consumers, outlook, ledger), outlook, valves, moves)
+        search = OpeningOptimiser(predictor, Objective(settings, consumers, outlook, ledger), outlook, valves, moves)
         openings, prediction = search.run(problem.effort.rounds)
 
         planned = 1 - (demands - prediction.consumed).sum(axis=0) / np.maximum(demands.sum(axis=0), 1e-9)

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from controllers.equitable.consumers import Consumers
-from controllers.equitable.ledger import Ledger
-from controllers.equitable.prediction import Outlook, Prediction, Slopes
-from controllers.quadratic import Piqp, Program
+from controllers.equitable.prediction import Prediction, PredictionInputs, PredictionSlopes
+from controllers.equitable.shortfall import Ledger
+from controllers.solvers.quadratic_program import Piqp, Program
 from domain.arrays import Floats
 from domain.clock import HOUR
 from domain.site.equitable import EquitableSection
@@ -23,7 +23,9 @@ _CLEARANCE = 0.03  # m, kept from each limit
 class Objective:
     """Without tanks, this is the variant that tracks demand directly: no tap takes more than is asked of it."""
 
-    def __init__(self, settings: EquitableSection, consumers: Consumers, outlook: Outlook, ledger: Ledger) -> None:
+    def __init__(
+        self, settings: EquitableSection, consumers: Consumers, outlook: PredictionInputs, ledger: Ledger
+    ) -> None:
         hours = np.diff(outlook.edges) / HOUR
         self._unit = unit = max(float(outlook.demands.sum(axis=0).mean() / hours.sum()), 1e-6)
         self._weights = hours / hours.sum()
@@ -53,7 +55,12 @@ class Objective:
         return float(self._weights @ by_step + worst + _OPENING * openings.sum())
 
     def best_step(
-        self, prediction: Prediction, slopes: Slopes, least: Floats, most: Floats, travel: tuple[Floats, Floats, Floats]
+        self,
+        prediction: Prediction,
+        slopes: PredictionSlopes,
+        least: Floats,
+        most: Floats,
+        travel: tuple[Floats, Floats, Floats],
     ) -> Floats | None:
         """The change of each opening, from `least` to `most`; `travel` is a matrix on it and that product's bounds."""
         (steps, count), width = self._demands.shape, len(least)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controllers.equitable.consumers import Consumers
-from controllers.violations import level_limits, pressure_limits
+from controllers.evaluation.violations import level_limits, pressure_limits
 from domain.actuator import Actuator, Setting
 from domain.arrays import Floats
 from domain.limits import Limits
@@ -26,7 +26,7 @@ _DEPTH = 5.0  # m of pressure under zero that count as going without once more
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class PredictionInputs:
     """What lies ahead, whatever the valves do."""
 
     state: State
@@ -51,7 +51,7 @@ class Prediction:
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes:
+class PredictionSlopes:
     """Derivatives by each move of each valve, which make the last axis."""
 
     supplied: Floats  # less thirst: (steps, consumers, openings)
@@ -71,7 +71,7 @@ class Predictor:
         self._model.tanks.deepen([tank.id for tank in network.tanks])
         self._jacobian = Jacobian(network, valves)
 
-    def predict(self, outlook: Outlook, settings: Sequence[Mapping[str, Setting]]) -> Prediction:
+    def predict(self, outlook: PredictionInputs, settings: Sequence[Mapping[str, Setting]]) -> Prediction:
         """`settings` has the valves' for each step. Raises `HydraulicsError` where EPANET fails."""
         model, network, state = self._model, self._network, outlook.state
         model.controls.take(settings[0])
@@ -98,7 +98,9 @@ class Predictor:
         supplied, consumed, stored, thirst, margins = (np.array(column) for column in zip(*rows, strict=True))
         return Prediction(supplied, consumed, stored, thirst, margins, tuple(snapshots), settings)
 
-    def slopes(self, outlook: Outlook, prediction: Prediction, move_of_step: Sequence[int]) -> Slopes:
+    def slopes(
+        self, outlook: PredictionInputs, prediction: Prediction, move_of_step: Sequence[int]
+    ) -> PredictionSlopes:
         """Linearise a prediction, with the effect of earlier moves carried through the network's own tanks."""
         network, valves = self._network, len(self._links)
         bounds, tanks = _Bounds(network, outlook.limits), len(network.tanks)
@@ -116,7 +118,7 @@ class Predictor:
             dry = (prediction.thirst[step] > 0) * outlook.demands[step] / _DEPTH
             supplied = (seconds * by.flows[self._outlets] + dry[:, None] * by.heads[self._taps]) @ causes
             rows.append((supplied, prediction.margins[step, tightest], by_margin))
-        return Slopes(*(np.array(column) for column in zip(*rows, strict=True)))
+        return PredictionSlopes(*(np.array(column) for column in zip(*rows, strict=True)))
 
     def _open_step(self, factors: Floats, most: Floats) -> tuple[Snapshot, Snapshot]:
         """The network while each outlet takes up to `most` m3/s, and while every float valve happens to be open."""

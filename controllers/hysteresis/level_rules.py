@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from controllers.evaluation.ranking import rank_key
 from controllers.protocol import Progress
-from controllers.ranking import standing
-from controllers.safeguard import Wish, carry_out, end_levels, working_range
-from controllers.stations import Station
-from controllers.survey import Survey
+from controllers.scheduling.station_model import StationModel
+from controllers.scheduling.supervised_replay import StagePolicy, end_levels, supervised_replay, working_range
+from controllers.scheduling.tank_stations import TankStation
 from controllers.verification import replay_problem, verify
 from domain.actuator import CLOSED, OPEN, Setpoint, is_running
 from domain.arrays import Floats
@@ -29,25 +29,25 @@ _HARMS = ("low-level", "low-pressure", "cut-off", "supply")
 class LevelRules:
     def __init__(self, network: Network, settings: HysteresisSection) -> None:
         self._network, self._settings = network, settings
-        self._survey: Survey | None = None
+        self._survey: StationModel | None = None
 
     def plan(self, problem: Problem, progress: Progress | None = None) -> Plan:
-        survey = self._survey = Survey.of(self._network, problem, self._survey)
+        survey = self._survey = StationModel.of(self._network, problem, self._survey)
         low, high = working_range(survey, problem)
         floors, plans = low, []
         for _ in range(_TRIES):
             rules = [self._rule(problem, station, tank, floors, high) for station, tank in survey.served_tanks]
-            plans.append(carry_out(survey, problem, rules, "hysteresis", refill=_REFILL)[0])
+            plans.append(supervised_replay(survey, problem, rules, "hysteresis", refill=_REFILL)[0])
             if not (lifts := _lifts(survey, problem, plans[-1])).any():
                 break
             floors = np.minimum(floors + lifts, (floors + high) / 2)
-        best = min(plans, key=standing)
+        best = min(plans, key=rank_key)
         if any(violation.kind in _HARMS for violation in best.violations):
             best = _file_controls(survey, problem) or best
         tanks = {station.name: self._network.tanks[tank].id for station, tank in survey.served_tanks}
         return replace(best, details={"tank_of_station": tanks})
 
-    def _rule(self, problem: Problem, station: Station, tank: int, floors: Floats, tops: Floats) -> Wish:
+    def _rule(self, problem: Problem, station: TankStation, tank: int, floors: Floats, tops: Floats) -> StagePolicy:
         count = len(station.unit_stages) - 1
         floor, span = float(floors[tank]), max(float(tops[tank] - floors[tank]), 1e-6)
         plain = self._settings.on_percent / 100, self._settings.off_percent / 100
@@ -71,7 +71,7 @@ class LevelRules:
         return rule
 
 
-def _lifts(survey: Survey, problem: Problem, plan: Plan) -> Floats:
+def _lifts(survey: StationModel, problem: Problem, plan: Plan) -> Floats:
     """How much sooner to start each tank's pumps, since a tank goes on falling where demand outruns them."""
     low, high = survey.level_range(problem.limits)
     if not plan.violations or not len(low):
@@ -85,7 +85,7 @@ def _lifts(survey: Survey, problem: Problem, plan: Plan) -> Floats:
     return np.maximum(lifts, 0.3 * (high - low)) if (unserved > 0).any() else lifts
 
 
-def _file_controls(survey: Survey, problem: Problem) -> Plan | None:
+def _file_controls(survey: StationModel, problem: Problem) -> Plan | None:
     """What the file's own controls would do, if that keeps every limit."""
     links = {actuator.link for actuator in problem.actuators}
     if any(actuator.kind != "on-off" for actuator in problem.actuators):

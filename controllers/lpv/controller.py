@@ -5,7 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from controllers.flow_planning import (
+from controllers.hysteresis.level_rules import LevelRules
+from controllers.lpv.model import Embedding, Trajectory
+from controllers.lpv.program import LpvProgram, Targets
+from controllers.protocol import Progress
+from controllers.scheduling.flow_planning import (
     FlowPlan,
     end_aims,
     planning_range,
@@ -14,12 +18,8 @@ from controllers.flow_planning import (
     step_edges,
     verified_plan,
 )
-from controllers.hysteresis.level_rules import LevelRules
-from controllers.lpv.model import Course, Embedding
-from controllers.lpv.program import Aims, LpvProgram
-from controllers.protocol import Progress
-from controllers.quadratic import SolverError
-from controllers.survey import Survey
+from controllers.scheduling.station_model import StationModel
+from controllers.solvers.errors import SolverError
 from domain.arrays import Floats
 from domain.errors import InputError
 from domain.plan import Plan
@@ -44,7 +44,7 @@ class LpvController:
         self._program: LpvProgram | None = None
 
     def plan(self, problem: Problem, progress: Progress | None = None) -> Plan:
-        survey = Survey.of(self._network, problem, self._embedding.survey if self._embedding else None)
+        survey = StationModel.of(self._network, problem, self._embedding.survey if self._embedding else None)
         require_stations("lpv", survey)
         if self._embedding is None or self._embedding.survey is not survey:
             self._embedding, self._program = Embedding(survey), None
@@ -84,26 +84,28 @@ class LpvController:
         memory = {"stations": stations, **{key: values.tolist() for key, values in vars(course).items()}}
         return replace(plan, details={**plan.details, **details}, memory=memory)
 
-    def _flat_course(self, embedding: Embedding, problem: Problem, edges: Floats) -> Course:
+    def _flat_course(self, embedding: Embedding, problem: Problem, edges: Floats) -> Trajectory:
         levels = np.tile(self._network.tank_levels(problem.state.tank_levels), (len(edges), 1))
         positions = np.full((len(edges) - 1, len(embedding.survey.tank_stations)), _FIRST_GUESS)
-        return Course(edges, levels, embedding.shares(positions))
+        return Trajectory(edges, levels, embedding.shares(positions))
 
-    def _shifted(self, problem: Problem, flat: Course, stations: list[str]) -> Course | None:
+    def _shifted(self, problem: Problem, flat: Trajectory, stations: list[str]) -> Trajectory | None:
         """The last plan, carried on as if it repeated, if there is one that fits."""
         if problem.memory.get("stations") != stations:
             return None
         edges = flat.edges
-        old = Course(*(np.array(problem.memory[key], float) for key in ("edges", "levels", "shares")))
+        old = Trajectory(*(np.array(problem.memory[key], float) for key in ("edges", "levels", "shares")))
         fits = old.levels.shape[1] == flat.levels.shape[1] and old.shares.shape[1] == flat.shares.shape[1]
         if not fits or not old.edges[0] <= problem.start < old.edges[-1]:
             return None
         times = np.append(old.edges[:-1], old.edges[:-1] + old.edges[-1] - old.edges[0])
         levels = np.transpose([np.interp(edges, times, np.tile(tank[:-1], 2)) for tank in old.levels.T])
         levels[0] = flat.levels[0]
-        return Course(edges, levels, np.transpose([Steps(times, np.tile(own, 2)).means(edges) for own in old.shares.T]))
+        return Trajectory(
+            edges, levels, np.transpose([Steps(times, np.tile(own, 2)).means(edges) for own in old.shares.T])
+        )
 
-    def _aims(self, embedding: Embedding, problem: Problem, course: Course, lags: Floats) -> Aims:
+    def _aims(self, embedding: Embedding, problem: Problem, course: Trajectory, lags: Floats) -> Targets:
         survey, tanks, settings = embedding.survey, self._network.tanks, self._settings
         low, high = planning_range(survey, problem)
         end_levels = end_aims(survey, problem)
@@ -113,7 +115,7 @@ class LpvController:
         usual = low + settings.safety_percent / 100 * (high - low)
         least, most = position_bounds(survey, problem, course.edges)
         present = np.array([[station.stage_of(problem.state.settings) for station in survey.tank_stations]], float)
-        return Aims(
+        return Targets(
             low=low,
             high=high,
             safety_levels=np.array(

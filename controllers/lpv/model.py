@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from controllers.billing import pump_prices, source_prices
-from controllers.survey import Survey
-from controllers.violations import pressure_limits
+from controllers.evaluation.billing import pump_prices, source_prices
+from controllers.evaluation.violations import pressure_limits
+from controllers.scheduling.station_model import StationModel
 from domain.arrays import Bools, Floats
 from domain.clock import HOUR
 from domain.problem import Problem
@@ -34,7 +34,7 @@ _USED = 0.02  # of a step, from which a stage's pressures count
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class Trajectory:
     """The scheduling variables: a plan's levels at each edge, and each layer's share of each step."""
 
     edges: Floats
@@ -52,8 +52,8 @@ class Linear:
 
 
 @dataclass(frozen=True, eq=False)
-class LinearModel:
-    course: Course
+class LpvModel:
+    course: Trajectory
     inflows: Linear  # m3/s into each tank
     margins: Linear  # m of pressure to spare, at the worst customer of each tank
     cost: Linear
@@ -74,7 +74,7 @@ class _Moment:
 
 
 class Embedding:
-    def __init__(self, survey: Survey) -> None:
+    def __init__(self, survey: StationModel) -> None:
         self.survey, self.network = survey, survey.network
         network = survey.network
         self.reduction = reduce_network(network, list(survey.least_settings))
@@ -98,7 +98,7 @@ class Embedding:
         by_station = zip(self.survey.tank_stations, np.split(shares, self.first_layers[1:-1], axis=1), strict=True)
         return np.transpose([station.position_for(own @ np.diff(station.flows)) for station, own in by_station])
 
-    def about(self, problem: Problem, course: Course) -> LinearModel:
+    def about(self, problem: Problem, course: Trajectory) -> LpvModel:
         """The model that is exact on `course`."""
         network, edges, same = self.network, course.edges, Steps.constant(1.0)
         seconds, levels = np.diff(edges), course.levels.copy()
@@ -122,8 +122,8 @@ class Embedding:
             spread[tank] = 1
             accepted[k] -= spread * rejected[k, tank]
             flows[k] -= np.outer(spread, flows[k, tank])
-        return LinearModel(
-            Course(edges, levels, course.shares),
+        return LpvModel(
+            Trajectory(edges, levels, course.shares),
             Linear(accepted, flows[..., :tanks], flows[..., tanks:]),
             self._margins(problem, moments, heads),
             self._cost(problem, edges, moments, heads[..., :tanks]),

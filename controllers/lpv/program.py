@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.lpv.model import Course, LinearModel
-from controllers.quadratic import Entries, Numbering, Osqp, Pattern, Program
+from controllers.lpv.model import LpvModel, Trajectory
+from controllers.solvers.quadratic_program import Entries, Numbering, Osqp, Pattern, Program
 from domain.arrays import Floats, Ints
 from domain.problem import StoragePrice
 
@@ -20,7 +20,7 @@ _MOST_ITERATIONS = 4000
 
 
 @dataclass(frozen=True, eq=False)
-class Aims:
+class Targets:
     """Levels are by tank, and shares by step and layer."""
 
     low: Floats
@@ -65,7 +65,7 @@ class LpvProgram:
         for block in (self._balance, self._limits, self._safety, self._pressures, self._share_limits, self._order):
             multipliers[block] = multipliers[block][np.minimum(np.arange(self.steps) + steps, self.steps - 1)]
 
-    def solve(self, model: LinearModel, aims: Aims, caution: float) -> Course:
+    def solve(self, model: LpvModel, aims: Targets, caution: float) -> Trajectory:
         """The best course on this model. More `caution` keeps it nearer the one that the model is exact on."""
         course, spans = model.course, self._spans
         start = self._last[0].copy()
@@ -77,9 +77,9 @@ class LpvProgram:
         shares = np.clip(answer[self._shares], aims.least_shares, aims.most_shares)
         for layer in self._stacked:
             shares[:, layer] = np.minimum(shares[:, layer], shares[:, layer - 1])
-        return Course(course.edges, np.vstack([course.levels[0], answer[self._levels] * spans]), shares)
+        return Trajectory(course.edges, np.vstack([course.levels[0], answer[self._levels] * spans]), shares)
 
-    def _objective(self, model: LinearModel, aims: Aims, rise: Floats, caution: float) -> tuple:
+    def _objective(self, model: LpvModel, aims: Targets, rise: Floats, caution: float) -> tuple:
         unit = float(np.abs(model.cost.by_share).mean(axis=0).max()) or 1.0
         prices = model.cost.by_share / unit
         layer_costs = np.maximum(np.abs(prices).mean(axis=0), _SMALLEST)
@@ -113,7 +113,7 @@ class LpvProgram:
         entries: list[Entries] = [(block, block, weights) for block, weights in diagonal]
         return self._curvature.filled(*entries, (shares[:-1], shares[1:], -smooth)), slopes
 
-    def _constraints(self, model: LinearModel, aims: Aims, rise: Floats) -> tuple:
+    def _constraints(self, model: LpvModel, aims: Targets, rise: Floats) -> tuple:
         course, inflows, margins, spans = model.course, model.inflows, model.margins, self._spans
         levels, shares, volumes = self._levels, self._shares, aims.areas[-1] * spans
         rows = self._rows.filled(

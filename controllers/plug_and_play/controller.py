@@ -4,35 +4,35 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from controllers.plug_and_play.experience import Experience
+from controllers.evaluation.violations import LEVEL_TOLERANCE
+from controllers.plug_and_play.exploration import follow_levels
 from controllers.plug_and_play.learned_model import Profiles
-from controllers.plug_and_play.level_rules import follow_levels
-from controllers.plug_and_play.predictive import Predictive, turnover_today
-from controllers.plug_and_play.proof import Verdict, judge_model
-from controllers.plug_and_play.wiring import Wiring
+from controllers.plug_and_play.learning_state import LearningState
+from controllers.plug_and_play.mpc import Predictive, turnover_today
+from controllers.plug_and_play.tag_roles import TagRoles
+from controllers.plug_and_play.validation import Validation, judge_model
 from controllers.protocol import Progress
-from controllers.violations import LEVEL_TOLERANCE
 from domain.clock import iso
 from domain.plan import Bill, Plan, Trace, Violation
 from domain.problem import Problem
 from domain.site import Site
-from estimation.calendar import Calendar
+from estimation.forecast.calendar import Calendar
 
 
 class PlugAndPlayController:
     """Keeps nothing between plans: all that it knows travels in `Plan.memory`."""
 
     def __init__(self, site: Site) -> None:
-        Wiring.of(site, [entry.to_actuator() for entry in site.actuators])  # so that a bad site is refused at once
+        TagRoles.of(site, [entry.to_actuator() for entry in site.actuators])  # so that a bad site is refused at once
         self._site = site
         calendar = Calendar(site.timezone, site.forecast.country, site.forecast.holidays)
         self._profiles = Profiles(calendar, site.plug_and_play.harmonics)
 
     def plan(self, problem: Problem, progress: Progress | None = None) -> Plan:
-        wiring, settings = Wiring.of(self._site, problem.actuators), self._site.plug_and_play
+        wiring, settings = TagRoles.of(self._site, problem.actuators), self._site.plug_and_play
         if (level := problem.state.tank_levels.get(wiring.tank)) is None:
             raise RuntimeError(f"there is no good reading of the level of {wiring.tank}")
-        experience = Experience.recall(problem.memory, wiring, self._profiles)
+        experience = LearningState.recall(problem.memory, wiring, self._profiles)
         experience.observe(problem.readings, problem.start, settings.forgetting)
         verdict = judge_model(experience, problem.start, settings.tolerance_percent / 100)
         predictive = Predictive(problem, experience, settings, level)
@@ -67,7 +67,7 @@ def _violations(problem: Problem, tank: str, trace: Trace) -> Iterator[Violation
             yield Violation("low-level" if sign < 0 else "high-level", tank, time, level, limit, what)
 
 
-def _details(experience: Experience, verdict: Verdict) -> dict[str, Any]:
+def _details(experience: LearningState, verdict: Validation) -> dict[str, Any]:
     known, level, pressure = experience.model.knows_area, verdict.level_error, verdict.pressure_error
     return {
         "phase": "predictive" if verdict.trusted else "level-rules",

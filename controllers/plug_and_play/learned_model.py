@@ -7,12 +7,12 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controllers.plug_and_play.least_squares import Fit
+from controllers.plug_and_play.least_squares import RecursiveLeastSquares
 from controllers.plug_and_play.pressure_model import TERMS, fit_pressure, pressure_terms
-from controllers.plug_and_play.spans import Span, bridges, columns
+from controllers.plug_and_play.steady_intervals import Span, bridges, columns
 from domain.arrays import Floats
 from domain.clock import DAY
-from estimation.calendar import SATURDAY, Calendar
+from estimation.forecast.calendar import SATURDAY, Calendar
 
 _QUARTER = 900  # s
 _SLOW_FORGETTING = 0.98  # a day, of the area and of friction, which hardly change
@@ -46,7 +46,7 @@ class Profiles:
         unlike = np.kron([[1, -1], [-1, 1]], np.diag(np.append(1, numbers**2)))
         return (unlike + np.diag(np.append(0, numbers**2).tolist() + [0] * (self.size // 2))) / _WAVE**2
 
-    def aged(self, fit: Fit, terms: Floats, keep: float) -> Fit:
+    def aged(self, fit: RecursiveLeastSquares, terms: Floats, keep: float) -> RecursiveLeastSquares:
         """Forget each kind of day by as much of it as `terms` hold. The profiles are the last of the parameters."""
         half, first = self.size // 2, len(fit.parameters) - self.size
         for start in (0, half):
@@ -57,14 +57,19 @@ class Profiles:
 @dataclass(frozen=True, eq=False)
 class LearnedModel:
     profiles: Profiles
-    tank: Fit  # 1 / area, then the first zone's demand as a fall in level, in m a quarter of an hour
-    second_zone: Fit  # m3/s
-    pressure: Fit
+    tank: RecursiveLeastSquares  # 1 / area, then the first zone's demand as a fall in level, in m a quarter of an hour
+    second_zone: RecursiveLeastSquares  # m3/s
+    pressure: RecursiveLeastSquares
     area_doubt: float = 1.0  # the area's relative standard error
 
     @classmethod
     def blank(cls, profiles: Profiles) -> Self:
-        return cls(profiles, Fit.blank(1 + profiles.size), Fit.blank(profiles.size), Fit.blank(TERMS))
+        return cls(
+            profiles,
+            RecursiveLeastSquares.blank(1 + profiles.size),
+            RecursiveLeastSquares.blank(profiles.size),
+            RecursiveLeastSquares.blank(TERMS),
+        )
 
     @property
     def knows_area(self) -> bool:
@@ -114,7 +119,7 @@ class LearnedModel:
         demands, heads = model.demands(table["time"])[0], table["head"] - table["level"]
         return replace(model, pressure=fit_pressure(pressure, table["flow"][gauged], demands[gauged], heads[gauged]))
 
-    def _tank_fit(self, spans: Sequence[Span], waves: Floats, keep: float) -> tuple[Fit, float]:
+    def _tank_fit(self, spans: Sequence[Span], waves: Floats, keep: float) -> tuple[RecursiveLeastSquares, float]:
         """Equation 10, weighted for its noise, and the area's relative standard error."""
         table, (firsts, before, after) = columns(spans), bridges(spans)
         if len(firsts) < len(spans) / 3:
@@ -123,7 +128,9 @@ class LearnedModel:
         terms = before[:, None] * rates[firsts] + after[:, None] * rates[firsts + 1]
         differences = np.diff(np.eye(len(spans)), axis=0)[firsts]
         rises, penalty = differences @ table["level"], np.pad(self.profiles.penalty(), (1, 0))
-        misses = rises - terms @ Fit.blank(len(penalty)).adding(terms, rises, _LIGHT * penalty).parameters
+        misses = (
+            rises - terms @ RecursiveLeastSquares.blank(len(penalty)).adding(terms, rises, _LIGHT * penalty).parameters
+        )
         # A sensor's error enters two neighbouring rises with opposite signs, and an error in demand only one.
         usual = max(float(np.abs(rises).mean()), 1e-4)
         sensor = max(-float(np.mean(misses[1:] * misses[:-1])), 0.0)

@@ -9,7 +9,7 @@ from domain.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class RecursiveLeastSquares:
     parameters: Floats
     information: Floats  # the inverse of their covariance, but for the noise's variance
 

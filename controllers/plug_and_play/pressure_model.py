@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controllers.plug_and_play.least_squares import Fit
+from controllers.plug_and_play.least_squares import RecursiveLeastSquares
 from domain.arrays import Floats
 
 TERMS = 5
@@ -17,7 +17,7 @@ def pressure_terms(flow: ArrayLike, demand: ArrayLike) -> Floats:
     return np.stack([*terms, np.ones(supply.shape)], axis=-1)
 
 
-def fit_pressure(fit: Fit, flows: Floats, demands: Floats, heads: Floats) -> Fit:
+def fit_pressure(fit: RecursiveLeastSquares, flows: Floats, demands: Floats, heads: Floats) -> RecursiveLeastSquares:
     """`heads` are the station's, less the tank's level."""
     terms = pressure_terms(flows, demands)
     weight = np.trace(fit.information[:-1, :-1]) + np.sum(terms[:, :-1] ** 2)

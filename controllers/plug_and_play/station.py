@@ -6,8 +6,8 @@ from math import exp
 
 import numpy as np
 
-from controllers.duty import Duty
-from controllers.plug_and_play.wiring import Wiring
+from controllers.plug_and_play.tag_roles import TagRoles
+from controllers.scheduling.start_limits import StartLimits
 from domain.actuator import CLOSED, OPEN, Setting, is_running
 from domain.clock import HOUR
 from domain.problem import Problem
@@ -20,7 +20,7 @@ _ONE_MORE = 0.7  # of a running pump's flow: what a further one is assumed to ad
 _FADING = 12 * HOUR  # of running
 
 
-def stage_settings(wiring: Wiring, problem: Problem) -> list[dict[str, Setting]]:
+def stage_settings(wiring: TagRoles, problem: Problem) -> list[dict[str, Setting]]:
     """From stopped to flat out. Pumps join in duty order, as far as holds and their start limits let them."""
     if wiring.drive:
         return [{wiring.drive.link: flow or CLOSED} for flow in _drive_flows(wiring)]
@@ -29,7 +29,7 @@ def stage_settings(wiring: Wiring, problem: Problem) -> list[dict[str, Setting]]
     held = {hold.link: -1 if is_running(hold.setting) else 1 for hold in holds}
 
     def rank(pump: str) -> tuple[int, float]:
-        duty = Duty.of(problem, [pump])
+        duty = StartLimits.of(problem, [pump])
         ready = problem.start if duty.running else max(duty.next_start(duty.past_starts, duty.switched_at), soon)
         return held.get(pump, 0), ready
 
@@ -37,7 +37,7 @@ def stage_settings(wiring: Wiring, problem: Problem) -> list[dict[str, Setting]]
     return [{pump: OPEN if pump in order[:count] else CLOSED for pump in order} for count in range(len(order) + 1)]
 
 
-def mode_of(wiring: Wiring, running: Iterable[bool], flow: float) -> int:
+def mode_of(wiring: TagRoles, running: Iterable[bool], flow: float) -> int:
     """A number for how the station runs: a bit for each pump, or a drive's nearest stage. 0 is stopped."""
     pumps = sum(1 << bit for bit, runs in enumerate(running) if runs)
     if not wiring.drive or not pumps:
@@ -45,13 +45,13 @@ def mode_of(wiring: Wiring, running: Iterable[bool], flow: float) -> int:
     return 1 + int(np.abs(np.array(_drive_flows(wiring)[1:]) - flow).argmin())
 
 
-def mode_at(wiring: Wiring, settings: Mapping[str, Setting]) -> int:
+def mode_at(wiring: TagRoles, settings: Mapping[str, Setting]) -> int:
     chosen = [settings.get(pump, CLOSED) for pump in wiring.pumps]
     flow = wiring.drive.high if wiring.drive else 0.0
     return mode_of(wiring, map(is_running, chosen), flow if isinstance(chosen[0], str) else chosen[0])
 
 
-def _drive_flows(wiring: Wiring) -> list[float]:
+def _drive_flows(wiring: TagRoles) -> list[float]:
     assert wiring.drive
     least = wiring.drive.low or _LEAST_FLOW * wiring.drive.high
     return [0.0, *np.unique(np.linspace(least, wiring.drive.high, _DRIVE_STAGES)).tolist()]

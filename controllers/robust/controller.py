@@ -5,7 +5,12 @@ from hashlib import sha256
 
 import numpy as np
 
-from controllers.flow_planning import (
+from controllers.hysteresis.level_rules import LevelRules
+from controllers.protocol import Progress
+from controllers.robust.policy import Policy, UncertainLinearModel
+from controllers.robust.program import PolicyProgram
+from controllers.robust.surrogate import Surrogate, fit_surrogate
+from controllers.scheduling.flow_planning import (
     FlowPlan,
     end_aims,
     mean_zone_demands,
@@ -15,13 +20,8 @@ from controllers.flow_planning import (
     step_edges,
     verified_plan,
 )
-from controllers.hysteresis.level_rules import LevelRules
-from controllers.protocol import Progress
-from controllers.quadratic import SolverError
-from controllers.robust.policy import Outlook, Policy
-from controllers.robust.program import PolicyProgram
-from controllers.robust.surrogate import Surrogate, fit_surrogate
-from controllers.survey import Survey
+from controllers.scheduling.station_model import StationModel
+from controllers.solvers.errors import SolverError
 from domain.arrays import Floats
 from domain.clock import HOUR
 from domain.errors import InputError
@@ -42,12 +42,12 @@ _TOLERANCE = 1e-3  # m
 class RobustController:
     def __init__(self, network: Network, settings: RobustSection) -> None:
         self._network, self._settings = network, settings
-        self._survey: Survey | None = None
+        self._survey: StationModel | None = None
         self._fit: tuple[str, Surrogate] | None = None
         self._program: PolicyProgram | None = None
 
     def plan(self, problem: Problem, progress: Progress | None = None) -> Plan:
-        survey = self._survey = Survey.of(self._network, problem, self._survey)
+        survey = self._survey = StationModel.of(self._network, problem, self._survey)
         require_stations("robust", survey)
         edges = step_edges(self._network, problem, self._settings.step)
         self._require_small(len(edges) - 1, len(survey.tank_stations))
@@ -96,7 +96,7 @@ class RobustController:
                 "the square of the tanks. Use `lpv` or `slp`, or lengthen `step` in [robust]."
             )
 
-    def _fitted(self, survey: Survey, problem: Problem) -> tuple[str, Surrogate]:
+    def _fitted(self, survey: StationModel, problem: Problem) -> tuple[str, Surrogate]:
         """The fit at hand, the one in the last plan's memory, or a new one."""
         low, high = survey.level_range(problem.limits)
         stages = [[sorted(stage.settings.items()) for stage in station.stages] for station in survey.stations]
@@ -111,7 +111,7 @@ class RobustController:
                 self._fit = key, fit_surrogate(survey, low, high, round(self._settings.step))
         return self._fit
 
-    def _outlook(self, survey: Survey, problem: Problem, model: Surrogate, edges: Floats) -> Outlook:
+    def _outlook(self, survey: StationModel, problem: Problem, model: Surrogate, edges: Floats) -> UncertainLinearModel:
         network, stations, tanks = self._network, survey.tank_stations, model.tanks
         carry, reach = model.discretised(np.diff(edges))
         demands, bands = self._demands(problem, edges)
@@ -123,7 +123,7 @@ class RobustController:
         )
         rates = np.transpose([problem.prices.of(s.units[0].lead).means(edges) for s in stations])
         ends = (low + high) / 2 if problem.end.rule == "rolling" else end_aims(survey, problem)[tanks]
-        return Outlook(
+        return UncertainLinearModel(
             start_levels=start_levels,
             carry=carry,
             gain=reach @ model.by_flow,
@@ -158,14 +158,16 @@ class RobustController:
             demands[:, number] *= mean
         return demands, bands
 
-    def _true_limits(self, survey: Survey, problem: Problem, model: Surrogate, outlook: Outlook) -> Outlook:
+    def _true_limits(
+        self, survey: StationModel, problem: Problem, model: Surrogate, outlook: UncertainLinearModel
+    ) -> UncertainLinearModel:
         """The outlook with the limits themselves, in place of the narrower range that the policy aims for."""
         low, high = (
             np.broadcast_to(levels[model.tanks], outlook.low.shape) for levels in survey.level_range(problem.limits)
         )
         return replace(outlook, low=low, high=high)
 
-    def _policy(self, outlook: Outlook, limits: Outlook) -> Policy:
+    def _policy(self, outlook: UncertainLinearModel, limits: UncertainLinearModel) -> Policy:
         steps, tanks, stations = outlook.gain.shape
         if self._program is None or self._program.size != outlook.gain.shape:
             ages = max(_VARIABLES // _variables_an_age(steps, tanks, stations), 1)

@@ -12,7 +12,7 @@ from domain.problem import StoragePrice
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class UncertainLinearModel:
     """levels[k + 1] = carry[k] @ levels[k] + gain[k] @ flows[k] + drift[k] + w (equation 7).
 
     The disturbance lies in a box, which may grow with the pumping: |w| <= box[k] + box_by_flow[k] @ flows[k].
@@ -72,7 +72,7 @@ class Policy:
     flows: Floats  # (steps, stations)
     feedback: Floats  # (steps, ages, stations, tanks)
 
-    def spreads(self, outlook: Outlook) -> tuple[Floats, Floats]:
+    def spreads(self, outlook: UncertainLinearModel) -> tuple[Floats, Floats]:
         """The most by which any disturbances in the box move the levels at each step's end, and the flows."""
         steps, ages = self.feedback.shape[:2]
         sizes = outlook.box.copy()
@@ -88,7 +88,7 @@ class Policy:
                 (sizes if age == ages - 1 else levels)[step] += np.abs(response).sum(axis=1)
         return levels, flows
 
-    def excess(self, outlook: Outlook) -> tuple[Floats, float]:
+    def excess(self, outlook: UncertainLinearModel) -> tuple[Floats, float]:
         """The worst case: m beyond the limits, by step and tank, and the most beyond a flow limit, as a share."""
         level_spreads, flow_spreads = self.spreads(outlook)
         levels = outlook.levels(self.flows)[1:]

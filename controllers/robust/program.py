@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from controllers.quadratic import Entries, Numbering, Pattern, Piqp, Program, SolverError
-from controllers.robust.policy import Outlook, Policy
+from controllers.robust.policy import Policy, UncertainLinearModel
+from controllers.solvers.errors import SolverError
+from controllers.solvers.quadratic_program import Entries, Numbering, Pattern, Piqp, Program
 from domain.arrays import Bools, Floats
 
 # The cost of a metre beyond a limit for one step, in units of the cost of pumping that metre.
@@ -54,7 +55,7 @@ class PolicyProgram:
         self._rows, self._curvature = Pattern(*self._counts), Pattern(variables.count, variables.count)
         self._solver = Piqp(equalities, np.where(np.arange(variables.count) < unbounded, -np.inf, 0.0))
 
-    def solve(self, outlook: Outlook, guess: Floats | None = None, waived: Bools | bool = False) -> Policy:
+    def solve(self, outlook: UncertainLinearModel, guess: Floats | None = None, waived: Bools | bool = False) -> Policy:
         """The cheapest policy. Level limits are soft, and hardly count in the worst case for `waived` tanks.
 
         The cost need not be convex. Its concave part is linearised at `guess`, and then at each answer in turn.
@@ -85,7 +86,7 @@ class PolicyProgram:
                 break
         return self._checked(outlook, solution, units)
 
-    def _checked(self, outlook: Outlook, solution: Floats, units: Floats) -> Policy:
+    def _checked(self, outlook: UncertainLinearModel, solution: Floats, units: Floats) -> Policy:
         """The policy in the solution, if its own arithmetic bears the solver out."""
         steps, tanks, stations = self.size
         if not np.isfinite(solution).all():
@@ -101,7 +102,7 @@ class PolicyProgram:
         return replace(policy, flows=np.clip(policy.flows, outlook.least_flows, outlook.most_flows))
 
     def _slopes(
-        self, outlook: Outlook, gain: Floats, gradient: Floats, cost_unit: float, waived: Bools | bool
+        self, outlook: UncertainLinearModel, gain: Floats, gradient: Floats, cost_unit: float, waived: Bools | bool
     ) -> Floats:
         slopes = np.zeros(self._counts[1])
         slopes[self._flows] = gradient / cost_unit
@@ -120,7 +121,7 @@ class PolicyProgram:
             slopes[self._deficit] += (price.deficit - price.surplus) * outlook.areas.sum() / cost_unit
         return slopes
 
-    def _nominal_entries(self, outlook: Outlook, gain: Floats) -> list[Entries]:
+    def _nominal_entries(self, outlook: UncertainLinearModel, gain: Floats) -> list[Entries]:
         """Equation 20, with levels counted from the present ones. Each pair of rows is a lower and an upper limit."""
         levels, flows = self._levels[..., None], self._flows[..., None]
         return [
@@ -140,7 +141,7 @@ class PolicyProgram:
             (self._stored, self._deficit, 1.0),
         ]
 
-    def _response_entries(self, outlook: Outlook, gain: Floats, units: Floats) -> list[Entries]:
+    def _response_entries(self, outlook: UncertainLinearModel, gain: Floats, units: Floats) -> list[Entries]:
         """Equations 23 and 27: how each disturbance runs on, and the sums of their sizes."""
         step, rows = self._step, self._response_rows
         first, later = np.flatnonzero(self._age == 0), np.flatnonzero(self._age > 0)
@@ -165,7 +166,7 @@ class PolicyProgram:
             (self._flow_sums[step, None, :, None], self._answers, -1.0),
         ]
 
-    def _bounds(self, outlook: Outlook, units: Floats) -> tuple[Floats, Floats]:
+    def _bounds(self, outlook: UncertainLinearModel, units: Floats) -> tuple[Floats, Floats]:
         now = outlook.start_levels
         low, high = np.zeros(self._counts[0]), np.full(self._counts[0], np.inf)
         low[self._balance] = outlook.drift + outlook.carry @ now - now

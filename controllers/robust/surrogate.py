@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import expm
 
-from controllers.flow_planning import mean_zone_demands
-from controllers.survey import Survey
+from controllers.scheduling.flow_planning import mean_zone_demands
+from controllers.scheduling.station_model import StationModel
 from domain.actuator import Setpoint
 from domain.arrays import Floats, Ints
 from domain.clock import WEEK
@@ -75,7 +75,7 @@ class _Runs:
         return np.hstack([self.levels[:, tanks], self.flows, self.demands])
 
 
-def fit_surrogate(survey: Survey, low: Floats, high: Floats, step: int) -> Surrogate:
+def fit_surrogate(survey: StationModel, low: Floats, high: Floats, step: int) -> Surrogate:
     """Fit to runs of `step` seconds with the tanks between `low` and `high`, and bound the error on further runs."""
     tanks = np.flatnonzero(~survey.brimming)
     fitted = _random_runs(survey, tanks, low, high, step, _FIT_RUNS, seed=1)
@@ -149,7 +149,9 @@ def _regress(causes: Floats, effects: Floats, weights: Floats | None = None) -> 
     return np.append(slopes, mean - slopes @ means)
 
 
-def _random_runs(survey: Survey, tanks: Ints, low: Floats, high: Floats, step: int, count: int, seed: int) -> _Runs:
+def _random_runs(
+    survey: StationModel, tanks: Ints, low: Floats, high: Floats, step: int, count: int, seed: int
+) -> _Runs:
     """Each run goes on from the last, with random demand and stages, so that the levels are ones that can occur."""
     network, stations, random = survey.network, survey.tank_stations, np.random.default_rng(seed)
     names = [tank.id for tank in network.tanks]
@@ -200,7 +202,7 @@ def _random_runs(survey: Survey, tanks: Ints, low: Floats, high: Floats, step: i
     )
 
 
-def _random_levels(survey: Survey, low: Floats, high: Floats, random: np.random.Generator) -> Floats:
+def _random_levels(survey: StationModel, low: Floats, high: Floats, random: np.random.Generator) -> Floats:
     """Tanks of one zone float on each other, so they get like heads."""
     network = survey.network
     zones = network.zones.of_node[network.tank_nodes]

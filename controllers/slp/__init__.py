@@ -1,4 +1,4 @@
-"""Sequential linear programming over EPANET, after Korotaj and Vašak (2025). docs/planner.md has the method."""
+"""Sequential linear programming over EPANET, after Korotaj and Vašak (2025). docs/methods/slp.md has the method."""
 
 from controllers.protocol import require_network
 from controllers.slp.controller import SlpController

@@ -8,11 +8,11 @@ from multiprocessing.connection import Connection, wait
 
 import numpy as np
 
+from controllers.evaluation.ranking import rank_key
 from controllers.protocol import Progress
-from controllers.ranking import standing
-from controllers.slp.search import Search
-from controllers.slp.task import METHOD, Task
-from controllers.slp.workbench import Workbench
+from controllers.slp.problem import METHOD, SchedulingProblem
+from controllers.slp.search import SearchChain
+from controllers.slp.simulator_cache import SimulatorCache
 from controllers.verification import verify
 from controllers.worker_process import follow_parent
 from domain.actuator import Setting
@@ -35,7 +35,7 @@ class SlpController:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        self._bench: Workbench | None = None
+        self._bench: SimulatorCache | None = None
         self._patterned = -np.inf
         self._held: set[tuple[str, Setting]] = set()
 
@@ -49,7 +49,7 @@ class SlpController:
         plans: list[Plan] = []
 
         def found(plan: Plan) -> None:
-            if not plans or standing(plan) < standing(plans[-1]):
+            if not plans or rank_key(plan) < rank_key(plans[-1]):
                 plans.append(plan)
                 if progress:
                     progress(plan)
@@ -65,7 +65,7 @@ class SlpController:
 
     def search(self, problem: Problem, chain: int, deadline: float, found: Callable[[Plan], None]) -> None:
         if not (self._bench and self._bench.suits(problem)):
-            self._bench = Workbench(self.network, problem)
+            self._bench = SimulatorCache(self.network, problem)
         rounds = problem.effort.rounds
         if rounds is None:
             rounds = 10**6 if not problem.closed_loop else self._live_rounds(problem)
@@ -73,7 +73,7 @@ class SlpController:
         seed = [problem.effort.seed, chain, problem.state.model_second]
         plain_rounds = 0 if problem.previous or chain else 1
         with suppress(HydraulicsError):
-            search = Search(Task(problem, self._bench), seed, deadline, found)
+            search = SearchChain(SchedulingProblem(problem, self._bench), seed, deadline, found)
             search.run(rounds, problem.effort.rounds or 8 * len(problem.actuators) ** 2, plain_rounds)
 
     def _live_rounds(self, problem: Problem) -> int:
@@ -128,4 +128,4 @@ def _work(network: Network, problem: Problem, chain: int, deadline: float, pipe:
     plans: list[Plan] = []
     SlpController(network).search(problem, chain, deadline, plans.append)
     if plans:
-        pipe.send(min(plans, key=standing))
+        pipe.send(min(plans, key=rank_key))

@@ -5,16 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controllers.slp.linear_program import SolverError
-from controllers.slp.patterns import Patterns
-from controllers.slp.refiner import Refiner
-from controllers.slp.task import Task, Trial
+from controllers.slp.patterns.proposals import Patterns
+from controllers.slp.problem import SchedulingProblem, Trial
+from controllers.slp.refinement import Refiner
+from controllers.solvers.errors import SolverError
 from domain.plan import Plan
 from hydraulics.project import HydraulicsError
 
 _log = logging.getLogger(__name__)
 
-_MENDINGS = 3
+_MAX_REPAIRS = 3
 _RESCUE_ROUNDS = 3  # further rounds, while no plan keeps the limits
 _UNPROVED_ROUNDS = 3
 _INHERITED = 900  # s; a fault this early in a plan comes from the state, and no pattern mends it
@@ -26,8 +26,10 @@ _UPSET = 0.02
 _NEARLY_SOUND = 0.02  # of faults, under which a trial is worth finishing at once
 
 
-class Search:
-    def __init__(self, task: Task, seed: list[int], deadline: float, found: Callable[[Plan], None]) -> None:
+class SearchChain:
+    def __init__(
+        self, task: SchedulingProblem, seed: list[int], deadline: float, found: Callable[[Plan], None]
+    ) -> None:
         self._task, self._random = task, np.random.default_rng(seed)
         self._refiner = refiner = Refiner(task, deadline, found)
         self._patterns = Patterns(refiner.probes, refiner.grouping, self._random)
@@ -88,7 +90,7 @@ class Search:
     def _new_pattern(self, vary: bool) -> Trial:
         task, refiner = self._task, self._refiner
         best = latest = refiner.run(self._patterns.propose(self._current, vary))
-        for _ in range(_MENDINGS):
+        for _ in range(_MAX_REPAIRS):
             if best.merit(task.penalties) < best.cost + _MISJUDGED * task.scale or refiner.late():
                 break
             latest = refiner.run(self._patterns.mend(latest))

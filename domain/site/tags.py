@@ -69,7 +69,7 @@ class SensorSection(SensorChecks, _Tag):
 
     @property
     def unit_size(self) -> float:
-        """For a level in %, this needs `full_m`, which `service.installation` fills in from the network."""
+        """For a level in %, this needs `full_m`, which `service.site.installation` fills in from the network."""
         size = unit_size(self.quantity, self.unit)
         if not self.is_share_of_full:
             return size
@@ -214,7 +214,7 @@ class ActuatorSection(_Tag):
 
     @property
     def unit_size(self) -> float:
-        """For levels in %, this needs `full_m`, which `service.installation` fills in."""
+        """For levels in %, this needs `full_m`, which `service.site.installation` fills in."""
         size = unit_size(self.measure, self.unit)
         if not self.is_share_of_full:
             return size

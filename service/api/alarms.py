@@ -2,8 +2,8 @@
 
 from uuid import uuid4
 
-from adapters.database.plain import plain_text
 from adapters.database.store import Store
+from adapters.database.strict_json import plain_text
 from domain.events import Event
 from service.api.models.live import Alarm
 

@@ -6,12 +6,12 @@ from typing import Any
 from fastapi import FastAPI
 
 from adapters.database.store import Store
+from service.api.access import AccessControl
 from service.api.context import Context
 from service.api.failures import explain_failures, failures
-from service.api.gate import Gate
 from service.api.routes import history, live, logs, orders, plans, prices, probes, site, stream
 from service.console.routes import router as console
-from service.control.desk import Desk
+from service.control.operators.interface import OperatorInterface
 
 _DESCRIPTION = (
     "Values are in SI units. Times are ISO 8601; in a request, one with no offset is in the site's time zone. "
@@ -31,9 +31,9 @@ class _Application(FastAPI):
         return document
 
 
-def create_app(desk: Desk, store: Store) -> FastAPI:
+def create_app(hmi: OperatorInterface, store: Store) -> FastAPI:
     """Call it before the first event is recorded, as it keeps the open alarms."""
-    context = Context(desk, store)
+    context = Context(hmi, store)
     app = _Application(
         title="Watermaster",
         version=version("watermaster"),
@@ -50,5 +50,5 @@ def create_app(desk: Desk, store: Store) -> FastAPI:
     app.include_router(probes.router)
     app.include_router(console)
     explain_failures(app)
-    app.add_middleware(Gate, context=context)
+    app.add_middleware(AccessControl, context=context)
     return app

@@ -9,19 +9,19 @@ from typing import Annotated
 
 from fastapi import Depends, Request
 
-from adapters.database.plain import plain
 from adapters.database.store import Store
+from adapters.database.strict_json import plain
 from domain.clock import iso
 from domain.events import Event
 from domain.local_time import instant
 from service.api.alarms import AlarmBoard
-from service.api.feed import Feed
+from service.api.event_feed import EventFeed
 from service.api.metrics import Metrics
 from service.api.models.fields import Moment
 from service.api.models.records import EventView
 from service.api.storage_alarms import StorageAlarms
 from service.api.webhook import Webhook
-from service.control.desk import Change, Desk
+from service.control.operators.interface import Change, OperatorInterface
 
 events_log = logging.getLogger("watermaster.events")
 audit_log = logging.getLogger("watermaster.audit")
@@ -33,17 +33,17 @@ _WATCH_SECONDS = 0.5
 class Context:
     """Events must be recorded from the event loop's thread."""
 
-    def __init__(self, desk: Desk, store: Store) -> None:
-        self.desk, self.store = desk, store
+    def __init__(self, hmi: OperatorInterface, store: Store) -> None:
+        self.hmi, self.store = hmi, store
         self.alarms = AlarmBoard(store)
-        self.feed = Feed()
-        self.webhook = Webhook(desk.site, store)
-        self.metrics = Metrics(desk, store, self.alarms, self.webhook)
+        self.feed = EventFeed()
+        self.webhook = Webhook(hmi.site, store)
+        self.metrics = Metrics(hmi, store, self.alarms, self.webhook)
         self._read_at: float | None = None
         store.listeners.append(self._pass_on)
 
     def instant(self, moment: Moment) -> float:
-        return instant(moment, self.desk.site.timezone)
+        return instant(moment, self.hmi.site.timezone)
 
     def audit(self, who: str, action: str, subject: str, before: object, after: object) -> None:
         self.store.record_audit(time.time(), who, action, subject, before, after)
@@ -54,7 +54,7 @@ class Context:
     async def running(self) -> AsyncIterator[None]:
         tasks = [asyncio.create_task(self._watch()), asyncio.create_task(self.webhook.run())]
         try:
-            with self.desk.subscription(self._announce):
+            with self.hmi.subscription(self._announce):
                 yield
         finally:
             self._settle()
@@ -65,18 +65,18 @@ class Context:
     async def _watch(self) -> None:
         storage = StorageAlarms(self.store, self.alarms)
         while True:
-            storage.check(self.desk.now)
+            storage.check(self.hmi.now)
             self._settle()
             await asyncio.sleep(_WATCH_SECONDS)
 
     def _settle(self) -> None:
         """Not at each event: a thousand sensors may fail at once."""
-        self.alarms.settle(self.desk.now)
+        self.alarms.settle(self.hmi.now)
         self.webhook.settle()
 
     def _announce(self, change: Change) -> None:
-        if self._read_at != self.desk.live.read_at:
-            self._read_at = self.desk.live.read_at
+        if self._read_at != self.hmi.live.read_at:
+            self._read_at = self.hmi.live.read_at
             self.metrics.scans.inc()
         if change != "scan":
             self.feed.send(change)

@@ -7,10 +7,10 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from sqlalchemy.exc import SQLAlchemyError
 
-from adapters.database.plain import plain_text
+from adapters.database.strict_json import plain_text
 from domain.errors import InputError
 from service.api.models.fields import Failure
-from service.control.desk import Refused
+from service.control.operators.interface import Refused
 
 _MEANINGS = {
     400: "The body cannot be read.",

@@ -17,7 +17,7 @@ from hydraulics.zones import components, open_pipes
 from service.api.models.live import HoldView
 from service.api.models.plans import Action
 from service.api.models.site import TankView
-from service.control.desk import Desk
+from service.control.operators.interface import OperatorInterface
 
 MAX_ACTIONS = 100
 _NEAR_LIMIT = 0.1  # of a tank's allowed range
@@ -28,15 +28,15 @@ _SHOWN = {"flow": (1000, " L/s"), "speed": (100, "% speed"), "opening": (100, "%
 
 class Reasons:
     def __init__(
-        self, desk: Desk, plan: Plan, prices: Prices, tanks: Sequence[TankView], holds: Sequence[HoldView]
+        self, hmi: OperatorInterface, plan: Plan, prices: Prices, tanks: Sequence[TankView], holds: Sequence[HoldView]
     ) -> None:
-        self._desk, self._plan, self._prices, self._holds = desk, plan, prices, holds
+        self._hmi, self._plan, self._prices, self._holds = hmi, plan, prices, holds
         self._tanks = {tank.id: tank for tank in tanks if tank.id in plan.trace.tank_levels}
-        self._zone = ZoneInfo(desk.site.timezone)
+        self._zone = ZoneInfo(hmi.site.timezone)
 
     def next_actions(self, left_to_plc: Collection[str]) -> list[Action]:
         """The changes to come. Those due already count too, until the actuator has followed."""
-        now, actual = self._desk.now, self._desk.live.settings
+        now, actual = self._hmi.now, self._hmi.live.settings
         commands = [point for point in self._plan.setpoints if point.link not in left_to_plc]
         due = {point.link: point for point in commands if point.time <= now}
         points = [*due.values(), *(point for point in commands if point.time > now)]
@@ -50,10 +50,10 @@ class Reasons:
 
     def _sentence(self, point: Setpoint, before: Setting | None) -> str:
         link, setting, when = point.link, point.setting, self._clock(point.time)
-        actuator = self._desk.actuators.get(link)
+        actuator = self._hmi.actuators.get(link)
         scale, unit = _SHOWN.get(actuator.kind if actuator else "speed", (1, " m"))
         amount = "" if isinstance(setting, str) else f"{setting * scale:.4g}{unit}"
-        if not self._desk.is_pump(link):
+        if not self._hmi.is_pump(link):
             verb = f"goes to {amount} at" if amount else "closes" if setting == CLOSED else "opens"
             return f"{_named('Valve', link)} {verb} {when}{self._held(point) or self._why_adjust(point, before)}"
         name = _named("Pump", link)
@@ -114,7 +114,7 @@ class Reasons:
         if isinstance(point.setting, str) or not isinstance(before, float | int):
             return ""
         way = np.sign(point.setting - before)
-        if self._desk.is_pump(point.link) and self._price_trend(point) == -way:
+        if self._hmi.is_pump(point.link) and self._price_trend(point) == -way:
             return f" as the price {'falls' if way > 0 else 'rises'}"
         trace = self._plan.trace
         if trace.demand is not None and len(trace.demand):
@@ -142,11 +142,11 @@ class Reasons:
         return float(level - tank.low) / max(tank.high - tank.low, 1e-6)
 
     def _tanks_fed(self, link: str) -> list[TankView]:
-        names = _tanks_downstream(self._desk.network)[link] if self._desk.network else self._tanks
+        names = _tanks_downstream(self._hmi.network)[link] if self._hmi.network else self._tanks
         return [self._tanks[name] for name in names if name in self._tanks]
 
     def _clock(self, time: float) -> str:
-        far = time - self._desk.now >= DAY
+        far = time - self._hmi.now >= DAY
         return datetime.fromtimestamp(time, self._zone).strftime("%a %H:%M" if far else "%H:%M")
 
 

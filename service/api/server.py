@@ -11,8 +11,8 @@ import uvicorn
 from fastapi import FastAPI
 
 from domain.errors import InputError
+from service.api.access import is_loopback
 from service.api.context import Context
-from service.api.gate import is_loopback
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ class ApiServer:
 
     def __init__(self, app: FastAPI, port: int | None = None) -> None:
         self._context: Context = app.state.context
-        section = self._context.desk.site.api
+        section = self._context.hmi.site.api
         config = uvicorn.Config(
             app,
             log_config=None,

@@ -1,6 +1,6 @@
 """The unit in which the API gives each thing."""
 
-from service.control.desk import Desk
+from service.control.operators.interface import OperatorInterface
 
 # By a sensor's quantity, an actuator's kind or a series' kind. Ratios and money have none.
 _UNITS = {
@@ -15,7 +15,7 @@ def si_unit(measure: str) -> str:
     return _UNITS.get(measure, "")
 
 
-def series_units(desk: Desk) -> dict[str, str]:
+def series_units(hmi: OperatorInterface) -> dict[str, str]:
     """By name, for the series whose unit is not that of their kind."""
-    sensors = {f"sensor/{sensor.tag}": si_unit(sensor.quantity) for sensor in desk.site.sensors}
-    return sensors | {f"setting/{link}": si_unit(actuator.kind) for link, actuator in desk.actuators.items()}
+    sensors = {f"sensor/{sensor.tag}": si_unit(sensor.quantity) for sensor in hmi.site.sensors}
+    return sensors | {f"setting/{link}": si_unit(actuator.kind) for link, actuator in hmi.actuators.items()}

@@ -11,7 +11,7 @@ class StorageAlarms:
         self._dropped = 0  # by the end of the last overflow
 
     def check(self, time: float) -> None:
-        spool, fault = self._store.spool, self._store.courier.fault
+        spool, fault = self._store.spool, self._store.spool_writer.fault
         dropped = spool.dropped - self._dropped
         for kind, failing, alarm, all_clear in (
             (

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from adapters.database.plain import plain
+from adapters.database.strict_json import plain
 from domain.limits import Hold
 from domain.plan import Plan, Trace
 from domain.prices import Prices
@@ -18,41 +18,41 @@ from service.api.models.plans import PlanView, PricesView, StepsView, TraceView
 from service.api.models.site import TankView
 from service.api.reasons import Reasons
 from service.api.stations import predicted_links, station_views
-from service.control.desk import Desk
-from service.control.orders import HoldOrder
+from service.control.operators.interface import OperatorInterface
+from service.control.operators.orders import HoldOrder
 
 
 def status_view(context: Context) -> Status:
-    desk, store, alarms = context.desk, context.store, context.alarms.open
-    live = desk.live
+    hmi, store, alarms = context.hmi, context.store, context.alarms.open
+    live = hmi.live
     return Status.model_validate(
         {
             **vars(live),
-            "time": desk.now,
-            "mode": desk.orders.mode,
-            "stations": station_views(desk),
-            "data_age_seconds": desk.data_age,
-            "stale": desk.stale,
+            "time": hmi.now,
+            "mode": hmi.orders.mode,
+            "stations": station_views(hmi),
+            "data_age_seconds": hmi.data_age,
+            "stale": hmi.stale,
             "plan_id": live.plan and live.plan.id,
             "proposal_id": live.proposal and live.proposal.id,
-            "approval": desk.orders.approval,
+            "approval": hmi.orders.approval,
             "open_alarms": len(alarms),
             "unacknowledged_alarms": sum(not alarm.acknowledged_by for alarm in alarms),
-            "today": live.picture and live.picture.today,
-            "total": live.picture and live.picture.total,
+            "today": live.estimation and live.estimation.today,
+            "total": live.estimation and live.estimation.total,
             "database": DatabaseView(
-                reachable=store.courier.fault is None, spooled=len(store.spool), lease_blocked=store.lease.blocked
+                reachable=store.spool_writer.fault is None, spooled=len(store.spool), lease_blocked=store.lease.blocked
             ),
         }
     )
 
 
-def tank_views(desk: Desk) -> list[TankView]:
-    limits = desk.limits
-    if desk.network:
-        built = {tank.id: (tank.min_level, tank.max_level) for tank in desk.network.tanks}
+def tank_views(hmi: OperatorInterface) -> list[TankView]:
+    limits = hmi.limits
+    if hmi.network:
+        built = {tank.id: (tank.min_level, tank.max_level) for tank in hmi.network.tanks}
     else:
-        gauges = (sensor for sensor in desk.site.sensors if sensor.quantity == "level")
+        gauges = (sensor for sensor in hmi.site.sensors if sensor.quantity == "level")
         built = {each.element: (0.0, each.full_m or limits.max_level.get(each.element, 0.0)) for each in gauges}
     return [
         TankView(id=tank, empty=empty, full=full, low=low, high=high)
@@ -65,15 +65,15 @@ def order_view(order: HoldOrder) -> HoldView:
     return _hold_view(order.hold, order.kind, order.id)
 
 
-def hold_views(desk: Desk) -> list[HoldView]:
+def hold_views(hmi: OperatorInterface) -> list[HoldView]:
     """Those that have not ended."""
 
     def every() -> Iterator[HoldView]:
-        yield from map(order_view, desk.orders.holds)
-        yield from (_hold_view(hold.to_hold(desk.site.timezone), "limit") for hold in desk.limits_section.holds)
-        yield from (_hold_view(hold, "fault") for hold in desk.live.faults)
+        yield from map(order_view, hmi.orders.holds)
+        yield from (_hold_view(hold.to_hold(hmi.site.timezone), "limit") for hold in hmi.limits_section.holds)
+        yield from (_hold_view(hold, "fault") for hold in hmi.live.faults)
 
-    return [hold for hold in every() if hold.end > desk.now]
+    return [hold for hold in every() if hold.end > hmi.now]
 
 
 def _hold_view(hold: Hold, kind: str, hold_id: str | None = None) -> HoldView:
@@ -81,10 +81,10 @@ def _hold_view(hold: Hold, kind: str, hold_id: str | None = None) -> HoldView:
     return HoldView.model_validate({**vars(hold), "id": hold_id, "kind": kind, "start": start, "end": end})
 
 
-def plan_view(desk: Desk, plan_id: str | None, plan: Plan, tariff: Tariff | None = None) -> PlanView:
-    prices: Prices = (tariff or desk.tariff).prices(plan.start, plan.end)
-    predicted = predicted_links(desk, plan)
-    actions = Reasons(desk, plan, prices, tank_views(desk), hold_views(desk)).next_actions(predicted)
+def plan_view(hmi: OperatorInterface, plan_id: str | None, plan: Plan, tariff: Tariff | None = None) -> PlanView:
+    prices: Prices = (tariff or hmi.tariff).prices(plan.start, plan.end)
+    predicted = predicted_links(hmi, plan)
+    actions = Reasons(hmi, plan, prices, tank_views(hmi), hold_views(hmi)).next_actions(predicted)
     parts = {"id": plan_id, "actions": actions, "trace": _trace_view(plan.trace), "details": plain(plan.details)}
     return PlanView.model_validate({**vars(plan), **parts, "predicted_links": predicted})
 

@@ -9,8 +9,8 @@ from uuid import uuid4
 import httpx
 from pydantic import HttpUrl, ValidationError
 
-from adapters.database.plain import plain
 from adapters.database.store import Store
+from adapters.database.strict_json import plain
 from domain.clock import iso
 from domain.errors import InputError
 from domain.events import Event

@@ -18,7 +18,7 @@ def command(
 
     from domain.errors import InputError
     from service.setup.check import SiteCheck
-    from service.telemetry_flags import flag_seconds
+    from service.studies.telemetry_flags import flag_seconds
 
     seconds = flag_seconds("--watch", watch)
     if seconds and offline:

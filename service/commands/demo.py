@@ -19,6 +19,6 @@ def command(
     ] = None,
 ) -> None:
     """Run the whole service against a simulated town, over real OPC UA."""
-    from service.demo.show import run_demo
+    from service.demo.run import run_demo
 
     raise typer.Exit(run_demo(hours, speed, port, out))

@@ -26,7 +26,7 @@ def command(
 
     Writes time,mean,low,high to standard output, from the row after the last, in the history's own step and unit.
     """
-    from service.demand_history import forecast_table
+    from service.site.demand_history import forecast_table
 
     table, notes = forecast_table(history, column, timezone, hours, country, holiday or (), date_format)
     for note in notes:

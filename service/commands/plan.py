@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from service.study_options import StudyOptions, with_study_options
+from service.studies.options import StudyOptions, with_study_options
 
 _MOST_WORKERS = 4
 
@@ -27,8 +27,8 @@ def command(
     began = time.monotonic()
     from controllers.worker_process import usable_cores
     from domain.problem import Effort
-    from service.output import verdict
-    from service.planning import plan_to_folder
+    from service.studies.output import verdict
+    from service.studies.planning import plan_to_folder
 
     effort = Effort(rounds=rounds, seed=seed, workers=workers or min(usable_cores(), _MOST_WORKERS))
     outcome = plan_to_folder(options, effort, out, began, typer.echo)

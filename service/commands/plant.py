@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from service.telemetry_flags import CommandDelay, Deadband, Loss, ReportInterval, Restamp, parse_telemetry
+from service.studies.telemetry_flags import CommandDelay, Deadband, Loss, ReportInterval, Restamp, parse_telemetry
 
 
 def command(
@@ -24,7 +24,7 @@ def command(
     seed: Annotated[int, typer.Option(metavar="N", help="For the moments of reports, and for what is lost.")] = 0,
 ) -> None:
     """Serve the site's network as an OPC UA plant at the site's endpoint."""
-    from service.practice_plant import serve_plant
+    from service.runtime.practice_plant import serve_plant
 
     outstations = parse_telemetry(telemetry, command_delay, restamp, deadband, loss, seed)
     serve_plant(site, speed, watchdog, certificate, private_key, outstations)

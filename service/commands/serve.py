@@ -18,11 +18,11 @@ def command(
     ] = None,
 ) -> None:
     """Run the service: the control loop, the console and the API."""
-    from service.control.worker import Process
+    from service.control.workers.executor import WorkerProcess
 
-    spares = [Process(), Process()]  # they load their libraries while this process loads its own
-    from service.logs import log_as_json
-    from service.serving import serve
+    spares = [WorkerProcess(), WorkerProcess()]  # they load their libraries while this process loads its own
+    from service.runtime.logs import log_as_json
+    from service.runtime.serving import serve
 
     log_as_json()
     serve(site, host, port, database, spares)

@@ -3,8 +3,8 @@ from typing import Annotated
 
 import typer
 
-from service.study_options import StudyOptions, option, with_study_options
-from service.telemetry_flags import CommandDelay, Deadband, Loss, ReportInterval, Restamp, parse_telemetry
+from service.studies.options import StudyOptions, option, with_study_options
+from service.studies.telemetry_flags import CommandDelay, Deadband, Loss, ReportInterval, Restamp, parse_telemetry
 
 
 @with_study_options
@@ -38,9 +38,9 @@ def command(
     A study runs every combination of its seeds, methods and tariffs, and gives one table.
     """
     from hydraulics.disturbances import Disturbances
-    from service.output import verdict
-    from service.simulation.scenario import Scenario, parse_incidents
-    from service.simulation.terminal import simulate_to_folder
+    from service.studies.output import verdict
+    from service.studies.simulation.scenario import Scenario, parse_incidents
+    from service.studies.simulation.terminal import simulate_to_folder
 
     disturbances = Disturbances(
         seed=seed,
@@ -54,8 +54,8 @@ def command(
     outstations = parse_telemetry(telemetry, command_delay, restamp, deadband, loss, seed)
     scenario = Scenario(options, disturbances, period, horizon, outstations)
     if tariffs or any(flag is not None for flag in (seeds, methods, scheduler)):
-        from service.sweep.cases import list_cases
-        from service.sweep.run import sweep_to_folder
+        from service.studies.sweep.cases import list_cases
+        from service.studies.sweep.run import sweep_to_folder
 
         raise typer.Exit(
             sweep_to_folder(list_cases(scenario, seeds, methods, tariffs or ()), out, workers, scheduler, typer.echo)

@@ -1,8 +1,8 @@
 """The demo's saving, from the plant's own energy use."""
 
 from adapters.plant.simulation import Plant
-from controllers.baseline import storage_price
-from controllers.billing import bill
+from controllers.evaluation.baseline import storage_price
+from controllers.evaluation.billing import bill
 from domain.clock import DAY, WEEK
 from domain.prices import Prices
 from domain.series import Steps

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from hydraulics.network import LinkKind
-from service.outcome import Outcome
 from service.report.figures import duration, figure
+from service.studies.outcome import Outcome
 
 _END_RULES = {
     "start": "Each tank ends no lower than it began.",

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.violations import pressure_limits
+from controllers.evaluation.violations import pressure_limits
 from domain.actuator import is_running
 from domain.clock import DAY
 from hydraulics.network import LinkKind
-from service.outcome import Outcome
 from service.report.figures import duration, figure, moment, named
 from service.report.timeline import SETTING_UNITS, link_name
+from service.studies.outcome import Outcome
 
 _NEAR_LEVEL = 0.02  # of the tank's range
 _NEAR_PRESSURE = 0.5  # m

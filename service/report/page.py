@@ -10,13 +10,13 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from domain.plan import Plan
-from service.outcome import Outcome
 from service.report.assumptions import assumptions
 from service.report.binding import binding_limits
 from service.report.drawing import TimeAxis
 from service.report.figures import decimals_for, duration, figure
 from service.report.saving import Share, mean_price, split_saving
 from service.report.timeline import chart_groups, pump_spells
+from service.studies.outcome import Outcome
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from domain.arrays import Bools, Floats
 from domain.plan import Plan, Trace
 from domain.series import Steps
 from hydraulics.network import LinkKind
-from service.outcome import Outcome
 from service.report.drawing import Curve, Lane, Side, TimeAxis
 from service.report.figures import duration, named
+from service.studies.outcome import Outcome
 
 # For each kind of numeric setting: what it is, the unit shown, and how many of that make one in SI.
 SETTING_UNITS = {

@@ -15,13 +15,10 @@ from domain.site import Site
 from domain.site.tariff import EnergySection
 from domain.tariff import DatedPrices
 from domain.text import counted, listed
-from estimation.calendar import Calendar
+from estimation.forecast.calendar import Calendar
 from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
 from hydraulics.replay import Replay
-from service.demand_history import imported_factors
-from service.installation import site_actuators, site_network, with_full_levels
-from service.past_readings import past_readings
 from service.setup.check_model import believable_values, coverage_findings, model_findings, own_day
 from service.setup.check_servers import check_servers
 from service.setup.check_tags import live_findings, tag_spellings
@@ -30,8 +27,11 @@ from service.setup.finding import Finding, Weight
 from service.setup.matching import CONFIRM
 from service.setup.site_text import lacks_prices
 from service.setup.watch_tags import watch_tags
-from service.site_faults import site_faults
-from service.site_tariff import energy_prices
+from service.site.demand_history import imported_factors
+from service.site.installation import site_actuators, site_network, with_full_levels
+from service.site.past_readings import past_readings
+from service.site.tariff import energy_prices
+from service.site.validation import site_faults
 
 T = TypeVar("T")
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from adapters.opcua.survey import TagFacts
+from adapters.opcua.inspection import TagFacts
 from adapters.site_file import Key
 from domain.site import Site
 from domain.site.tags import ActuatorSection, SensorSection

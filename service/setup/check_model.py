@@ -6,8 +6,8 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from controllers.baseline import why_unusable
-from controllers.violations import PRESSURE_TOLERANCE, find_violations, pressure_limits
+from controllers.evaluation.baseline import why_unusable
+from controllers.evaluation.violations import PRESSURE_TOLERANCE, find_violations, pressure_limits
 from domain.actuator import Actuator
 from domain.clock import DAY
 from domain.limits import Allowance

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from adapters.opcua.errors import ScadaError
+from adapters.opcua.inspection import TagFacts, browse, tag_facts
 from adapters.opcua.node_ids import parse_tag
-from adapters.opcua.survey import TagFacts, browse, tag_facts
 from adapters.site_file import Key
 from domain.errors import InputError
 from domain.site import Site

@@ -11,11 +11,11 @@ from domain.site import Site
 from domain.site.tags import SensorSection
 from domain.text import counted, listed
 from domain.units import unit_name
-from estimation.report_timing import LONGEST_INTERVAL
+from estimation.readings.report_timing import LONGEST_INTERVAL
 from hydraulics.network import Network
 from hydraulics.replay import Replay
 from service.setup.finding import Finding
-from service.setup.watch_tags import Sighting
+from service.setup.watch_tags import ObservedReporting
 
 Seen = Literal["instant", "periodic", "on-change", "restamped", "seldom", "steady", "silent", "unread"]
 
@@ -28,7 +28,7 @@ _NAMED = 3  # tags in a line
 
 
 @dataclass(frozen=True)
-class _Tag:
+class _WatchedTag:
     sensor: SensorSection
     seen: Seen
     interval: float = 0.0  # s
@@ -40,7 +40,7 @@ class _Tag:
 class TelemetryCheck:
     """Each tag is described by what it did itself, and never by what others suggest."""
 
-    def __init__(self, site: Site, sighting: Sighting) -> None:
+    def __init__(self, site: Site, sighting: ObservedReporting) -> None:
         self._site, self._sighting = site, sighting
         sensors = {sensor.tag: sensor for sensor in site.sensors}
         self._tags = [_judge(sensor, sighting) for sensor in sensors.values()] if sighting.polls >= _LEAST_POLLS else []
@@ -98,7 +98,7 @@ class TelemetryCheck:
                 message = f"`{key}` is shorter than the {seen} seen between reports ({_names(tags)})"
                 yield _warning(f"{message}: raise it, or leave it out to have it learned")
 
-    def _seen(self, *kinds: Seen) -> list[_Tag]:
+    def _seen(self, *kinds: Seen) -> list[_WatchedTag]:
         return [tag for tag in self._tags if tag.seen in kinds]
 
     def _advice(self) -> Iterator[str]:
@@ -115,7 +115,7 @@ class TelemetryCheck:
             flag = f"{3 * interval // HOUR}h" if interval == HOUR else f"{3 * interval // 60}min"
             yield f"  To know more, use --watch {flag}. That times reports that are up to {_span(interval)} apart."
 
-    def _is_too_short(self, key: str, tag: _Tag) -> bool:
+    def _is_too_short(self, key: str, tag: _WatchedTag) -> bool:
         given, general = getattr(tag.sensor, key), self._site.estimation
         if given is None and key in general.model_fields_set:
             given = getattr(general, key)
@@ -125,7 +125,7 @@ class TelemetryCheck:
 
     def _tank_findings(self, network: Network, today: Replay) -> Iterator[Finding]:
         limits = self._site.limits.to_limits(self._site.timezone)
-        levels: dict[str, list[_Tag]] = {}
+        levels: dict[str, list[_WatchedTag]] = {}
         for tag in self._tags:
             if tag.sensor.quantity == "level" and tag.seen != "unread":
                 levels.setdefault(tag.sensor.element, []).append(tag)
@@ -156,15 +156,15 @@ class TelemetryCheck:
                 yield _warning(f"{what}: {listed(tanks, _MOST_GROUPS)}: {fix}")
 
 
-def _judge(sensor: SensorSection, sighting: Sighting) -> _Tag:
+def _judge(sensor: SensorSection, sighting: ObservedReporting) -> _WatchedTag:
     counts = sighting.counts.get(sensor.tag)
     if counts is None or counts.later_polls < _LEAST_POLLS - 1:
-        return _Tag(sensor, "unread")
+        return _WatchedTag(sensor, "unread")
     if counts.new_values >= _NEARLY_ALL * counts.later_polls:
-        return _Tag(sensor, "instant")
+        return _WatchedTag(sensor, "instant")
     history, fresh = sighting.timing.history(sensor.tag), counts.new_stamps >= _NEARLY_ALL * counts.later_polls
     if history.kind == "instant" and counts.new_values >= 2 * _LEAST_POLLS:  # it rested for some of the time
-        return _Tag(sensor, "instant")
+        return _WatchedTag(sensor, "instant")
     if history.kind in ("periodic", "on-change") and history.gaps:
         reporting = sighting.timing.describe(sensor.tag)
         interval = median_high(gap for gap, _ in history.gaps)
@@ -173,18 +173,18 @@ def _judge(sensor: SensorSection, sighting: Sighting) -> _Tag:
         even = agreeing >= max(2, len(history.gaps) / 2)
         # One report out of turn, as after an outstation's restart, is no sign of a deadband.
         if reporting.kind == "on-change" and reporting.deadband and len(history.gaps) - agreeing > 1:
-            return _Tag(sensor, "on-change", deadband=reporting.deadband)
+            return _WatchedTag(sensor, "on-change", deadband=reporting.deadband)
         if not fresh:
-            return _Tag(sensor, "periodic", interval, even=even)
+            return _WatchedTag(sensor, "periodic", interval, even=even)
         if even:
-            return _Tag(sensor, "restamped", interval, even=True)
+            return _WatchedTag(sensor, "restamped", interval, even=True)
     seen: Seen = "steady" if fresh else "seldom" if counts.new_stamps or counts.new_values else "silent"
-    return _Tag(sensor, seen, age=counts.age)
+    return _WatchedTag(sensor, seen, age=counts.age)
 
 
-def _by_interval(tags: Sequence[_Tag]) -> list[list[_Tag]]:
+def _by_interval(tags: Sequence[_WatchedTag]) -> list[list[_WatchedTag]]:
     """Tags whose intervals are alike, the fastest first. The last group takes whatever is left."""
-    groups: list[list[_Tag]] = []
+    groups: list[list[_WatchedTag]] = []
     for tag in sorted(tags, key=lambda tag: tag.interval):
         if not groups or (tag.interval > _ALIKE * groups[-1][0].interval and len(groups) < _MOST_GROUPS):
             groups.append([])
@@ -192,11 +192,11 @@ def _by_interval(tags: Sequence[_Tag]) -> list[list[_Tag]]:
     return groups
 
 
-def _line(words: str, tags: Sequence[_Tag]) -> str:
+def _line(words: str, tags: Sequence[_WatchedTag]) -> str:
     return f"  {words}: {counted(len(tags), 'tag')} ({_names(tags)})."
 
 
-def _names(tags: Sequence[_Tag]) -> str:
+def _names(tags: Sequence[_WatchedTag]) -> str:
     return listed((tag.sensor.tag for tag in tags), _NAMED)
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from controllers.actuator_choice import NUMERIC_KINDS, choose_actuators
-from controllers.baseline import why_unusable
+from controllers.evaluation.baseline import why_unusable
+from controllers.scheduling.actuator_choice import NUMERIC_KINDS, choose_actuators
 from domain.actuator import CLOSED, Actuator
 from domain.clock import DAY
 from domain.state import State

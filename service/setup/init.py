@@ -106,7 +106,7 @@ def _scada(sources: Sources) -> ScadaSection:
 
 def _browsed(scada: ScadaSection) -> list[KnownTag]:
     from adapters.opcua.errors import ScadaError  # asyncua is slow to import
-    from adapters.opcua.survey import browse
+    from adapters.opcua.inspection import browse
 
     try:
         found = asyncio.run(browse(scada))

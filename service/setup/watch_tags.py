@@ -12,8 +12,8 @@ from adapters.opcua.errors import ScadaError
 from domain.readings import Reading
 from domain.site import Site
 from domain.site.scada import ScadaSection
-from estimation.report_timing import ReportTiming
-from estimation.sensor_limits import sensor_limits
+from estimation.readings.report_timing import ReportTiming
+from estimation.readings.sensor_limits import sensor_limits
 from hydraulics.network import Network
 
 _BRIEF_POLLS = 4
@@ -31,7 +31,7 @@ class TagCounts:
     new_stamps: int = 0
 
 
-class Sighting:
+class ObservedReporting:
     """What a watch has seen. The site's `report_interval` keys are left out, so that they can be compared with it."""
 
     def __init__(self, site: Site, network: Network | None) -> None:
@@ -68,16 +68,16 @@ class Sighting:
 
 def watch_tags(
     site: Site, scada: ScadaSection, network: Network | None, seconds: float, show: Callable[[float], None]
-) -> Sighting:
+) -> ObservedReporting:
     """For a few polls if `seconds` is 0. `show` hears what share is done. Ctrl-C ends the watch with what it has."""
-    sighting = Sighting(site, network)
+    sighting = ObservedReporting(site, network)
     with suppress(KeyboardInterrupt):
         asyncio.run(_watch(site.model_copy(update={"actuators": (), "stations": ()}), scada, sighting, seconds, show))
     return sighting
 
 
 async def _watch(
-    site: Site, scada: ScadaSection, sighting: Sighting, seconds: float, show: Callable[[float], None]
+    site: Site, scada: ScadaSection, sighting: ObservedReporting, seconds: float, show: Callable[[float], None]
 ) -> None:
     pause = min(scada.poll, seconds / (_BRIEF_POLLS - 1)) if seconds else _BRIEF_PAUSE
     async with ScadaClient(site) as client:

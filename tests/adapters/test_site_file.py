@@ -2,7 +2,7 @@ import pytest
 
 from adapters.site_file import load_site
 from domain.errors import InputError
-from service.installation import open_installation
+from service.site.installation import open_installation
 from tests.command_line import WORKS, write
 
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from controllers.actuator_choice import choose_actuators
 from controllers.protocol import create_controller
+from controllers.scheduling.actuator_choice import choose_actuators
 from domain.actuator import is_running
 from domain.clock import DAY, HOUR
 from domain.prices import Prices

@@ -8,7 +8,7 @@ from domain.errors import InputError
 from domain.local_time import instant
 from domain.site import Site
 from domain.tariff import DatedPrices, RepeatingPrices, Tariff
-from service.site_tariff import site_tariff
+from service.site.tariff import site_tariff
 
 ZONE = "Europe/Zagreb"
 LIVE = ModelClock(ZONE, 7 * HOUR)

@@ -10,8 +10,8 @@ from adapters.plant.plc import Plc
 from adapters.plant.simulation import Plant
 from domain.actuator import Actuator, Setpoint
 from domain.site import Site
-from estimation.checks import ReadingChecker
-from estimation.estimator import Estimator
+from estimation.readings.checks import ReadingChecker
+from estimation.state.estimator import Estimator
 from hydraulics.disturbances import Disturbances
 from hydraulics.network import NodeKind
 

@@ -7,11 +7,11 @@ from adapters.plant.simulation import Plant
 from domain.actuator import CLOSED
 from domain.clock import DAY, HOUR, WEEK
 from domain.state import State
-from estimation.estimator import Estimator
+from estimation.state.estimator import Estimator
 from hydraulics.simulator import Simulator
-from service.installation import open_installation
-from service.study import open_study
-from service.study_options import StudyOptions
+from service.site.installation import open_installation
+from service.studies.options import StudyOptions
+from service.studies.study import open_study
 from tests.command_line import ODD_NETWORKS, write
 
 MONDAY = 1_748_822_400.0  # 2 June 2025, 00:00 UTC

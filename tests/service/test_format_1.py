@@ -12,7 +12,7 @@ import pytest
 from adapters.database.store import Store
 from domain.clock import HOUR
 from hydraulics.disturbances import PumpFailure
-from service.installation import open_installation
+from service.site.installation import open_installation
 from tests.service.api.bench import serving
 from tests.service.control.rig import Rig
 
@@ -51,7 +51,7 @@ def test_every_record_is_kept_and_the_spool_is_delivered_once(site, released):
         store = Store.open(open_installation(site).site.database, site)
         try:
             assert {key: store.recall(key) for key in memory} == {key: json.loads(memory[key]) for key in memory}
-            assert store.courier.flush(60) and not len(store.spool)
+            assert store.spool_writer.flush(60) and not len(store.spool)
         finally:
             store.close()
 
@@ -72,8 +72,8 @@ async def test_the_service_carries_on_with_its_orders_faults_accounts_and_tokens
     rig = Rig(site, incidents=(PumpFailure("P2", 0, 24 * HOUR),))
     try:
         rig.plant.advance_to(STOPPED_AT)
-        rig.store.courier.flush(60)
-        async with serving(rig.desk, rig.store) as api:
+        rig.store.spool_writer.flush(60)
+        async with serving(rig.hmi, rig.store) as api:
             for secret, name in ((OPERATOR, "shift"), (VIEWER, "wall-screen")):
                 me = await api.client.get("/me", headers={"Authorization": f"Bearer {secret}"})
                 assert me.json()["name"] == name

@@ -52,8 +52,8 @@ async def test_the_valves_are_driven_over_opc_ua(tmp_path, free_port):
     site.write_text(text.replace("[control]", '[control]\nmode = "automatic"'))
     async with running_works(site, start=MONDAY - 6 * 3600) as works, running_instance(works) as service:
         await until(lambda: not works.plc.in_charge and len(works.writes) >= 4)
-        await until(lambda: service.desk.live.cycles >= 3)
-        openings, plan = works.plant.settings(), service.desk.live.plan.plan
+        await until(lambda: service.hmi.live.cycles >= 3)
+        openings, plan = works.plant.settings(), service.hmi.live.plan.plan
     assert all(0.2 < opening < 1 for _, _, opening in works.writes[:4]), works.writes  # demand is low at night
     assert openings.keys() == {"11", "12"}
     assert plan.details["worst_share"] == pytest.approx(1, abs=0.01)

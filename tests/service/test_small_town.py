@@ -11,7 +11,7 @@ import pytest
 
 from benchmarks.plug_and_play import TOWN
 from domain.clock import DAY, iso
-from service.installation import open_installation
+from service.site.installation import open_installation
 from tests.command_line import watermaster
 from tests.service.live.works import MONDAY, plant_for, running_instance, running_works, until
 
@@ -61,9 +61,9 @@ async def test_with_no_network_it_starts_from_history_and_keeps_what_it_learned_
             site.write_text(text.replace("[plug_and_play]", f"[plug_and_play]\n{keys}"))
             utility = SimpleNamespace(path=site, installation=open_installation(site))
             async with running_instance(utility) as service:
-                await until(lambda: service.desk.live.cycles and service.desk.live.in_control)
+                await until(lambda: service.hmi.live.cycles and service.hmi.live.in_control)
                 await until(lambda: not works.plc.in_charge and not works.runs("P1"))  # it can coast until 22:00
-                details = service.desk.live.plan.plan.details
+                details = service.hmi.live.plan.plan.details
             assert details["phase"] == "predictive", details["reason"]
             assert details["tank_area_m2"] == pytest.approx(400, rel=0.05)
     assert works.writes[0][1:] == ("P1", "closed")

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, WithJsonSchema
 
-from adapters.database.plain import plain_text
+from adapters.database.strict_json import plain_text
 from domain.clock import iso
 
 _YEARS = range(1971, 2200)

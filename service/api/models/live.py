@@ -6,7 +6,7 @@ from domain.readings import Quantity
 from domain.site.control import Mode
 from service.api.models.fields import Answer, Number, Setting, Time
 from service.api.models.stations import DelayView, StationView
-from service.control.live import Rung
+from service.control.records.status import Rung
 
 
 class TallyView(Answer):

@@ -1,6 +1,6 @@
 """Who runs each station, and how late its commands and reports are."""
 
-from estimation.report_history import Kind
+from estimation.readings.report_history import Kind
 from service.api.models.fields import Answer, Number, Time
 
 

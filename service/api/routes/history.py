@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Response
 
-from adapters.database.history import History, Point
+from adapters.database.history import Point, RecordReader
 from adapters.database.series import SeriesKind
 from domain.clock import DAY, iso
 from domain.errors import InputError
@@ -25,7 +25,7 @@ _Cursor = tuple[int, float]  # a series' id, and the time of its first point tha
 
 @dataclass(frozen=True)
 class _Selection:
-    history: History
+    history: RecordReader
     series: Mapping[str, int]
     since: float
     until: float
@@ -67,7 +67,7 @@ def history(
     format: Annotated[Literal["json", "csv"], Query(description="CSV holds every page.")] = "json",
 ) -> HistoryView | Response:
     """With neither `series` nor `kind`, all series. Steps of whole hours reach back further than single samples."""
-    end = context.instant(until) if until else context.desk.now + 1
+    end = context.instant(until) if until else context.hmi.now + 1
     start = context.instant(since) if since else end - DAY
     if since and until and end <= start:
         raise InputError("`until` must come after `since`")
@@ -78,11 +78,11 @@ def history(
         if name in names or name.partition("/")[0] in kind or not (names or kind)
     }
     selection = _Selection(stored, chosen, start // step * step if step else start, end, step)
-    units = series_units(context.desk)
+    units = series_units(context.hmi)
     units = {name: units.get(name) or si_unit(name.partition("/")[0]) for name in chosen}
     if format == "csv":
         header = ("series", "time", "value", "low", "high", "fault", "unit")
-        return csv_download("history", header, _rows(selection, units, context.desk.site.timezone))
+        return csv_download("history", header, _rows(selection, units, context.hmi.site.timezone))
     series_id, _, time = (cursor or "").partition("_")
     found, following = selection.page((int(series_id), float(time)) if cursor else None, limit)
     return HistoryView(

@@ -3,9 +3,9 @@
 from fastapi import APIRouter, Response
 from pydantic_core import to_json
 
-from adapters.turns import in_turns
+from adapters.cooperative import cooperatively
 from domain.site.limits import LimitsSection
-from estimation.report_timing import Reporting
+from estimation.readings.report_timing import Reporting
 from service.api.context import Running
 from service.api.models.fields import in_utc
 from service.api.models.live import Alarm, HoldView, StateView, Status
@@ -25,20 +25,22 @@ async def status(context: Running) -> Status:
 @router.get("/state", response_model=StateView)
 async def state(context: Running) -> Response:
     """Each tank, zone, actuator and sensor, as measured and as estimated."""
-    desk, live = context.desk, context.desk.live
-    picture = live.picture
-    levels, factors = (picture.state.tank_levels, picture.state.demand_factors) if picture else ({}, {})
-    level_sd, factor_sd, expected = (picture.level_sd, picture.factor_sd, picture.expected) if picture else ({}, {}, {})
+    hmi, live = context.hmi, context.hmi.live
+    estimation = live.estimation
+    levels, factors = (estimation.state.tank_levels, estimation.state.demand_factors) if estimation else ({}, {})
+    level_sd, factor_sd, expected = (
+        (estimation.level_sd, estimation.factor_sd, estimation.expected) if estimation else ({}, {}, {})
+    )
     gauged = {each.element: each.value for each in live.readings if each.quantity == "level" and not each.fault}
     view = {
-        "time": desk.now,
-        "estimated_at": picture and picture.state.time,
+        "time": hmi.now,
+        "estimated_at": estimation and estimation.state.time,
         "tanks": [
             {"id": tank.id, "level": levels.get(tank.id), "sd": level_sd.get(tank.id), "measured": gauged.get(tank.id)}
-            for tank in tank_views(desk)
+            for tank in tank_views(hmi)
         ],
         "zones": [{"id": zone, "demand_factor": factor, "sd": factor_sd.get(zone)} for zone, factor in factors.items()],
-        "unobservable": picture.unobservable if picture else (),
+        "unobservable": estimation.unobservable if estimation else (),
         "actuators": [
             {
                 "link": link,
@@ -47,14 +49,14 @@ async def state(context: Running) -> Response:
                 "supervised": link in live.supervised,
                 "delay": delay_view(live.delays[link]) if link in live.delays else None,
             }
-            for link in desk.actuators
+            for link in hmi.actuators
         ],
-        "holds": hold_views(desk),
+        "holds": hold_views(hmi),
         "sensors": [],
     }
     # Not through their model: with thousands of sensors, that would hold the control loop up several times as long.
     sensors: list[dict[str, object]] = []
-    async for part in in_turns(live.readings):
+    async for part in cooperatively(live.readings):
         sensors += [
             {
                 "tag": each.tag,
@@ -74,16 +76,16 @@ async def state(context: Running) -> Response:
 @router.get("/stations")
 async def stations(context: Running) -> list[StationView]:
     """Who runs each station, and why one has gone back to its PLC. Empty until the control loop has first acted."""
-    return station_views(context.desk)
+    return station_views(context.hmi)
 
 
 @router.get("/sensors", response_model=list[ReportingView])
 async def reporting(context: Running) -> Response:
     """How each sensor reports, and the age of its reading."""
-    desk, live = context.desk, context.desk.live
-    ages = {each.tag: desk.now - each.time for each in live.readings}
+    hmi, live = context.hmi, context.hmi.live
+    ages = {each.tag: hmi.now - each.time for each in live.readings}
     sensors: list[dict[str, object]] = []  # not through their model, as in `state`
-    async for part in in_turns(desk.site.sensors):
+    async for part in cooperatively(hmi.site.sensors):
         sensors += [
             {
                 "tag": tag,
@@ -109,13 +111,13 @@ async def alarms(context: Running) -> list[Alarm]:
 @router.get("/holds")
 async def holds(context: Running) -> list[HoldView]:
     """Overrides, maintenance and faults, present and to come."""
-    return hold_views(context.desk)
+    return hold_views(context.hmi)
 
 
 @router.get("/limits")
 async def limits(context: Running) -> LimitsSection:
     """The site file's `[limits]`, with the operators' changes."""
-    return context.desk.limits_section
+    return context.hmi.limits_section
 
 
 def _json_response(answer: object) -> Response:

@@ -93,7 +93,7 @@ def _answer(context: Context, table: Table, entry: type[BaseModel], query: Pagin
         )
 
     def every_page(rows: list[dict[str, Any]]) -> Iterator[list[list[object]]]:
-        timezone = context.desk.site.timezone
+        timezone = context.hmi.site.timezone
         while rows:
             yield [
                 [row[name] and iso(row[name], timezone) if name in _TIMES else row[name] for name in columns]

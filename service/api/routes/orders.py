@@ -7,16 +7,16 @@ from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel
 
 from domain.site.limits import LimitsSection
+from service.api.access import Admin, Operator
 from service.api.context import Context, Running
 from service.api.failures import ORDER_FAILURES, failures
-from service.api.gate import Admin, Operator
 from service.api.models.fields import Name
 from service.api.models.live import Alarm, ApprovalView, HoldView, Status
 from service.api.models.orders import MaintenanceOrder, ModeOrder, OverrideOrder, ResetOrder
 from service.api.models.stations import StationView
 from service.api.stations import station_view, station_views
 from service.api.views import order_view, status_view
-from service.control.desk import Refused
+from service.control.operators.interface import Refused
 
 router = APIRouter(tags=["orders"], responses=ORDER_FAILURES)
 
@@ -24,8 +24,8 @@ router = APIRouter(tags=["orders"], responses=ORDER_FAILURES)
 @router.put("/mode")
 async def set_mode(context: Running, who: Operator, order: ModeOrder) -> Status:
     """Change between shadow, advisory and automatic."""
-    before = context.desk.orders.mode
-    context.desk.set_mode(order.mode)
+    before = context.hmi.orders.mode
+    context.hmi.set_mode(order.mode)
     context.audit(who, "set-mode", "mode", before, order.mode)
     return status_view(context)
 
@@ -34,7 +34,7 @@ async def set_mode(context: Running, who: Operator, order: ModeOrder) -> Status:
 async def approve(context: Running, who: Operator, plan_id: Name) -> ApprovalView:
     """Let a proposed plan be carried out, until the approval expires."""
     before = _approval(context)
-    approval = context.desk.approve(plan_id)
+    approval = context.hmi.approve(plan_id)
     context.audit(who, "approve-plan", plan_id, before, _approval(context))
     return ApprovalView.model_validate(approval)
 
@@ -43,7 +43,7 @@ async def approve(context: Running, who: Operator, plan_id: Name) -> ApprovalVie
 async def reject(context: Running, who: Operator, plan_id: Name) -> Status:
     """Turn a proposed plan down, or take its approval back."""
     before = _approval(context)
-    context.desk.reject(plan_id)
+    context.hmi.reject(plan_id)
     context.audit(who, "reject-plan", plan_id, before, _approval(context))
     return status_view(context)
 
@@ -51,9 +51,9 @@ async def reject(context: Running, who: Operator, plan_id: Name) -> Status:
 @router.post("/overrides", status_code=201)
 async def override(context: Running, who: Operator, order: OverrideOrder) -> HoldView:
     """Hold an actuator at a setting until a set time. It replaces an earlier override of the same link."""
-    earlier = (each for each in context.desk.orders.holds if each.kind == "override" and each.hold.link == order.link)
+    earlier = (each for each in context.hmi.orders.holds if each.kind == "override" and each.hold.link == order.link)
     before = next((_json(order_view(each)) for each in earlier), None)
-    hold = order_view(context.desk.override(order.link, order.setting, context.instant(order.until)))
+    hold = order_view(context.hmi.override(order.link, order.setting, context.instant(order.until)))
     context.audit(who, "override", order.link, before, _json(hold))
     return hold
 
@@ -62,7 +62,7 @@ async def override(context: Running, who: Operator, order: OverrideOrder) -> Hol
 async def maintain(context: Running, who: Operator, order: MaintenanceOrder) -> HoldView:
     """Take an actuator out of service, now or later."""
     start = context.instant(order.start) if order.start else None
-    hold = order_view(context.desk.maintain(order.link, start, context.instant(order.end)))
+    hold = order_view(context.hmi.maintain(order.link, start, context.instant(order.end)))
     context.audit(who, "maintenance", order.link, None, _json(hold))
     return hold
 
@@ -71,7 +71,7 @@ async def maintain(context: Running, who: Operator, order: MaintenanceOrder) -> 
 async def release(context: Running, who: Operator, hold_id: Name) -> HoldView:
     """Cancel an override or a maintenance window."""
     try:
-        hold = order_view(context.desk.release(hold_id))
+        hold = order_view(context.hmi.release(hold_id))
     except LookupError as error:
         raise HTTPException(404, str(error)) from None
     context.audit(who, f"cancel-{hold.kind}", hold.link, _json(hold), None)
@@ -82,15 +82,15 @@ async def release(context: Running, who: Operator, hold_id: Name) -> HoldView:
 async def reset_station(context: Running, who: Operator, order: ResetOrder) -> StationView:
     """Release a station's latch. The service takes the station up again once it has recovered."""
     # The name is in the body, as browsers and proxies rewrite a path that holds "/" or "..".
-    desk = context.desk
-    if not desk.live.leader:  # a standby may know of no station
+    hmi = context.hmi
+    if not hmi.live.leader:  # a standby may know of no station
         raise Refused("this instance is on standby: give commands to the one that leads")
-    before = next((each for each in station_views(desk) if each.name == order.station), None)
+    before = next((each for each in station_views(hmi) if each.name == order.station), None)
     if before is None:
         raise HTTPException(404, f"there is no station {order.station}")
     if not before.latched:
         raise Refused(f"station {before.name} is not latched")
-    after = station_view(desk, desk.reset_station(before.name))
+    after = station_view(hmi, hmi.reset_station(before.name))
     told = {"latched": True, "reason": before.reason}
     context.audit(who, "reset-station", before.name, told, {"latched": False})
     return after
@@ -100,8 +100,8 @@ async def reset_station(context: Running, who: Operator, order: ResetOrder) -> S
 async def change_limits(context: Running, who: Operator, limits: LimitsSection) -> LimitsSection:
     """Replace the keys that are given. One that is set back to the site file's value follows that file again."""
     changes = limits.model_dump(mode="json", exclude_unset=True)
-    before = context.desk.limits_section.model_dump(mode="json", include=set(changes))
-    after = context.desk.change_limits(changes)
+    before = context.hmi.limits_section.model_dump(mode="json", include=set(changes))
+    after = context.hmi.change_limits(changes)
     context.audit(who, "change-limits", ", ".join(changes), before, changes)
     return after
 
@@ -113,7 +113,7 @@ async def acknowledge(context: Running, who: Operator, alarm_id: Name) -> Alarm:
         raise HTTPException(404, f"no alarm {alarm_id} is open")
     if alarm.acknowledged_by:
         return alarm
-    seen = context.alarms.acknowledge(alarm, who, context.desk.now)
+    seen = context.alarms.acknowledge(alarm, who, context.hmi.now)
     context.audit(who, "acknowledge-alarm", f"{alarm.kind} {alarm.subject}".strip(), _json(alarm), _json(seen))
     context.feed.send("orders")
     return seen
@@ -129,7 +129,7 @@ async def take_over(context: Running, who: Admin) -> Status:
 
 
 def _approval(context: Context) -> dict[str, Any] | None:
-    approval = context.desk.orders.approval
+    approval = context.hmi.orders.approval
     return _json(ApprovalView.model_validate(approval)) if approval else None
 
 

@@ -12,8 +12,8 @@ from service.api.models.fields import Name
 from service.api.models.orders import WhatIfOrder
 from service.api.models.plans import DemandView, PlanView, WhatIfView
 from service.api.views import plan_view, prices_view
-from service.control.desk import Desk
-from service.control.live import Issued
+from service.control.operators.interface import OperatorInterface
+from service.control.records.status import IssuedPlan
 
 router = APIRouter(tags=["plans"])
 
@@ -21,13 +21,13 @@ router = APIRouter(tags=["plans"])
 @router.get("/plan")
 async def plan(context: Running) -> PlanView | None:
     """The plan in force, or in shadow mode the one that would be. Null while there is none."""
-    return _view(context.desk, context.desk.live.plan)
+    return _view(context.hmi, context.hmi.live.plan)
 
 
 @router.get("/plan/proposal")
 async def proposal(context: Running) -> PlanView | None:
     """In advisory mode, the newest plan that awaits approval. Null while there is none."""
-    return _view(context.desk, context.desk.live.proposal)
+    return _view(context.hmi, context.hmi.live.proposal)
 
 
 @router.get("/plans/{plan_id}", responses=failures(404, 503))
@@ -42,10 +42,10 @@ def stored_plan(context: Running, plan_id: Name) -> PlanView:
 @router.get("/demand")
 async def demand(context: Running) -> DemandView:
     """The forecast of the last cycle."""
-    picture = context.desk.live.picture
-    if picture is None or picture.demand is None:
+    estimation = context.hmi.live.estimation
+    if estimation is None or estimation.demand is None:
         return DemandView()
-    band = vars(picture.demand)
+    band = vars(estimation.demand)
     times = np.unique(np.concatenate([steps.times for steps in band.values()]))
     return DemandView(times=times.tolist(), **{name: steps.at(times).tolist() for name, steps in band.items()})
 
@@ -53,23 +53,23 @@ async def demand(context: Running) -> DemandView:
 @router.post("/what-if", responses=ORDER_FAILURES)
 async def what_if(context: Running, order: WhatIfOrder) -> WhatIfView:
     """Plan again with these changes, in a process of its own. It takes as long as a plan, and changes nothing."""
-    desk = context.desk
+    hmi = context.hmi
     prices = None
     if order.prices is not None:
         data = order.prices.encode(errors="replace")
-        prices = await run_in_threadpool(parse_prices, data, "the upload", order.price_options, desk.site.timezone)
+        prices = await run_in_threadpool(parse_prices, data, "the upload", order.price_options, hmi.site.timezone)
     limits = order.limits.model_dump(mode="json", exclude_unset=True) if order.limits else None
-    live = _view(desk, desk.live.proposal or desk.live.plan)
-    tried = await desk.what_if(order.pumps_out, order.demand_factor, limits, prices)
-    tariff = desk.tariff.with_upload(prices) if prices else desk.tariff
+    live = _view(hmi, hmi.live.proposal or hmi.live.plan)
+    tried = await hmi.what_if(order.pumps_out, order.demand_factor, limits, prices)
+    tariff = hmi.tariff.with_upload(prices) if prices else hmi.tariff
     live_cost = live.bill.cost if live and (live.start, live.end) == (tried.start, tried.end) else None
     return WhatIfView(
-        plan=plan_view(desk, None, tried, tariff),
+        plan=plan_view(hmi, None, tried, tariff),
         prices=prices_view(tariff, tried.start, tried.end),
         live=live,
         extra_cost=None if live_cost is None else tried.bill.cost - live_cost,
     )
 
 
-def _view(desk: Desk, issued: Issued | None) -> PlanView | None:
-    return plan_view(desk, issued.id, issued.plan) if issued else None
+def _view(hmi: OperatorInterface, issued: IssuedPlan | None) -> PlanView | None:
+    return plan_view(hmi, issued.id, issued.plan) if issued else None

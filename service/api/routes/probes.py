@@ -19,8 +19,8 @@ async def alive() -> dict[str, str]:
 @router.get("/readyz", responses=failures(503))
 async def ready(context: Running) -> dict[str, str]:
     """The plant answers and a cycle has run. It needs no token."""
-    if not context.desk.ready:
-        raise HTTPException(503, "the plant does not answer" if context.desk.stale else "no cycle has run yet")
+    if not context.hmi.ready:
+        raise HTTPException(503, "the plant does not answer" if context.hmi.stale else "no cycle has run yet")
     return {"status": "ready"}
 
 

@@ -7,9 +7,9 @@ from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from hydraulics.network import LinkKind, Network, NodeKind
+from service.api.access import Admin
 from service.api.context import Running
 from service.api.failures import failures
-from service.api.gate import Admin
 from service.api.models.site import (
     ActuatorView,
     Bearer,
@@ -41,7 +41,7 @@ async def tokens(context: Running, _: Admin) -> list[TokenView]:
 @router.get("/site")
 async def site(context: Running, request: Request) -> SiteView:
     """Tanks with their limits in force, actuators and sensors."""
-    desk, site = context.desk, context.desk.site
+    hmi, site = context.hmi, context.hmi.site
     return SiteView(
         name=site.name,
         version=request.app.version,
@@ -50,11 +50,11 @@ async def site(context: Running, request: Request) -> SiteView:
         period_seconds=site.control.period,
         horizon_seconds=site.control.horizon,
         poll_seconds=site.scada.poll if site.scada else None,
-        has_network=desk.network is not None,
-        tanks=tank_views(desk),
+        has_network=hmi.network is not None,
+        tanks=tank_views(hmi),
         actuators=[
-            ActuatorView(**vars(actuator), pump=desk.is_pump(link), unit=si_unit(actuator.kind))
-            for link, actuator in desk.actuators.items()
+            ActuatorView(**vars(actuator), pump=hmi.is_pump(link), unit=si_unit(actuator.kind))
+            for link, actuator in hmi.actuators.items()
         ],
         sensors=[
             SensorView(tag=each.tag, element=each.element, quantity=each.quantity, unit=si_unit(each.quantity))
@@ -66,16 +66,16 @@ async def site(context: Running, request: Request) -> SiteView:
 @router.get("/network", response_model=NetworkView | None)
 async def network(context: Running) -> Response:
     """Nodes and links, for a map. Null on a site with no model."""
-    return Response(_network_json(context.desk.network), media_type="application/json")
+    return Response(_network_json(context.hmi.network), media_type="application/json")
 
 
 @router.get("/network/pressures")
 async def pressures(context: Running) -> Pressures:
     """The estimated pressure at every node."""
-    picture = context.desk.live.picture
-    if picture is None or picture.pressures is None:
+    estimation = context.hmi.live.estimation
+    if estimation is None or estimation.pressures is None:
         return Pressures(time=None, pressures=[])
-    return Pressures(time=picture.state.time, pressures=np.round(picture.pressures, 2).tolist())
+    return Pressures(time=estimation.state.time, pressures=np.round(estimation.pressures, 2).tolist())
 
 
 @lru_cache(maxsize=1)

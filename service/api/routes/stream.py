@@ -8,9 +8,9 @@ from typing import Annotated
 from fastapi import APIRouter, HTTPException, Query, Request
 from fastapi.responses import StreamingResponse
 
+from service.api.access import secret_of
 from service.api.context import Context, Running
-from service.api.feed import MAX_STREAMS
-from service.api.gate import secret_of
+from service.api.event_feed import MAX_STREAMS
 from service.api.views import status_view
 
 router = APIRouter(tags=["now"])

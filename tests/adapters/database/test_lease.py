@@ -40,10 +40,10 @@ def test_a_leader_that_cannot_prove_its_lease_stops_before_the_standby_starts(li
     leader.remember("mode", "the old leader's")
     never_both(leader, standby, until=lambda: standby.lease.held)
     standby.remember("mode", "the new leader's")
-    standby.courier.flush(30)
+    standby.spool_writer.flush(30)
 
     setattr(link, fault, False)
-    never_both(leader, standby, until=lambda: not len(leader.spool) and not leader.courier.fault)
+    never_both(leader, standby, until=lambda: not len(leader.spool) and not leader.spool_writer.fault)
     standby.close()
     eventually(lambda: leader.lease.held)
     assert leader.recall("mode") == "the new leader's"
@@ -52,7 +52,7 @@ def test_a_leader_that_cannot_prove_its_lease_stops_before_the_standby_starts(li
 def test_a_lone_leader_goes_on_through_an_outage_and_a_newcomer_waits(link, postgres, open_store):
     leader = open_store(link.url, lease=LEASE)
     link.cut = True
-    eventually(lambda: leader.courier.fault)
+    eventually(lambda: leader.spool_writer.fault)
     newcomer = open_store(postgres, lease=LEASE)
     never_both(leader, newcomer, until=lambda: newcomer.lease.blocked)
     time.sleep(2 * newcomer.lease.interval)

@@ -8,7 +8,7 @@ import time
 import numpy as np
 import pytest
 
-from adapters.database import courier, tables, tokens
+from adapters.database import spool_writer, tables, tokens
 from adapters.database.delivery import Delivery
 from adapters.database.plan_document import plan_from_json, plan_to_json
 from adapters.database.retention import prune
@@ -43,12 +43,12 @@ store = Store.open(DatabaseSection(), Path(sys.argv[1], "site.toml"), sys.argv[2
 
 
 def points(store, name, step=0):
-    assert store.courier.flush(30)
+    assert store.spool_writer.flush(30)
     return store.history.points(store.history.series()[name], 0, 4e9, step, 1000)
 
 
 def entries(store, table):
-    assert store.courier.flush(30)
+    assert store.spool_writer.flush(30)
     return store.history.entries(table, 100_000)[::-1]
 
 
@@ -97,7 +97,7 @@ def test_roll_ups_agree_with_the_samples_however_they_arrive(database, open_stor
     store = open_store(database)
     for minute, price in ((0, 1.0), (70, 5.0), (0, 99.0), (59, 3.0), (30, math.nan)):  # one repeats, one is late
         store.record_values(minute * 60.0, "price", {"": price})
-        store.courier.flush(30)
+        store.spool_writer.flush(30)
     assert points(store, "price", HOUR) == [(0, 2, 1, 3, None), (HOUR, 5, 5, 5, None)]
     assert points(store, "price", DAY) == points(store, "price", DAY + 1) == [(0, 3, 1, 5, None)]
     assert store.history.hourly_means("price", HOUR) == {"": [(HOUR, 5)]}
@@ -115,7 +115,7 @@ def test_old_samples_go_and_their_roll_ups_and_the_audit_trail_stay(database, op
         store.record_event(Event(now - age, "note", ""))
         store.record_audit(now - age, "ann", "set-mode", "", None, None)
     record_cycles(store, np.arange(100) + now + 3650 * DAY)  # a plant's clock that has jumped must not age the rest
-    assert store.courier.flush(30)
+    assert store.spool_writer.flush(30)
     store.close()
     store = open_store(database, keep_samples="30 d", keep_events="30 d")
     eventually(lambda: len(points(store, "price")) == 1)
@@ -127,7 +127,7 @@ def test_a_leap_of_the_machines_own_clock_does_not_wipe_the_history(open_store, 
     store, now = open_store(), time.time()
     store.record_values(now, "price", {"": 1.0})
     record_cycles(store, [*(now - np.arange(100)), now + 3650 * DAY])
-    assert store.courier.flush(30)
+    assert store.spool_writer.flush(30)
     monkeypatch.setattr(time, "time", lambda: now + 3650 * DAY)
     list(prune(store.history._engine, DatabaseSection()))
     assert (len(points(store, "price")), len(entries(store, tables.estimates))) == (1, 101)
@@ -190,11 +190,11 @@ store.close()
 
 def test_what_a_full_disk_left_in_the_spool_does_not_undo_a_later_order(postgres, open_store):
     store = open_store(postgres)
-    with store.courier._turn:
+    with store.spool_writer._turn:
         store.remember("mode", "automatic")
         store.spool._file.execute("PRAGMA query_only = ON")  # from here on, nothing can be added or deleted
     store.remember("mode", "shadow")
-    assert store.courier.flush(30)
+    assert store.spool_writer.flush(30)
     store.close()
     assert open_store(postgres).recall("mode") == "shadow"
 
@@ -212,11 +212,11 @@ def test_a_second_instance_on_one_sqlite_file_is_refused(open_store, tmp_path):
 def test_records_wait_out_an_outage_and_a_restart_during_it(link, open_store):
     store = open_store(link.url)
     store.record_event(Event(0, "count", ""))
-    store.courier.flush(30)
+    store.spool_writer.flush(30)
     link.cut = True
     store.record_event(Event(1, "count", ""))
     store.remember("mode", "automatic")
-    eventually(lambda: store.courier.fault)
+    eventually(lambda: store.spool_writer.fault)
     store.close()
 
     store = open_store(link.url)
@@ -243,8 +243,8 @@ def test_a_delivery_that_hangs_is_a_fault_though_the_lease_is_renewed(open_store
     store.record_event(Event(0, "note", ""))
     try:
         with monkeypatch.context() as impatient:
-            impatient.setitem(courier._PATIENCE, "records", 0.5)
-            assert eventually(lambda: store.courier.fault) == "it does not answer"
+            impatient.setitem(spool_writer._PATIENCE, "records", 0.5)
+            assert eventually(lambda: store.spool_writer.fault) == "it does not answer"
     finally:
         freed.set()
     assert len(entries(store, tables.events)) == 1
@@ -253,7 +253,7 @@ def test_a_delivery_that_hangs_is_a_fault_though_the_lease_is_renewed(open_store
 def test_a_slow_reading_of_the_tokens_does_not_bring_a_revoked_one_back(open_store, monkeypatch):
     store, token = open_store(), tokens.Token
     secret = store.tokens.create("ann", "operator", "root")
-    store.courier.stop()
+    store.spool_writer.stop()
 
     def overtaken(*fields):
         monkeypatch.setattr(tokens, "Token", token)

@@ -18,7 +18,7 @@ from adapters.opcua import client as scada_client
 from adapters.opcua import connection, session, writer
 from adapters.opcua.client import ScadaClient
 from adapters.opcua.errors import ScadaError
-from adapters.opcua.survey import browse, tag_facts
+from adapters.opcua.inspection import browse, tag_facts
 from domain.actuator import CLOSED, OPEN
 from domain.site import Site
 

@@ -12,7 +12,7 @@ from pytest import approx
 from adapters.opcua.certificates import make_certificate
 from adapters.opcua.client import ScadaClient
 from adapters.opcua.errors import ScadaError
-from adapters.opcua.survey import browse, tag_facts
+from adapters.opcua.inspection import browse, tag_facts
 from domain.actuator import CLOSED, OPEN
 from domain.site import Site
 from domain.site.scada import ScadaSection

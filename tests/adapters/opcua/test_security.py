@@ -14,8 +14,8 @@ from adapters.opcua import connection
 from adapters.opcua.certificates import make_certificate, read_pair
 from adapters.opcua.client import ScadaClient
 from adapters.opcua.errors import ScadaError
+from adapters.opcua.inspection import tag_facts
 from adapters.opcua.security import Security
-from adapters.opcua.survey import tag_facts
 from adapters.plant.server import PlantServer
 from adapters.plant.simulation import Plant
 from adapters.site_file import load_site

@@ -10,7 +10,7 @@ from pytest import approx
 
 from adapters.opcua import slow_heartbeats, slow_tags, writer
 from adapters.opcua.errors import ScadaError
-from adapters.opcua.survey import tag_facts
+from adapters.opcua.inspection import tag_facts
 from domain.actuator import OPEN
 from domain.site import Site
 from tests.adapters.opcua.test_client import connect, gateway, running, until

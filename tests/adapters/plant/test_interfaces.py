@@ -19,9 +19,9 @@ from domain.commands import LevelPair
 from domain.readings import PENDING
 from domain.site import Site
 from hydraulics.disturbances import Disturbances, PumpFailure
-from service.installation import install
 from service.setup.check_tags import live_findings
-from service.site_faults import site_faults
+from service.site.installation import install
+from service.site.validation import site_faults
 from tests.adapters.plant.town import network
 
 START = 1_750_000_000.0

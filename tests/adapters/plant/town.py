@@ -2,7 +2,7 @@
 
 from domain.site import Site
 from hydraulics.inp_file import parse_network
-from service.installation import install
+from service.site.installation import install
 
 INP = """
 [JUNCTIONS]

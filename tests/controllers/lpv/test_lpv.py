@@ -4,8 +4,8 @@ import numpy as np
 import osqp
 import pytest
 
-from controllers.lpv.model import Course, Embedding
-from controllers.survey import Survey
+from controllers.lpv.model import Embedding, Trajectory
+from controllers.scheduling.station_model import StationModel
 from domain.actuator import Actuator
 from domain.clock import HOUR
 from domain.errors import InputError
@@ -28,9 +28,9 @@ def test_series_pipes_and_dead_ends_are_reduced_away():
 
 
 def test_the_linear_model_predicts_epanet_at_other_shares():
-    embedding = Embedding(Survey(NETWORK, PROBLEM))
+    embedding = Embedding(StationModel(NETWORK, PROBLEM))
     here, there = (
-        embedding.about(PROBLEM, Course(np.array([0.0, HOUR]), np.full((2, 2), 2.0), np.array([shares])))
+        embedding.about(PROBLEM, Trajectory(np.array([0.0, HOUR]), np.full((2, 2), 2.0), np.array([shares])))
         for shares in ([0.7, 0.0, 0.2], [1.0, 0.5, 0.9])
     )
     moved = there.course.shares[0] - here.course.shares[0]

@@ -6,9 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controllers.quadratic import Piqp, SolverError
-from controllers.robust.policy import Outlook
+from controllers.robust.policy import UncertainLinearModel
 from controllers.robust.program import PolicyProgram
+from controllers.solvers.errors import SolverError
+from controllers.solvers.quadratic_program import Piqp
 
 STEPS = 10
 
@@ -17,7 +18,7 @@ def each_step(values):
     return np.array([values] * STEPS, float)
 
 
-OUTLOOK = Outlook(
+OUTLOOK = UncertainLinearModel(
     start_levels=np.array([1.0, 1.0]),
     carry=each_step([[0.95, 0.05], [0.1, 0.9]]),
     gain=each_step([[0.5, -0.1], [0.0, 0.6]]),

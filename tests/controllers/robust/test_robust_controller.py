@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from controllers.quadratic import Piqp
 from controllers.robust import controller as module
+from controllers.solvers.quadratic_program import Piqp
 from domain.clock import HOUR
 from domain.forecast import DemandForecast
 from domain.series import Steps

@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from controllers.baseline import allowance, end_rule
-from controllers.billing import bill
+from controllers.evaluation.baseline import allowance, end_rule
+from controllers.evaluation.billing import bill
 from controllers.slp.controller import SlpController
 from controllers.verification import verify
 from domain.actuator import CLOSED, OPEN, Actuator, is_running

@@ -19,9 +19,9 @@ from domain.series import Steps
 from domain.state import State
 from service.api.app import create_app
 from service.api.server import ApiServer
-from service.control.desk import Desk
-from service.control.live import Demand, Issued, Picture, Tally
-from service.installation import open_installation
+from service.control.operators.interface import OperatorInterface
+from service.control.records.status import CostSummary, CycleEstimate, IssuedPlan, TotalDemand
+from service.site.installation import open_installation
 
 NOW = datetime.fromisoformat("2026-01-14T00:00:00+01:00").timestamp()
 NETWORK = """
@@ -70,7 +70,7 @@ def open_desk(folder, more=""):
     (folder / "network.inp").write_text(NETWORK)
     (folder / "site.toml").write_text(SITE + more)
     installation = open_installation(folder / "site.toml")
-    return Desk(installation.site, installation.network, installation.actuators, installation.tariff)
+    return OperatorInterface(installation.site, installation.network, installation.actuators, installation.tariff)
 
 
 def night_plan():
@@ -82,26 +82,26 @@ def night_plan():
     return Plan("hysteresis", NOW, NOW + DAY, setpoints, Bill(66.5, energy_cost=13.3), trace, details={"phase": "a"})
 
 
-def run_a_cycle(desk):
+def run_a_cycle(hmi):
     state = State(NOW, tank_levels={"1": 3.0}, settings={"10": "closed", "=1+1": "closed"}, demand_factors={"1": 1.05})
-    band = Demand(*(Steps(np.array([NOW, NOW + HOUR]), np.array([0.01, 0.02]) * share) for share in (1, 0.5, 2)))
+    band = TotalDemand(*(Steps(np.array([NOW, NOW + HOUR]), np.array([0.01, 0.02]) * share) for share in (1, 0.5, 2)))
     pressures = np.array([33.0, 32.987, 0.0, np.nan])
-    tally = Tally(NOW, 50.0, 80.0, 100.0)
-    issued = Issued("p1", night_plan())
-    desk.proposals.append(issued)
-    desk.publish(
+    tally = CostSummary(NOW, 50.0, 80.0, 100.0)
+    issued = IssuedPlan("p1", night_plan())
+    hmi.proposals.append(issued)
+    hmi.publish(
         "cycle",
         time=NOW,
         connected=True,
         read_at=time.time(),
-        cycles=desk.live.cycles + 1,
+        cycles=hmi.live.cycles + 1,
         readings=(
             Reading("ns=2;s=Level", "1", "level", 3.02, NOW),
             Reading("ns=2;s=Flow", "10", "flow", 99.0, NOW, fault="bad status"),
         ),
         settings=state.settings,
-        picture=Picture(state, {"1": 0.02}, {}, {"ns=2;s=Flow": 0.0}, (), pressures, demand=band, today=tally),
-        problem=Problem(state, desk.tariff.prices(NOW, NOW + DAY), tuple(desk.actuators.values()), desk.limits),
+        estimation=CycleEstimate(state, {"1": 0.02}, {}, {"ns=2;s=Flow": 0.0}, (), pressures, demand=band, today=tally),
+        problem=Problem(state, hmi.tariff.prices(NOW, NOW + DAY), tuple(hmi.actuators.values()), hmi.limits),
         plan=issued,
         proposal=issued,
     )
@@ -109,7 +109,7 @@ def run_a_cycle(desk):
 
 @dataclass
 class Bench:
-    desk: Desk
+    hmi: OperatorInterface
     store: Store
     client: httpx.AsyncClient  # with no token
 
@@ -124,19 +124,19 @@ class Bench:
 
 
 @asynccontextmanager
-async def serving(desk, store, verify=False):
-    server = ApiServer(create_app(desk, store), port=0)
+async def serving(hmi, store, verify=False):
+    server = ApiServer(create_app(hmi, store), port=0)
     task = asyncio.create_task(server.run())
     try:
         url = f"{server.address}/api/v1"
         fresh = httpx.Limits(max_keepalive_connections=0)  # the server may close an idle one just as it is used
         async with httpx.AsyncClient(base_url=url, verify=verify, trust_env=False, timeout=120, limits=fresh) as client:
-            yield Bench(desk, store, client)
+            yield Bench(hmi, store, client)
     finally:
         task.cancel()
         with suppress(asyncio.CancelledError):
             await task
-        await desk.close()
+        await hmi.close()
 
 
 async def soon(condition):

@@ -10,8 +10,8 @@ __all__ = ["database", "link", "open_store", "postgres"]
 def patience(monkeypatch):
     """A slow machine must not pass for a database that is away."""
     monkeypatch.setattr("adapters.database.store._SETTLING", 60)
-    monkeypatch.setattr("adapters.database.courier._PATIENCE", {"lease": 300, "records": 300})
-    monkeypatch.setattr("service.api.gate._TOKEN_PATIENCE", 60)
+    monkeypatch.setattr("adapters.database.spool_writer._PATIENCE", {"lease": 300, "records": 300})
+    monkeypatch.setattr("service.api.access._TOKEN_PATIENCE", 60)
 
 
 @pytest.fixture
@@ -21,7 +21,7 @@ def url():
 
 @pytest.fixture
 async def bench(tmp_path, url, open_store):  # in this order, the store closes before its schema is dropped
-    desk = open_desk(tmp_path)
-    run_a_cycle(desk)
-    async with serving(desk, open_store(url)) as bench:
+    hmi = open_desk(tmp_path)
+    run_a_cycle(hmi)
+    async with serving(hmi, open_store(url)) as bench:
         yield bench

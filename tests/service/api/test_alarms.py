@@ -12,7 +12,7 @@ from domain.events import Event
 from service.api.alarms import AlarmBoard
 from service.api.app import create_app
 from service.api.storage_alarms import StorageAlarms
-from service.logs import JsonFormatter
+from service.runtime.logs import JsonFormatter
 from tests.databases import eventually
 from tests.service.api.bench import NOW, open_desk, serving, soon
 
@@ -53,7 +53,7 @@ def test_a_database_that_answers_but_falls_behind_raises_one_overflow(open_store
     board = AlarmBoard(store)
     store.listeners += [events.append, board.note]
     alarms = StorageAlarms(store, board)
-    with store.courier._turn:
+    with store.spool_writer._turn:
         for _ in range(15):
             store.record_event(Event(NOW, "note", "x" * 99_000))
             alarms.check(NOW)
@@ -66,12 +66,12 @@ def test_an_overflow_of_the_spool_is_one_alarm_and_its_end_tells_the_loss(link, 
     store.listeners += [events.append, board.note]
     alarms = StorageAlarms(store, board)
     link.cut = True
-    eventually(lambda: store.courier.fault)
+    eventually(lambda: store.spool_writer.fault)
     for _ in range(15):
         store.record_event(Event(NOW, "note", "x" * 99_000))
         alarms.check(NOW)
     link.cut = False
-    eventually(lambda: not len(store.spool) and not store.courier.fault)
+    eventually(lambda: not len(store.spool) and not store.spool_writer.fault)
     alarms.check(NOW)
     alarms.check(NOW)
     overflow = [event for event in events if event.kind == "spool-overflow"]

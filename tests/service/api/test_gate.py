@@ -15,7 +15,7 @@ async def changing_routes(bench):
 
 async def test_nothing_changes_without_an_operators_token_whatever_the_body(bench):
     routes = [*await changing_routes(bench), ("OPTIONS", "/status"), ("POST", "/nowhere")]
-    orders = bench.desk.orders
+    orders = bench.hmi.orders
     for headers, status in (
         ({}, 401),
         ({"Authorization": "Bearer"}, 401),
@@ -26,7 +26,7 @@ async def test_nothing_changes_without_an_operators_token_whatever_the_body(benc
         for method, url in routes:
             response = await bench.client.request(method, url, headers=headers, content=b"{not json")
             assert response.status_code == status, (method, url)
-    assert bench.desk.orders is orders
+    assert bench.hmi.orders is orders
 
 
 async def test_the_refusal_comes_before_the_body_has_been_sent(bench):
@@ -76,8 +76,8 @@ async def test_size_and_rate_are_limited(tmp_path, open_store):
         for _ in range(3):
             yield b"x" * 500
 
-    desk = open_desk(tmp_path, "[api]\nmax_body_mb = 0.001\nrequests_per_second = 1")
-    async with serving(desk, open_store()) as bench:
+    hmi = open_desk(tmp_path, "[api]\nmax_body_mb = 0.001\nrequests_per_second = 1")
+    async with serving(hmi, open_store()) as bench:
         operator = bench.signed("operator")
         for body in (b"x" * 1001, in_chunks()):
             assert (await bench.client.post("/prices", headers=operator, content=body)).status_code == 413

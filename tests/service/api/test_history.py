@@ -90,6 +90,6 @@ async def test_operators_still_command_while_the_database_is_away(tmp_path, link
 async def test_history_does_not_hang_with_a_database_that_has_stalled(tmp_path, link, open_store, monkeypatch):
     async with serving(open_desk(tmp_path), open_store(link.url)) as bench:
         link.stalled = True
-        monkeypatch.setattr("adapters.database.courier._PATIENCE", {"lease": 0})
+        monkeypatch.setattr("adapters.database.spool_writer._PATIENCE", {"lease": 0})
         assert (await bench.client.get("/events")).status_code == 503
         link.stalled = False

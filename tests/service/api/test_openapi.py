@@ -11,10 +11,10 @@ CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,re
 
 
 async def fuzz(folder, store, *options):
-    desk = open_desk(folder, "[api]\nrequests_per_second = 10000")
-    run_a_cycle(desk)
-    desk.publish("cycle", problem=None, read_at=math.inf)  # so that no what-if makes a plan, and nothing goes stale
-    async with serving(desk, store) as bench:
+    hmi = open_desk(folder, "[api]\nrequests_per_second = 10000")
+    run_a_cycle(hmi)
+    hmi.publish("cycle", problem=None, read_at=math.inf)  # so that no what-if makes a plan, and nothing goes stale
+    async with serving(hmi, store) as bench:
         store.record_event(Event(NOW, "tank-low", "Tank 1 is low", "alarm", "1"))
         store.record_values(NOW, "level", {"1": 3.0})
         store.record_plan("p1", night_plan())

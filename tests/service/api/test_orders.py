@@ -17,13 +17,13 @@ def order(bench):
 
 
 async def test_each_order_reaches_the_desk_and_the_audit_trail(bench, order):
-    desk = bench.desk
+    hmi = bench.hmi
     assert (await order("POST", "/plans/p1/approve"))["until"] == "2026-01-14T03:00:00Z"
     assert (await order("POST", "/plans/p1/reject"))["approval"] is None
-    assert (await order("PUT", "/mode", json={"mode": "automatic"}))["mode"] == desk.orders.mode == "automatic"
+    assert (await order("PUT", "/mode", json={"mode": "automatic"}))["mode"] == hmi.orders.mode == "automatic"
 
     hold = await order("POST", "/overrides", 201, json={"link": "10", "setting": "open", "until": "2026-01-14T02:00"})
-    assert desk.limits.holds[0].end == NOW + 2 * HOUR  # the site's local time
+    assert hmi.limits.holds[0].end == NOW + 2 * HOUR  # the site's local time
     await order("POST", "/maintenance", 201, json={"link": "=1+1", "end": "2026-01-15T00:00:00Z"})
     await order("DELETE", f"/holds/{hold['id']}")
     assert [(each["kind"], each["link"]) for each in await bench.read("/holds")] == [("maintenance", "=1+1")]
@@ -46,7 +46,7 @@ async def test_each_order_reaches_the_desk_and_the_audit_trail(bench, order):
 
 
 async def test_a_wrong_order_is_explained_and_changes_nothing(bench, order):
-    orders, later = bench.desk.orders, "2026-01-15T00:00Z"
+    orders, later = bench.hmi.orders, "2026-01-15T00:00Z"
     for method, path, request, status, words in (
         ("PUT", "/mode", {"json": {"mode": "fast"}}, 422, "mode: Input should be 'shadow'"),
         ("POST", "/overrides", {"json": {"link": "9", "setting": "open", "until": later}}, 422, "9 is not one of"),
@@ -60,18 +60,18 @@ async def test_a_wrong_order_is_explained_and_changes_nothing(bench, order):
         ("DELETE", "/holds/none", {}, 404, "there is no"),
     ):
         assert words in (await order(method, path, status, **request))["detail"]
-    bench.desk.publish("scan", leader=False)
+    bench.hmi.publish("scan", leader=False)
     assert "standby" in (await order("PUT", "/mode", 409, json={"mode": "shadow"}))["detail"]
-    assert bench.desk.orders is orders
+    assert bench.hmi.orders is orders
     assert (await bench.read("/audit", who="operator"))["items"] == []
 
 
 async def test_a_what_if_plan_stands_beside_the_live_one(bench, order):
-    orders = bench.desk.orders
+    orders = bench.hmi.orders
     question = {"pumps_out": ["10"], "demand_factor": 1.2, "prices": "time,price\n00:00,2\n"}
     answer = await order("POST", "/what-if", json=question)
     assert {point["setting"] for point in answer["plan"]["setpoints"] if point["link"] == "10"} == {"closed"}
     assert answer["plan"]["trace"]["demand"][0] == pytest.approx(0.012, rel=0.06)
     assert answer["prices"]["energy"]["values"] == [2]
     assert answer["extra_cost"] == pytest.approx(answer["plan"]["bill"]["cost"] - 13.3)
-    assert (bench.desk.orders, answer["live"]["id"]) == (orders, "p1")
+    assert (bench.hmi.orders, answer["live"]["id"]) == (orders, "p1")

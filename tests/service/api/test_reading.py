@@ -39,9 +39,9 @@ async def test_the_console_can_read_all_that_it_shows(bench):
 
 @pytest.mark.parametrize("has_network", [True, False])
 async def test_every_route_answers_before_the_plant_does(tmp_path, open_store, has_network):
-    desk = open_desk(tmp_path)
-    desk.network = desk.network if has_network else None
-    async with serving(desk, open_store()) as bench:
+    hmi = open_desk(tmp_path)
+    hmi.network = hmi.network if has_network else None
+    async with serving(hmi, open_store()) as bench:
         root, admin = bench.client.base_url.join("/"), bench.signed("admin")
         paths = (await bench.client.get(root.join("openapi.json"))).json()["paths"]
         for path in (path for path in paths if "get" in paths[path] and "{" not in path):
@@ -50,7 +50,7 @@ async def test_every_route_answers_before_the_plant_does(tmp_path, open_store, h
                 assert response.status_code == (503 if path == "/readyz" else 200), path
         assert await bench.read("/plan") is None
         assert (await bench.read("/status"))["stale"]
-        run_a_cycle(desk)
+        run_a_cycle(hmi)
         assert (await bench.client.get(root.join("readyz"))).status_code == 200
         assert (await bench.read("/plan"))["actions"]
 
@@ -81,7 +81,7 @@ async def test_the_stream_brings_cycles_and_events_and_ends_with_its_token(bench
         stream = messages(response)
         assert (await anext(stream))[1]["cycles"] == 1
         bench.store.record_event(Event(NOW, "note", "two\nlines"))
-        run_a_cycle(bench.desk)
+        run_a_cycle(bench.hmi)
         seen = {}
         while "cycle" not in seen or seen["status"]["cycles"] < 2:
             seen.setdefault("status", {"cycles": 1})
@@ -93,8 +93,8 @@ async def test_the_stream_brings_cycles_and_events_and_ends_with_its_token(bench
 
 
 async def test_numbers_that_are_not_finite_become_null(bench):
-    issued = bench.desk.live.plan
+    issued = bench.hmi.live.plan
     odd = replace(issued.plan, details={"gap": float("inf")}, bill=replace(issued.plan.bill, peak_kw=float("nan")))
-    bench.desk.publish("cycle", plan=replace(issued, plan=odd))
+    bench.hmi.publish("cycle", plan=replace(issued, plan=odd))
     plan = await bench.read("/plan")
     assert (plan["details"], plan["bill"]["peak_kw"]) == ({"gap": None}, None)

@@ -10,25 +10,25 @@ from tests.service.api.bench import NOW, night_plan, open_desk, run_a_cycle
 
 
 @pytest.fixture
-def desk(tmp_path):
-    desk = open_desk(tmp_path)
-    run_a_cycle(desk)
-    return desk
+def hmi(tmp_path):
+    hmi = open_desk(tmp_path)
+    run_a_cycle(hmi)
+    return hmi
 
 
-def reasons(desk, *rows):
+def reasons(hmi, *rows):
     """Each row is an hour, pump 10's setting from then on, and the tank's level then."""
     hours, settings, levels = zip(*rows, strict=True)
     times = NOW + HOUR * np.array(hours, float)
     setpoints = tuple(Setpoint(time, "10", setting) for time, setting in zip(times, settings, strict=True))
     trace = replace(night_plan().trace, times=times, tank_levels={"1": np.array(levels, float)}, demand=None)
     plan = replace(night_plan(), setpoints=setpoints, trace=trace)
-    return [action.reason for action in plan_view(desk, "p", plan).actions]
+    return [action.reason for action in plan_view(hmi, "p", plan).actions]
 
 
-def test_each_switch_has_the_reason_that_the_plan_shows(desk):
+def test_each_switch_has_the_reason_that_the_plan_shows(hmi):
     day = [(0, "closed", 3), (1, "open", 3), (3, "closed", 5.9), (6, "open", 4), (7, "closed", 5), (15, "open", 0.7)]
-    assert reasons(desk, *day, (16, "closed", 2), (22, "open", 2), (23, "closed", 3)) == [
+    assert reasons(hmi, *day, (16, "closed", 2), (22, "open", 2), (23, "closed", 3)) == [
         "Pump 10 starts 01:00 to fill Tank 1 before the price rises at 07:00",
         "Pump 10 stops 03:00 because Tank 1 is near its upper limit of 6.0 m",
         "Pump 10 starts 06:00 to fill Tank 1 before the price rises at 07:00",
@@ -40,16 +40,16 @@ def test_each_switch_has_the_reason_that_the_plan_shows(desk):
     ]
 
 
-def test_a_hold_is_the_reason_and_a_switch_that_is_due_is_listed_until_it_is_made(desk):
-    desk.override("10", "open", NOW + HOUR)
-    assert reasons(desk, (0, "open", 3), (1, "open", 4)) == ["Pump 10 starts 00:00 because of an override"]
-    desk.publish("scan", settings={"10": "open"})
-    assert reasons(desk, (0, "open", 3), (1, "open", 4)) == []
+def test_a_hold_is_the_reason_and_a_switch_that_is_due_is_listed_until_it_is_made(hmi):
+    hmi.override("10", "open", NOW + HOUR)
+    assert reasons(hmi, (0, "open", 3), (1, "open", 4)) == ["Pump 10 starts 00:00 because of an override"]
+    hmi.publish("scan", settings={"10": "open"})
+    assert reasons(hmi, (0, "open", 3), (1, "open", 4)) == []
 
 
-def test_a_setting_is_given_in_an_operators_units(desk):
-    desk.actuators["10"] = Actuator("10", "flow", 0, 0.05)
-    assert reasons(desk, (0, "closed", 3), (5, 0.03, 3), (7, 0.01, 4)) == [
+def test_a_setting_is_given_in_an_operators_units(hmi):
+    hmi.actuators["10"] = Actuator("10", "flow", 0, 0.05)
+    assert reasons(hmi, (0, "closed", 3), (5, 0.03, 3), (7, 0.01, 4)) == [
         "Pump 10 starts 05:00 at 30 L/s to fill Tank 1",
         "Pump 10 goes to 10 L/s at 07:00 as the price rises",
     ]

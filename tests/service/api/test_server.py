@@ -30,18 +30,18 @@ def write_certificate(folder, password):
 
 async def test_it_speaks_tls(tmp_path, open_store, monkeypatch):
     write_certificate(tmp_path, b"hunter2")
-    desk, store = open_desk(tmp_path, TLS), open_store()
+    hmi, store = open_desk(tmp_path, TLS), open_store()
     with pytest.raises(InputError, match=r"key\.pem.*WATERMASTER_TLS_KEY_PASSWORD"):
-        ApiServer(create_app(desk, store), 0)
+        ApiServer(create_app(hmi, store), 0)
     monkeypatch.setenv("WATERMASTER_TLS_KEY_PASSWORD", "hunter2")
-    async with serving(desk, store, ssl.create_default_context(cafile=tmp_path / "cert.pem")) as bench:
+    async with serving(hmi, store, ssl.create_default_context(cafile=tmp_path / "cert.pem")) as bench:
         assert bench.client.base_url.scheme == "https"
         assert (await bench.read("/site"))["name"] == "Bench"
 
 
 async def test_a_port_in_use_is_the_users_mistake(bench):
     with pytest.raises(InputError, match=f"port {bench.client.base_url.port}"):
-        ApiServer(create_app(bench.desk, bench.store), bench.client.base_url.port)
+        ApiServer(create_app(bench.hmi, bench.store), bench.client.base_url.port)
 
 
 async def test_stopping_ends_open_streams_in_good_order(tmp_path, open_store, caplog):

@@ -7,9 +7,9 @@ from prometheus_client.parser import text_string_to_metric_families
 from domain.actuator import Setpoint
 from domain.clock import HOUR
 from domain.readings import Reading
-from estimation.report_timing import ReportTiming
-from service.control.command_delays import CommandDelays
-from service.control.live import Issued, Live, StationStatus
+from estimation.readings.report_timing import ReportTiming
+from service.control.monitoring.command_delays import CommandDelays
+from service.control.records.status import IssuedPlan, LiveStatus, StationStatus
 from tests.service.api.bench import NOW, night_plan
 
 NAME = 'Hill / "A+B" ..'
@@ -18,13 +18,13 @@ LATCHED = StationStatus(NAME, ("=1+1",), "ns=2;s=Beat2", False, "low-tank", "tan
 
 
 @pytest.fixture
-def desk(bench):
+def hmi(bench):
     """The service runs pump 10. The other is with its PLC, whose rules are expected to start it at 03:00."""
     plan = night_plan()
     plan = replace(plan, setpoints=(*plan.setpoints, Setpoint(NOW + 3 * HOUR, "=1+1", "open")))
     stations = {"in_control": True, "supervised": frozenset({"10"}), "stations": (RUNNING, LATCHED)}
-    bench.desk.publish("cycle", plan=Issued("p2", plan), proposal=Issued("p3", replace(plan)), **stations)
-    return bench.desk
+    bench.hmi.publish("cycle", plan=IssuedPlan("p2", plan), proposal=IssuedPlan("p3", replace(plan)), **stations)
+    return bench.hmi
 
 
 async def metric(bench, name):
@@ -33,7 +33,7 @@ async def metric(bench, name):
     return {label: sample.value for sample in family.samples for label in sample.labels.values()}
 
 
-async def test_stations_are_in_their_route_the_status_the_stream_and_the_metrics(bench, desk):
+async def test_stations_are_in_their_route_the_status_the_stream_and_the_metrics(bench, hmi):
     stations = await bench.read("/stations")
     assert (stations[0]["in_control"], stations[0]["latched"], stations[0]["since"]) == (True, False, None)
     assert stations[1] == {
@@ -53,7 +53,7 @@ async def test_stations_are_in_their_route_the_status_the_stream_and_the_metrics
     assert await metric(bench, "station_latched") == {"10": 0, NAME: 1}
 
 
-async def test_only_an_operator_resets_a_latch_and_only_once(bench, desk):
+async def test_only_an_operator_resets_a_latch_and_only_once(bench, hmi):
     operator = bench.signed("operator")
 
     async def reset(name, status, headers=operator):
@@ -65,23 +65,23 @@ async def test_only_an_operator_resets_a_latch_and_only_once(bench, desk):
     await reset(NAME, 403, bench.signed("viewer"))
     assert (await reset("Hill", 404))["detail"] == "there is no station Hill"
     assert (await reset("10", 409))["detail"] == "station 10 is not latched"
-    desk.publish("scan", leader=False, stations=())
+    hmi.publish("scan", leader=False, stations=())
     assert "standby" in (await reset(NAME, 409))["detail"]
-    assert desk.orders.resets == ()
+    assert hmi.orders.resets == ()
 
-    desk.publish("scan", leader=True, stations=(RUNNING, LATCHED))
+    hmi.publish("scan", leader=True, stations=(RUNNING, LATCHED))
     answer = await reset(NAME, 200)
-    assert (answer["latched"], answer["in_control"], desk.orders.resets) == (False, False, ("latch-1",))
+    assert (answer["latched"], answer["in_control"], hmi.orders.resets) == (False, False, ("latch-1",))
     await reset(NAME, 409)
     [entry] = (await bench.read("/audit", who="operator"))["items"]
     assert (entry["action"], entry["subject"]) == ("reset-station", NAME)
     assert (entry["before"], entry["after"]) == ({"latched": True, "reason": "tank 1 is low"}, {"latched": False})
 
-    desk.publish("cycle", stations=(RUNNING, replace(LATCHED, latch="latch-2")))
+    hmi.publish("cycle", stations=(RUNNING, replace(LATCHED, latch="latch-2")))
     assert (await bench.read("/stations"))[1]["latched"]
 
 
-async def test_what_a_plc_is_expected_to_do_is_no_action_and_has_no_reason(bench, desk):
+async def test_what_a_plc_is_expected_to_do_is_no_action_and_has_no_reason(bench, hmi):
     async def shown(path):
         plan = await bench.read(path)
         assert {point["link"] for point in plan["setpoints"]} == {"10", "=1+1"}
@@ -92,23 +92,23 @@ async def test_what_a_plc_is_expected_to_do_is_no_action_and_has_no_reason(bench
 
     # It has recovered, and only the proposal would take it up.
     recovered = StationStatus(NAME, ("=1+1",), "ns=2;s=Beat2", False)
-    desk.publish("cycle", stations=(RUNNING, recovered))
+    hmi.publish("cycle", stations=(RUNNING, recovered))
     assert (await shown("/plan"), await shown("/plan/proposal")) == (one_left, none_left)
 
     # In shadow mode nothing is supervised, and a plan keeps the reasons for all that it was free to command.
-    desk.publish(
+    hmi.publish(
         "cycle", in_control=False, supervised=frozenset(), stations=(replace(RUNNING, in_control=False), recovered)
     )
     assert await shown("/plan") == none_left
-    desk.publish("cycle", problem=replace(desk.live.problem, actuators=(desk.actuators["10"],)))
+    hmi.publish("cycle", problem=replace(hmi.live.problem, actuators=(hmi.actuators["10"],)))
     assert await shown("/plan") == one_left
 
 
 async def test_each_actuator_has_its_learned_or_given_delay(bench):
-    delays = CommandDelays(bench.desk.actuators, {"=1+1": 90.0})
+    delays = CommandDelays(bench.hmi.actuators, {"=1+1": 90.0})
     for _ in range(5):
         delays.observe("10", 235, 245)
-    bench.desk.publish("scan", delays=delays.by_link)
+    bench.hmi.publish("scan", delays=delays.by_link)
     learned, given = (each["delay"] for each in (await bench.read("/state"))["actuators"])
     assert (learned["expected_seconds"], learned["observations"], learned["given"]) == (240, 5, False)
     assert (given["expected_seconds"], given["given"]) == (90, True)
@@ -116,12 +116,12 @@ async def test_each_actuator_has_its_learned_or_given_delay(bench):
 
 
 async def test_each_sensor_has_its_interval_and_the_age_of_its_reading(bench):
-    timing = ReportTiming(bench.desk.site)
+    timing = ReportTiming(bench.hmi.site)
     for minute in range(98):
         report = minute // 15
         reading = Reading("ns=2;s=Level", "1", "level", 3 + 0.03 * report**2, NOW + 900 * report)
         readings = timing.retime([reading], NOW + 60 * minute)
-    bench.desk.publish("scan", time=NOW + 60 * minute, readings=tuple(readings), timing=timing)
+    bench.hmi.publish("scan", time=NOW + 60 * minute, readings=tuple(readings), timing=timing)
     level, flow = await bench.read("/sensors")
     assert level == {
         "tag": "ns=2;s=Level",
@@ -136,7 +136,7 @@ async def test_each_sensor_has_its_interval_and_the_age_of_its_reading(bench):
 
 
 async def test_nothing_is_claimed_before_the_first_scan(bench):
-    bench.desk.live = Live()
+    bench.hmi.live = LiveStatus()
     assert await bench.read("/stations") == []
     assert {(each["kind"], each["age_seconds"]) for each in await bench.read("/sensors")} == {("unknown", None)}
     assert {(each["supervised"], each["delay"]) for each in (await bench.read("/state"))["actuators"]} == {

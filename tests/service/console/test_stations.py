@@ -5,9 +5,9 @@ from dataclasses import replace
 from playwright.async_api import expect
 
 from domain.readings import Reading
-from estimation.report_timing import ReportTiming
-from service.control.command_delays import Delay
-from service.control.live import StationStatus
+from estimation.readings.report_timing import ReportTiming
+from service.control.monitoring.command_delays import Delay
+from service.control.records.status import StationStatus
 from tests.service.api.bench import NOW
 from tests.service.console.controls import confirm, group, panel, press, visit
 from tests.service.console.test_views import FORMULA, IMAGE, SCRIPT, api, bench, expect_text, link_for
@@ -21,25 +21,25 @@ LATCHED = StationStatus(NAME, (IMAGE,), "ns=2;s=Beat2", False, "low-tank", REASO
 
 
 def latch_a_station(bench):
-    desk, timing = bench.desk, ReportTiming(bench.desk.site)
+    hmi, timing = bench.hmi, ReportTiming(bench.hmi.site)
     for minute in range(98):
         report = minute // 15
         level = Reading(f"ns=2;s={SCRIPT}", SCRIPT, "level", 1 + 0.03 * report**2, NOW + 900 * report - 97 * 60)
         readings = timing.retime([level], NOW + 60 * (minute - 97))
-    desk.publish(
+    hmi.publish(
         "cycle",
-        plan=desk.live.proposal,
+        plan=hmi.live.proposal,
         rung="plan",
         reason="the plan is verified",
         in_control=True,
         supervised=frozenset(RUNNING.links),
         stations=(RUNNING, LATCHED),
-        commanded=desk.live.settings,
+        commanded=hmi.live.settings,
         delays={IMAGE: Delay(240, 20, 300, 6), FORMULA: Delay(90, 0, 90, given=True), "V1": Delay(0, 5, 30)},
         timing=timing,
         readings=tuple(readings),
     )
-    desk.set_mode("automatic")
+    hmi.set_mode("automatic")
     write_id = bench.store.record_intent(NOW, "V1", "ns=2;s=C", 30.0, "plan", "p0")
     bench.store.record_read_back(write_id, NOW, "pending", 27.0)
 
@@ -66,14 +66,14 @@ async def test_a_latched_station_is_shown_and_reset(bench, page):
 
     await press(stations, f"Reset station {NAME}")
     await expect(page.get_by_role("dialog")).to_contain_text(REASON[1:])
-    assert bench.desk.orders.resets == ()
+    assert bench.hmi.orders.resets == ()
     await confirm(page, "Reset station")
-    assert bench.desk.orders.resets == ("latch-1",)
+    assert bench.hmi.orders.resets == ("latch-1",)
     await expect(stations.get_by_role("button")).to_have_count(0)
     await expect(headline).to_contain_text("Partly the PLCs")
 
     recovered = replace(RUNNING, name=NAME, links=LATCHED.links)
-    bench.desk.publish("cycle", stations=(RUNNING, recovered), supervised=frozenset(bench.desk.actuators))
+    bench.hmi.publish("cycle", stations=(RUNNING, recovered), supervised=frozenset(bench.hmi.actuators))
     await expect(stations).to_contain_text("Watermaster runs 2 of 2")
     await expect(headline).to_contain_text("In controlWatermaster")
     await visit(page, "Audit")

@@ -19,9 +19,9 @@ from domain.readings import Reading
 from domain.state import State
 from hydraulics.simulator import Simulator
 from service.console.link import signed_in_link
-from service.control.desk import Desk
-from service.control.live import Issued, Picture, Tally
-from service.installation import open_installation
+from service.control.operators.interface import OperatorInterface
+from service.control.records.status import CostSummary, CycleEstimate, IssuedPlan
+from service.site.installation import open_installation
 from tests.command_line import WORKS, write
 from tests.service.api.bench import NOW, serving
 from tests.service.console.controls import confirm, forgive, group, panel, press, visit
@@ -52,10 +52,10 @@ tariff = {{price = 0.2, rates = [{{price = 1.0, start = "07:00", end = "21:00"}}
 """
 
 
-def run_a_cycle(desk, **details):
+def run_a_cycle(hmi, **details):
     """At midnight in Zagreb, with a plan that runs the first pump from 02:15."""
     state = State(NOW, tank_levels={SCRIPT: 2.5}, settings={IMAGE: "closed", FORMULA: "closed", "V1": 30.0})
-    problem = Problem(state, desk.tariff.prices(NOW, NOW + DAY), tuple(desk.actuators.values()), desk.limits)
+    problem = Problem(state, hmi.tariff.prices(NOW, NOW + DAY), tuple(hmi.actuators.values()), hmi.limits)
     switches = (
         (2.25, IMAGE, "open"),
         (7, IMAGE, "closed"),
@@ -65,23 +65,25 @@ def run_a_cycle(desk, **details):
     )
     setpoints = [Setpoint(NOW, *held) for held in state.settings.items()]
     setpoints += [Setpoint(NOW + hour * HOUR, link, setting) for hour, link, setting in switches]
-    plan = verify(Simulator(desk.network, problem.actuators), problem, setpoints, "hysteresis")
-    issued = Issued(f"p{desk.live.cycles}", replace(plan, details=details))
-    pressures = np.array([{"low": 12.0}.get(node, 35.0) for node in desk.network.node_ids])
-    tally = Tally(NOW, 50.0, 80.0, 100.0)
-    desk.proposals.append(issued)
-    desk.publish(
+    plan = verify(Simulator(hmi.network, problem.actuators), problem, setpoints, "hysteresis")
+    issued = IssuedPlan(f"p{hmi.live.cycles}", replace(plan, details=details))
+    pressures = np.array([{"low": 12.0}.get(node, 35.0) for node in hmi.network.node_ids])
+    tally = CostSummary(NOW, 50.0, 80.0, 100.0)
+    hmi.proposals.append(issued)
+    hmi.publish(
         "cycle",
         time=NOW,
         connected=True,
         read_at=time.time() + HOUR,  # fresh for as long as the test runs
-        cycles=desk.live.cycles + 1,
+        cycles=hmi.live.cycles + 1,
         readings=(
             Reading(f"ns=2;s={SCRIPT}", SCRIPT, "level", 2.54, NOW),
             Reading(f"ns=2;s={IMAGE}", IMAGE, "flow", 99.0, NOW, fault="bad status"),
         ),
         settings=state.settings,
-        picture=Picture(state, expected={f"ns=2;s={SCRIPT}": 2.5}, pressures=pressures, today=tally, total=tally),
+        estimation=CycleEstimate(
+            state, expected={f"ns=2;s={SCRIPT}": 2.5}, pressures=pressures, today=tally, total=tally
+        ),
         problem=problem,
         proposal=issued,
     )
@@ -97,9 +99,9 @@ def api():
 async def bench(tmp_path, open_store, api):
     write(tmp_path / "network.inp", NETWORK)
     installation = open_installation(write(tmp_path / "site.toml", f"{SITE}\n[api]\n{api}"))
-    desk = Desk(installation.site, installation.network, installation.actuators, installation.tariff)
-    run_a_cycle(desk)
-    async with serving(desk, open_store()) as bench:
+    hmi = OperatorInterface(installation.site, installation.network, installation.actuators, installation.tariff)
+    run_a_cycle(hmi)
+    async with serving(hmi, open_store()) as bench:
         yield bench
 
 
@@ -152,21 +154,21 @@ async def test_every_view_shows_the_site_in_its_own_time_and_names(bench, page):
     await press(page, "Make the plan")
     await expect_text(page, "What-if", "than the live plan", f"Pump {IMAGE} out; demand +10%; another tariff")
     await expect(group(page, f"Pump {IMAGE}")).to_contain_text("9.8 h → 0.0 h")
-    assert bench.desk.orders.holds == ()
+    assert bench.hmi.orders.holds == ()
 
-    run_a_cycle(bench.desk, phase="level-rules", reason="it has seen one day of two", days_learned=1)
+    run_a_cycle(bench.hmi, phase="level-rules", reason="it has seen one day of two", days_learned=1)
     await expect_text(page, "Overview", "Learning, on level rules", "It has seen one day of two")
     consumers = [{"node": IMAGE, "share": 0.61, "planned_share": 0.75}]
-    run_a_cycle(bench.desk, worst_share=0.61, consumers=consumers)
+    run_a_cycle(bench.hmi, worst_share=0.61, consumers=consumers)
     await expect_text(page, "Overview", f"{IMAGE}61%75%")
 
-    bench.desk.publish("scan", read_at=time.time() - 90)
+    bench.hmi.publish("scan", read_at=time.time() - 90)
     await expect(page.get_by_role("alert")).to_contain_text("Stale data")
 
 
 @pytest.mark.parametrize("api", ["token_to_read = true"])
 async def test_orders_need_a_role_and_a_confirmation_and_are_audited(bench, page, complaints):
-    desk = bench.desk
+    hmi = bench.hmi
     bench.store.record_event(Event(NOW, "no-answer", "a pump does not answer", "alarm", FORMULA))
     await page.goto(address(bench))
     await press(page, "Sign in")
@@ -186,7 +188,7 @@ async def test_orders_need_a_role_and_a_confirmation_and_are_audited(bench, page
     await reject.press("Enter")
     await page.keyboard.press("Escape")
     await expect(reject).to_be_focused()
-    assert desk.live.proposal
+    assert hmi.live.proposal
     for key in ("Enter", "Tab", "Enter"):
         await page.keyboard.press(key)
     await expect(panel(page, "Proposal")).to_have_count(0)
@@ -202,7 +204,7 @@ async def test_orders_need_a_role_and_a_confirmation_and_are_audited(bench, page
     forgive(complaints, "422")
     await page.get_by_label("Until").fill("2026-01-14T12:30")
     await confirm(page, "Schedule maintenance")
-    assert [(hold.link, hold.setting, hold.start - NOW, hold.end - NOW) for hold in desk.limits.holds] == [
+    assert [(hold.link, hold.setting, hold.start - NOW, hold.end - NOW) for hold in hmi.limits.holds] == [
         (FORMULA, 0.8, 0, 2 * HOUR),
         (IMAGE, "closed", 8 * HOUR, 12.5 * HOUR),
     ]
@@ -211,13 +213,13 @@ async def test_orders_need_a_role_and_a_confirmation_and_are_audited(bench, page
     await press(page, "Change the limits")
     await page.get_by_label("Shortest run").fill("30")
     await confirm(page, "Change limits")
-    assert (len(desk.limits.holds), desk.orders.limits) == (1, {"min_run": 1800})
+    assert (len(hmi.limits.holds), hmi.orders.limits) == (1, {"min_run": 1800})
     await press(page, "Upload prices")
     await page.get_by_label("File").set_input_files(
         {"name": "a.csv", "mimeType": "text/csv", "buffer": b"time,price\n00:00,3"}
     )
     await confirm(page, "Upload prices")
-    assert desk.tariff.prices(NOW, NOW + DAY).energy.at(NOW) == 3
+    assert hmi.tariff.prices(NOW, NOW + DAY).energy.at(NOW) == 3
 
     await visit(page, "Alarms")
     await press(page, "Acknowledge")

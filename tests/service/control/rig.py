@@ -3,17 +3,17 @@
 from adapters.database.store import Store
 from adapters.plant.outstations import Telemetry
 from domain.actuator import is_running
-from service.control.assembly import assemble
-from service.control.lock_step import run_in_lock_step
-from service.control.pace import Budget
-from service.control.solver import Solver
-from service.control.worker import Inline, WorkFailed
-from service.installation import open_installation
-from service.simulation.wired_plant import WiredPlant
+from service.control.loop.assembly import assemble
+from service.control.loop.lock_step import run_in_lock_step
+from service.control.planning.cycle_timing import TimeBudget
+from service.control.workers.executor import InlineExecutor, WorkFailed
+from service.control.workers.solver_worker import SolverWorker
+from service.site.installation import open_installation
+from service.studies.simulation.in_process_plant import InProcessPlant
 from tests.service.live.works import plant_for
 
 
-class Rig(WiredPlant):
+class Rig(InProcessPlant):
     """Set `solver_fault` or `broken` to make the method, or the analyst's methods of these names, fail."""
 
     def __init__(self, path, telemetry=None, **disturbances):
@@ -30,23 +30,23 @@ class Rig(WiredPlant):
         installation = open_installation(self.path)
         self.store = Store.open(installation.site.database, self.path)
         self.store.listeners.append(self.events.append)
-        self.loop = assemble(installation, self, self.store, self._workplace)
-        self.desk = self.loop.desk
+        self.loop = assemble(installation, self, self.store, self._executor)
+        self.hmi = self.loop.hmi
         self.loop.resume({})
 
     def close(self):
         if self.store:
             self.store.close()
 
-    def _workplace(self, build):
+    def _executor(self, build):
         rig = self
 
-        class Faulty(Inline):
+        class Faulty(InlineExecutor):
             async def call(self, deadline, method, /, *args):
                 if method.__name__ in rig.broken:
                     raise WorkFailed("its process crashed")
                 answer = await super().call(deadline, method, *args)
-                return rig.tamper(answer) if method is Solver.plan else answer
+                return rig.tamper(answer) if method is SolverWorker.plan else answer
 
         return Faulty(build)
 
@@ -59,7 +59,7 @@ class Rig(WiredPlant):
         return await super().beat(tags)
 
     async def hours(self, count):
-        await run_in_lock_step(self.loop, self.advance_to, self.plant.time + count * 3600, 300, Budget())
+        await run_in_lock_step(self.loop, self.advance_to, self.plant.time + count * 3600, 300, TimeBudget())
 
     def runs(self, pump):
         return is_running(self.plant.settings()[pump])

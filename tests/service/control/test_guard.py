@@ -2,30 +2,30 @@ import math
 
 import pytest
 
-from controllers.actuator_choice import choose_actuators
+from controllers.scheduling.actuator_choice import choose_actuators
 from domain.actuator import CLOSED, OPEN, Actuator, Setpoint
 from domain.clock import DAY
 from domain.limits import Limits
 from domain.site import Site
 from hydraulics.inp_file import open_network, parse_network
-from service.control.duty_log import DutyLog
-from service.control.guard import Band, Guard
-from service.control.layout import Layout
+from service.control.plant.topology import SupplyTopology
+from service.control.records.duty_log import DutyLog
+from service.control.safety.guard import Guard, LevelBand
 from tests.command_line import WORKS
 
 ACTUATORS = [Actuator("P1"), Actuator("P2", "speed", 0.6, 1.0), Actuator("V1", "pressure", 10, 40, max_travel=2)]
-BANDS = {"T1": Band(low=1.0, recovered=1.5, eased=4.0, high=4.5)}
+BANDS = {"T1": LevelBand(low=1.0, recovered=1.5, eased=4.0, high=4.5)}
 NOW = 10.0 * DAY
 
 
 @pytest.fixture(scope="module")
-def layout():
-    return Layout.of(Site(), parse_network(WORKS), ACTUATORS)
+def topology():
+    return SupplyTopology.of(Site(), parse_network(WORKS), ACTUATORS)
 
 
 @pytest.fixture
-def guard(layout):
-    return Guard(ACTUATORS, layout, period=900)
+def guard(topology):
+    return Guard(ACTUATORS, topology, period=900)
 
 
 def log(**settings):
@@ -68,7 +68,7 @@ def test_run_and_rest_times_hold_but_an_operators_stop_does_not_wait(guard):
 
 def test_a_low_tank_gets_a_pump_whatever_the_start_limit_and_more_as_it_falls(guard):
     def running(level, **keys):
-        guard.watch({"T1": level}, BANDS)
+        guard.track_levels({"T1": level}, BANDS)
         settings = check(guard, log(), limits=Limits(max_starts_per_day=0), **keys).settings
         return [pump for pump in ("P1", "P2") if settings[pump] != CLOSED]
 
@@ -77,12 +77,12 @@ def test_a_low_tank_gets_a_pump_whatever_the_start_limit_and_more_as_it_falls(gu
 
 
 def test_no_pump_starts_into_a_tank_that_is_over_its_limit(guard):
-    guard.watch({"T1": 4.6}, BANDS)
+    guard.track_levels({"T1": 4.6}, BANDS)
     assert check(guard, log(), P1=OPEN).settings["P1"] == CLOSED
 
 
 def test_the_layout_knows_a_booster_and_a_bypass(shared):
     van_zyl, net3 = (open_network(shared / "data/networks" / name) for name in ("van_zyl.inp", "Net3.inp"))
-    layout = Layout.of(Site(), van_zyl, choose_actuators(van_zyl, False))
-    assert layout.feeders == {"t5": ("pmp1", "pmp2"), "t6": ("pmp6", "pmp1", "pmp2")}
-    assert Layout.of(Site(), net3, choose_actuators(net3, False)).companions["335"] == {"330": CLOSED}
+    topology = SupplyTopology.of(Site(), van_zyl, choose_actuators(van_zyl, False))
+    assert topology.feeders == {"t5": ("pmp1", "pmp2"), "t6": ("pmp6", "pmp1", "pmp2")}
+    assert SupplyTopology.of(Site(), net3, choose_actuators(net3, False)).companions["335"] == {"330": CLOSED}

@@ -8,7 +8,7 @@ import pytest
 from adapters.plant.outstations import Telemetry
 from domain.actuator import CLOSED, OPEN, Setpoint
 from hydraulics.disturbances import PumpFailure
-from service.control.desk import Refused
+from service.control.operators.interface import Refused
 from tests.command_line import write
 from tests.service.control.rig import Rig
 
@@ -76,7 +76,7 @@ def deafen(works, link):
 
 
 def station(works, name):
-    return next(each for each in works.desk.live.stations if each.name == name)
+    return next(each for each in works.hmi.live.stations if each.name == name)
 
 
 async def test_a_low_tank_goes_back_alone_recovers_and_latches_until_it_is_reset(town):
@@ -87,9 +87,9 @@ async def test_a_low_tank_goes_back_alone_recovers_and_latches_until_it_is_reset
     await works.hours(0.2)
     assert "Station Hill goes back to its PLC: tank Tower is low" in works.said("hand-back")[0].message
     assert works.plc.supervised == {"Main"} and works.runs("Boost")
-    assert [actuator.link for actuator in works.desk.live.problem.actuators] == ["Main"]
+    assert [actuator.link for actuator in works.hmi.live.problem.actuators] == ["Main"]
     with pytest.raises(Refused):
-        works.desk.reset_station("Hill")
+        works.hmi.reset_station("Hill")
 
     for _ in range(20):
         if not works.said("hand-back-latched"):
@@ -101,7 +101,7 @@ async def test_a_low_tank_goes_back_alone_recovers_and_latches_until_it_is_reset
     assert station(works, "Hill").latch and works.plc.supervised == {"Main"}
     assert works.plant.tank_levels()["Tower"] > 1
 
-    works.desk.reset_station("Hill")
+    works.hmi.reset_station("Hill")
     await works.hours(0.2)
     assert works.plc.supervised == {"Main", "Boost"} and works.said("hand-back-latched", "has reset")
     assert not works.plant.replay().cut_off.any()
@@ -139,7 +139,7 @@ async def test_lost_pressure_sends_its_own_station_back(town):
 async def test_an_operators_stop_is_not_handed_to_a_plc_that_would_undo_it(town):
     works = town(tower=0.5)
     await works.hours(0.1)
-    works.desk.maintain("Boost", None, works.desk.now + 4 * 3600)
+    works.hmi.maintain("Boost", None, works.hmi.now + 4 * 3600)
     await works.hours(1.5)
     assert works.said("hand-back-blocked", "an operator has ordered Boost to stay stopped")
     assert "Boost" in works.plc.supervised and not works.runs("Boost")
@@ -151,7 +151,7 @@ async def test_a_dead_station_runs_on_its_own_rules_and_the_rest_stay_in_control
     works.outstations.cut_off(frozenset({"Boost"}))
     await works.hours(8)
     assert station(works, "Hill").cause == "silent" and works.rungs == ["plan"] and works.plc.supervised == {"Main"}
-    foreseen = works.desk.live.plan.plan.trace.tank_levels["Tower"]
+    foreseen = works.hmi.live.plan.plan.trace.tank_levels["Tower"]
     assert foreseen.min() == pytest.approx(2, abs=0.15)  # where the file's controls start the booster
     assert not works.said("actuator-fault")
     works.outstations.cut_off(frozenset())
@@ -171,7 +171,7 @@ async def test_a_tanks_last_pump_is_never_held_out(town):
 
     works.poll = dark
     await works.hours(8)
-    assert works.said("actuator-fault", "as tank Tower has no other pump") and not works.desk.live.faults
+    assert works.said("actuator-fault", "as tank Tower has no other pump") and not works.hmi.live.faults
     assert works.plant.replay().tank_levels[:, 1].min() > 0.1
 
 

@@ -7,8 +7,8 @@ from domain.actuator import CLOSED, OPEN, Setpoint
 from domain.limits import Hold
 from domain.plan import Bill, Plan, Trace
 from domain.site.control import ControlSection
-from service.control.pace import Budget, Pace
-from service.control.timetable import Timetable, overlaid, without_overlaps
+from service.control.planning.cycle_timing import CycleTiming, TimeBudget
+from service.control.planning.setpoint_schedule import SetpointSchedule, overlaid, without_overlaps
 
 
 def plan(*points):
@@ -17,32 +17,32 @@ def plan(*points):
 
 
 def following(*points):
-    timetable = Timetable()
-    timetable.adopt("old", plan(*points), 0, {})
-    return timetable
+    schedule = SetpointSchedule()
+    schedule.adopt("old", plan(*points), 0, {})
+    return schedule
 
 
-def settings(timetable, *times):
-    return [timetable.settings_at(time)["P"] for time in times]
+def settings(schedule, *times):
+    return [schedule.settings_at(time)["P"] for time in times]
 
 
 def test_the_old_plan_holds_until_the_new_one_starts():
-    timetable = following((0, CLOSED), (500, OPEN), (700, CLOSED))
-    timetable.adopt("new", plan((600, OPEN), (2000, CLOSED)), 400, {"P": CLOSED})
-    assert settings(timetable, 400, 500, 800, 2000) == [CLOSED, OPEN, OPEN, CLOSED]
-    assert timetable.next_change(400) == 500
+    schedule = following((0, CLOSED), (500, OPEN), (700, CLOSED))
+    schedule.adopt("new", plan((600, OPEN), (2000, CLOSED)), 400, {"P": CLOSED})
+    assert settings(schedule, 400, 500, 800, 2000) == [CLOSED, OPEN, OPEN, CLOSED]
+    assert schedule.next_change(400) == 500
 
 
 def test_a_switch_waits_a_little_for_a_late_plan_but_not_for_ever():
-    timetable = following((0, CLOSED), (650, OPEN))
-    timetable.expect(600, grace=200)
-    assert settings(timetable, 700, 800) == [CLOSED, OPEN]
+    schedule = following((0, CLOSED), (650, OPEN))
+    schedule.expect(600, grace=200)
+    assert settings(schedule, 700, 800) == [CLOSED, OPEN]
 
 
 def test_a_late_plan_does_not_start_a_run_that_is_all_but_over():
-    timetable = following((0, CLOSED))
-    timetable.adopt("new", plan((600, OPEN), (1000, CLOSED), (2000, OPEN)), 950, {"P": CLOSED})
-    assert settings(timetable, 950, 2000) == [CLOSED, OPEN]
+    schedule = following((0, CLOSED))
+    schedule.adopt("new", plan((600, OPEN), (1000, CLOSED), (2000, OPEN)), 950, {"P": CLOSED})
+    assert settings(schedule, 950, 2000) == [CLOSED, OPEN]
 
 
 def test_the_later_hold_wins_and_the_plan_resumes_after_it():
@@ -58,21 +58,21 @@ def test_the_later_hold_wins_and_the_plan_resumes_after_it():
 
 
 def test_the_pace_follows_a_fast_clock_and_is_not_fooled_by_a_jump(monkeypatch):
-    pace, jumps = Pace(ControlSection(period=3600)), []
+    timing, jumps = CycleTiming(ControlSection(period=3600)), []
     for second in range(12):
         monkeypatch.setattr("time.monotonic", lambda second=second: second)
-        jumps.append(pace.note(900 * second + 86400 * (second >= 10)))
+        jumps.append(timing.note(900 * second + 86400 * (second >= 10)))
     monkeypatch.undo()
-    assert (pace.rate, [jump for jump in jumps if jump]) == (900, [86400])
-    pace.took(1.0)
-    assert pace.budget() == Budget(lead=1170, seconds=pytest.approx(1.6), deadline=10)
+    assert (timing.rate, [jump for jump in jumps if jump]) == (900, [86400])
+    timing.took(1.0)
+    assert timing.budget() == TimeBudget(lead=1170, seconds=pytest.approx(1.6), deadline=10)
 
 
 async def test_a_plan_is_made_for_the_state_at_its_hand_over(rig):
     works = rig()
     await works.hours(1)
-    await works.loop.cycle(Budget(lead=1800))
-    foreseen = works.desk.live.problem.state
+    await works.loop.cycle(TimeBudget(lead=1800))
+    foreseen = works.hmi.live.problem.state
     await works.hours(0.5)
     assert foreseen.time == works.plant.time
     assert foreseen.tank_levels == pytest.approx(works.plant.tank_levels(), abs=0.02)

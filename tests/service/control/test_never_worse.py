@@ -8,13 +8,13 @@ import pytest
 
 from adapters.plant.outstations import Telemetry
 from domain.clock import HOUR
-from service.control.assembly import assemble
-from service.control.lock_step import run_in_lock_step
-from service.control.pace import Budget
-from service.control.records import EventsOnly
-from service.control.worker import Inline
-from service.installation import open_installation
-from service.simulation.wired_plant import WiredPlant
+from service.control.loop.assembly import assemble
+from service.control.loop.lock_step import run_in_lock_step
+from service.control.planning.cycle_timing import TimeBudget
+from service.control.records.alarms import EventsOnly
+from service.control.workers.executor import InlineExecutor
+from service.site.installation import open_installation
+from service.studies.simulation.in_process_plant import InProcessPlant
 from tests.command_line import WORKS, write
 from tests.service.live.works import plant_for
 
@@ -37,7 +37,7 @@ class SensorFault:
     end: float
 
 
-class FaultyPlant(WiredPlant):
+class FaultyPlant(InProcessPlant):
     def __init__(self, plant, site, telemetry, faults, dead):
         super().__init__(plant, site, telemetry)
         self.plant, self.faults, self.dead, self.held = plant, faults, dead, {}
@@ -138,8 +138,8 @@ def seconds_without_water(plant):
 async def run(folder, seed):
     installation, wired = scenario(folder, seed)
     records, end, twin = EventsOnly(), wired.plant.start + HOURS * HOUR, wired.plant.twin()
-    loop = assemble(installation, wired, records, Inline)
-    await run_in_lock_step(loop, wired.advance_to, end, 120, Budget(), keep_accounts=False)
+    loop = assemble(installation, wired, records, InlineExecutor)
+    await run_in_lock_step(loop, wired.advance_to, end, 120, TimeBudget(), keep_accounts=False)
     twin.advance_to(end)
     return wired, twin, records.events
 

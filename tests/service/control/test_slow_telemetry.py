@@ -7,7 +7,7 @@ import pytest
 from adapters.plant.outstations import Telemetry
 from domain.actuator import CLOSED, OPEN, Setpoint, is_running
 from hydraulics.disturbances import PumpFailure
-from service.control.command_delays import CommandDelays
+from service.control.monitoring.command_delays import CommandDelays
 from tests.command_line import WORKS
 
 QUARTERLY = Telemetry(interval=900, command_delay=240)
@@ -71,7 +71,7 @@ async def test_a_learned_delay_sends_commands_early_and_outlasts_a_restart(rig):
 async def test_a_pump_that_really_fails_is_found_from_slow_reports(rig):
     works = rig({"telemetry": QUARTERLY, "incidents": (PumpFailure("P1", 0),)}, network=WORKS.replace("35 2.5", "35 2"))
     await works.hours(0.1)
-    works.desk.override("P1", OPEN, works.desk.now + 4 * 3600)
+    works.hmi.override("P1", OPEN, works.hmi.now + 4 * 3600)
     await works.hours(2)
     assert works.said("actuator-fault", "P1 does not run when it is told to: ns=2;s=P1.On shows that")
     assert sum(link == "P1" and is_running(setting) for _, link, setting in works.writes) >= 2
@@ -80,13 +80,13 @@ async def test_a_pump_that_really_fails_is_found_from_slow_reports(rig):
 async def test_a_lost_command_is_sent_again_and_counts_as_one_start(rig):
     works = rig({"telemetry": QUARTERLY})
     await works.hours(0.1)
-    works.desk.override("P2", CLOSED, works.desk.now + 4 * 3600)
+    works.hmi.override("P2", CLOSED, works.hmi.now + 4 * 3600)
     await works.hours(1.5)
-    starts, deliver = len(works.loop.watch.duty.starts.get("P2", ())), works.plc.write
+    starts, deliver = len(works.loop.monitor.duty.starts.get("P2", ())), works.plc.write
     works.plc.write = lambda link, command: None
-    works.desk.override("P2", OPEN, works.desk.now + 4 * 3600)
+    works.hmi.override("P2", OPEN, works.hmi.now + 4 * 3600)
     await works.hours(0.05)
     works.plc.write = deliver
     await works.hours(1.5)
     assert works.runs("P2") and not works.said("actuator-fault")
-    assert len(works.loop.watch.duty.starts["P2"]) == starts + 1
+    assert len(works.loop.monitor.duty.starts["P2"]) == starts + 1

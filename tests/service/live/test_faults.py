@@ -39,14 +39,14 @@ async def test_a_level_sensor_fails_and_recovers(site, fault):
 async def test_the_server_restarts_and_then_the_link_stalls(site):
     async with in_control(site(), speed=900) as (works, service):
         await works.server.go_down()
-        await until(lambda: works.plc.in_charge and service.desk.live.rung == "plc")
+        await until(lambda: works.plc.in_charge and service.hmi.live.rung == "plc")
         await works.server.come_up()
         await until(lambda: not works.plc.in_charge)
 
         works.faults.stall()
-        await until(lambda: works.plc.in_charge and service.desk.live.rung == "plc")
+        await until(lambda: works.plc.in_charge and service.hmi.live.rung == "plc")
         works.faults.resume()
-        await until(lambda: not works.plc.in_charge and service.desk.live.in_control)
+        await until(lambda: not works.plc.in_charge and service.hmi.live.in_control)
         steps = [event.details["to"] for event in service.said("ladder")]
         assert steps[:5] == ["plan", "plc", "plan", "plc", "plan"]
 
@@ -57,11 +57,11 @@ async def test_a_refused_start_leaves_the_other_pump_running_and_takes_its_own_o
         await until(lambda: works.runs("P2") and not works.runs("P1"))
         works.faults.refused.add(RUN_1)
         service.force("P1", OPEN)
-        service.desk.release(holds[1].id)
+        service.hmi.release(holds[1].id)
         await until(lambda: service.said("write", "BadNotWritable"))
         assert works.runs("P2")
         await until(lambda: service.said("actuator-fault", "P1"))
-        await until(lambda: [hold.setting for hold in service.desk.live.problem.limits.holds] == [CLOSED])
+        await until(lambda: [hold.setting for hold in service.hmi.live.problem.limits.holds] == [CLOSED])
 
 
 @soak
@@ -72,7 +72,7 @@ async def test_a_batch_is_half_applied_and_then_a_write_times_out(site):
         works.faults.refused.add(RUN_2)
         service.force("P1", OPEN), service.force("P2", OPEN)
         await until(lambda: works.runs("P1") and service.said("write", "P2"))
-        assert service.desk.live.settings["P2"] == CLOSED
+        assert service.hmi.live.settings["P2"] == CLOSED
         works.faults.refused.clear()
         await until(lambda: works.runs("P2") and service.said("write", "P2 takes writes again"))
 
@@ -81,7 +81,7 @@ async def test_a_batch_is_half_applied_and_then_a_write_times_out(site):
         outcomes = lambda: {row["outcome"] for row in service.store.history.entries(tables.writes, 100)}  # noqa: E731
         await until(lambda: "unknown" in outcomes())
         works.faults.write_delay = 0
-        await until(lambda: not works.runs("P2") and service.desk.live.settings["P2"] == CLOSED)
+        await until(lambda: not works.runs("P2") and service.hmi.live.settings["P2"] == CLOSED)
 
 
 @soak
@@ -103,7 +103,7 @@ async def test_the_clock_jumps_forward_and_back(site):
         for offset, word in ((5 * 3600, "forward"), (-3 * 3600, "back")):
             works.faults.clock_offset = offset
             await until(lambda word=word: service.said("clock", word))
-            await until(lambda: (live := service.desk.live).plan and abs(live.plan.plan.start - live.time) < 3600)
+            await until(lambda: (live := service.hmi.live).plan and abs(live.plan.plan.start - live.time) < 3600)
             await works.hours(1.5)
         assert not works.plc.in_charge
 
@@ -124,34 +124,34 @@ async def test_control_goes_on_through_a_database_outage(site, postgres, link):
     async with in_control(site(lease=2), link.url, speed=900) as (works, service):
         await until(lambda: marked_alone(postgres))
         link.cut = True
-        await until(lambda: service.store.courier.fault)
+        await until(lambda: service.store.spool_writer.fault)
         service.force("P2", OPEN)
         await until(lambda: works.runs("P2"))
         await asyncio.sleep(3)  # longer than the lease, and than the PLC's watchdog
         assert not works.plc.in_charge
         link.cut = False
-        await until(lambda: not service.store.courier.fault)
+        await until(lambda: not service.store.spool_writer.fault)
 
 
 async def test_a_leader_that_loses_the_database_gives_way_and_the_two_never_both_write(site, postgres, link):
     async with running_works(site(lease=3), speed=600) as works, running_instance(works, link.url) as first:
-        await until(lambda: first.desk.live.in_control)
+        await until(lambda: first.hmi.live.in_control)
         first.force("P2", OPEN, hours=24)
         async with running_instance(works, postgres) as second:
-            await until(lambda: second.desk.live.connected and works.runs("P2"))
+            await until(lambda: second.hmi.live.connected and works.runs("P2"))
             await until(lambda: not marked_alone(postgres))
-            assert not second.desk.live.leader
+            assert not second.hmi.live.leader
             link.cut = True
 
             def taken_over():
-                assert not (first.desk.live.in_control and second.desk.live.in_control)
-                return second.desk.live.in_control
+                assert not (first.hmi.live.in_control and second.hmi.live.in_control)
+                return second.hmi.live.in_control
 
             await until(taken_over)
             assert first.said("ladder", "cannot prove that it leads")
-            assert [order.hold.link for order in second.desk.orders.holds] == ["P2"]
-            assert first.loop.watch.duty.starts["P2"][0] in second.loop.watch.duty.starts["P2"]
+            assert [order.hold.link for order in second.hmi.orders.holds] == ["P2"]
+            assert first.loop.monitor.duty.starts["P2"][0] in second.loop.monitor.duty.starts["P2"]
             link.cut = False
-            await until(lambda: not first.store.courier.fault)
-            assert not first.desk.live.leader
+            await until(lambda: not first.store.spool_writer.fault)
+            assert not first.hmi.live.leader
     assert_whole(works, database=postgres)

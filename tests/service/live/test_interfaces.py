@@ -55,7 +55,7 @@ async def test_a_station_that_takes_a_number_may_choose_its_own_pumps(site):
     works, service, plans = await in_lock_step(path, 14)
     assert works.plant.replay().pump_running.any(axis=0).all()
     assert follows_its_plans(works, plans) and not alarms(service)
-    assert service.desk.live.settings == works.plant.settings()
+    assert service.hmi.live.settings == works.plant.settings()
 
 
 async def test_a_slow_write_holds_up_neither_the_scans_nor_the_heartbeat(site):
@@ -63,11 +63,11 @@ async def test_a_slow_write_holds_up_neither_the_scans_nor_the_heartbeat(site):
         works.faults.write_delay = 1.8  # within the site's timeout
         written, wanted = len(works.writes), CLOSED if works.runs("P2") else OPEN
         service.force("P2", wanted)
-        await until(lambda: service.loop.watch.actuators._writing)
+        await until(lambda: service.loop.monitor.actuators._writing)
         scans = set()
         while len(works.writes) == written:
-            scans.add(service.desk.live.read_at)
+            scans.add(service.hmi.live.read_at)
             await asyncio.sleep(0.02)
         assert len(scans) > 1 and not works.plc.in_charge
-        await until(lambda: service.desk.live.settings["P2"] == wanted)
+        await until(lambda: service.hmi.live.settings["P2"] == wanted)
         assert [write[1:] for write in works.writes[written:]].count(("P2", wanted)) == 1

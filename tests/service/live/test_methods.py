@@ -11,4 +11,4 @@ async def test_its_own_plans_start_and_stop_the_pumps(site, method):
     works, service, plans = await in_lock_step(site(method=method), 14)
     assert {is_running(setting) for _, _, setting in works.writes} == {True, False}
     assert {plan.method for plan in plans} == {method}
-    assert service.desk.live.rung == "plan"
+    assert service.hmi.live.rung == "plan"

@@ -16,14 +16,13 @@ from adapters.plant.simulation import Plant
 from domain.actuator import is_running
 from domain.clock import DAY
 from domain.commands import LevelPair
-from domain.commands import LevelPair
 from hydraulics.disturbances import Disturbances
-from service.control.assembly import assemble
-from service.control.lock_step import run_in_lock_step
-from service.control.pace import Budget
-from service.control.real_time import RealTime
-from service.control.worker import Inline
-from service.installation import open_installation
+from service.control.loop.assembly import assemble
+from service.control.loop.lock_step import run_in_lock_step
+from service.control.loop.real_time import RealTimeRunner
+from service.control.planning.cycle_timing import TimeBudget
+from service.control.workers.executor import InlineExecutor
+from service.site.installation import open_installation
 from tests.command_line import WORKS, write
 
 MONDAY = datetime(2025, 6, 2, 6, tzinfo=UTC).timestamp()
@@ -171,14 +170,14 @@ class Instance:
         self.store, self.events = store, []
         store.listeners.append(self.events.append)
         self.scada = ScadaClient(installation.site, installation.actuators, installation.network, store.record_event)
-        self.loop = assemble(installation, self.scada, store, Inline)
-        self.desk = self.loop.desk
+        self.loop = assemble(installation, self.scada, store, InlineExecutor)
+        self.hmi = self.loop.hmi
 
     def said(self, kind, words="", since=0):
         return [event for event in self.events[since:] if event.kind == kind and words in event.message]
 
     def force(self, pump, setting, hours=3):
-        return self.desk.override(pump, setting, self.desk.now + hours * 3600)
+        return self.hmi.override(pump, setting, self.hmi.now + hours * 3600)
 
 
 @asynccontextmanager
@@ -188,7 +187,7 @@ async def running_instance(works, database=None):
     instance = Instance(works, store)
     try:
         async with instance.scada:
-            task = asyncio.create_task(RealTime(instance.loop, store, site.scada.poll).run())
+            task = asyncio.create_task(RealTimeRunner(instance.loop, store, site.scada.poll).run())
             try:
                 yield instance
             finally:
@@ -207,8 +206,8 @@ async def in_lock_step(path, hours, telemetry=INSTANT):
         async with works.server, service.scada:
             await service.scada.ready()
             for hour in range(1, hours + 1):
-                await run_in_lock_step(service.loop, works.server.advance_to, MONDAY + hour * 3600, 600, Budget())
-                plans.append(service.desk.live.plan.plan)
+                await run_in_lock_step(service.loop, works.server.advance_to, MONDAY + hour * 3600, 600, TimeBudget())
+                plans.append(service.hmi.live.plan.plan)
     finally:
         store.close()
     assert_whole(works, service.events)

@@ -16,8 +16,8 @@ from domain.series import Steps
 from domain.state import State
 from hydraulics.inp_file import open_network
 from hydraulics.simulator import Simulator
-from service.outcome import Outcome
 from service.report.page import render_report
+from service.studies.outcome import Outcome
 from tests.command_line import WORKS, write
 
 IMAGE, SCRIPT, FORMULA = "<img/src=x>", "</script>", "=1+1"

@@ -6,11 +6,11 @@ from adapters.plant.outstations import Telemetry
 from domain.clock import HOUR
 from domain.readings import Reading
 from domain.site import Site
-from service.installation import open_installation
 from service.setup.check_model import own_day
 from service.setup.check_telemetry import TelemetryCheck
-from service.setup.watch_tags import Sighting
-from service.simulation.wired_plant import WiredPlant
+from service.setup.watch_tags import ObservedReporting
+from service.site.installation import open_installation
+from service.studies.simulation.in_process_plant import InProcessPlant
 from tests.command_line import watermaster
 from tests.service.live.works import LEVEL, plant_for, running_works, site_file
 
@@ -19,7 +19,7 @@ async def watched(path, telemetry, seconds, poll=20):
     """The line that the tank's level is listed in, all the lines, and the warnings."""
     live = open_installation(path)
     plant = plant_for(live)
-    wired, sighting = WiredPlant(plant, live.site, telemetry), Sighting(live.site, live.network)
+    wired, sighting = InProcessPlant(plant, live.site, telemetry), ObservedReporting(live.site, live.network)
     await wired.advance_to(plant.time + HOUR)
     for _ in range(seconds // poll + 1):
         sighting.take(wired.outstations.readings(), plant.time)
@@ -46,7 +46,7 @@ async def test_a_long_watch_names_the_telemetry(tmp_path, telemetry, words):
 
 def test_a_deadband_is_measured_and_compared_with_the_reserve(tmp_path):
     live = open_installation(site_file(tmp_path, limits=", tank_reserve_percent = 1"))
-    sighting, level, held = Sighting(live.site, live.network), 1.0, Reading(LEVEL, "T1", "level", 1.0, 0.0)
+    sighting, level, held = ObservedReporting(live.site, live.network), 1.0, Reading(LEVEL, "T1", "level", 1.0, 0.0)
     for now in range(0, 3 * HOUR, 10):
         level += 0.004 if now // 1200 % 2 else 0.001
         if level - held.value >= 0.1:
@@ -60,7 +60,7 @@ def test_a_deadband_is_measured_and_compared_with_the_reserve(tmp_path):
 
 def test_one_report_out_of_turn_changes_nothing(tmp_path):
     live = open_installation(site_file(tmp_path))
-    sighting = Sighting(live.site, live.network)
+    sighting = ObservedReporting(live.site, live.network)
     for now in range(100, 5500, 20):
         stamp = max(now - (now - 480) % 1200, 0)
         sighting.take([Reading(LEVEL, "T1", "level", 1 + 0.1 * ((stamp + 720) // 1200), stamp)], now)
@@ -85,7 +85,7 @@ async def test_it_warns_of_a_tank_that_could_empty_between_reports_and_of_a_key_
 def test_a_thousand_tags_take_a_few_lines():
     sensors = [{"tag": f"ns=2;s={k}", "node": str(k), "quantity": "pressure"} for k in range(1000)]
     site = Site.model_validate({"sensors": sensors})
-    sighting = Sighting(site, None)
+    sighting = ObservedReporting(site, None)
     for now in range(0, 2400, 60):
         stamps = (now - now % (60 * (1 + k % 40)) for k in range(1000))
         sighting.take([Reading(f"ns=2;s={k}", str(k), "pressure", 30 + t / 1e3, t) for k, t in enumerate(stamps)], now)

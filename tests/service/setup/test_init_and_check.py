@@ -7,7 +7,7 @@ from asyncua import Server, ua
 
 from adapters.plant.server import PlantServer
 from adapters.plant.simulation import Plant
-from service.installation import open_installation
+from service.site.installation import open_installation
 from tests.command_line import ODD_NETWORKS, WORKS, watermaster, write
 
 # A main that is too small for the two districts on it, so that the higher goes short.

@@ -1,0 +1,16 @@
+"""Long work on the event loop, cut so that the heartbeat and the API have their turn in between."""
+
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from typing import TypeVar
+
+Item = TypeVar("Item")
+
+_AT_ONCE = 500  # readings take a few milliseconds for this many
+
+
+async def cooperatively(items: Sequence[Item]) -> AsyncIterator[Sequence[Item]]:
+    for first in range(0, len(items), _AT_ONCE):
+        if first:
+            await asyncio.sleep(0)
+        yield items[first : first + _AT_ONCE]

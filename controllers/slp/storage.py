@@ -1,0 +1,123 @@
+"""What the network accumulates, and the limits on it: each tank's water, and the supply owed to customers."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from controllers.evaluation.violations import LEVEL_TOLERANCE, SUPPLY_TOLERANCE, level_limits, tolerated_empty_seconds
+from domain.arrays import Floats
+from domain.clock import HOUR
+from domain.problem import Problem
+from hydraulics.equipment import KW_PER_FLOW_AND_HEAD
+from hydraulics.network import Network
+from hydraulics.replay import Replay
+
+_CLEARANCE = 0.02  # m kept above an empty tank's floor
+_GRACE = LEVEL_TOLERANCE / 2  # as for gauges
+_TYPICAL_EFFICIENCY = 0.7
+
+
+class StorageStates:
+    """A store is measured in metres: its volume over its mean area, which for a cylinder is just its level.
+
+    Where demand depends on pressure, a last store counts the water supplied beyond what is due.
+    The end rule is `end_rows @ stores >= end_targets`, each row either a limit or, with a price, a cost.
+    """
+
+    def __init__(self, network: Network, problem: Problem, prices: Floats) -> None:
+        self._network, self._problem = network, problem
+        tanks = network.tanks
+        self.tanks = len(tanks)
+        self.count = self.tanks + bool(network.pressure_demand)
+        self._shaped = [k for k, tank in enumerate(tanks) if len(tank.curve_levels) > 2]
+        self.empty = np.array([tank.min_level for tank in tanks])
+        self.full = np.array([tank.max_level for tank in tanks])
+        areas = [np.mean(tank.area(np.linspace(tank.min_level, tank.max_level, 9))) for tank in tanks]
+        owed = sum(
+            network.demands(problem.state.model_second + k * problem.horizon / 8).clip(0).sum() for k in range(8)
+        )
+        owed_area = max(owed / 8 * problem.horizon * SUPPLY_TOLERANCE / LEVEL_TOLERANCE, 1.0)
+        self.areas = np.array([*areas, owed_area][: self.count])
+        self.start_levels = network.tank_levels(problem.state.tank_levels).clip(self.empty, self.full)
+        self.ranges = self._padded(np.maximum(self.full - self.empty, 0.01), 2.0)
+
+        low, high = level_limits(network, problem.limits)
+        self.tolerated_empty = self._padded(tolerated_empty_seconds(network, problem.limits), 0.0)  # s
+        self.floors = self._padded(self.of_levels(np.minimum(np.maximum(low, self.empty + _CLEARANCE), high)), -np.inf)
+        self.bottoms = self._padded(self.of_levels(self.empty), -np.inf)
+        self.ceilings = self._padded(self.of_levels(high), np.inf)
+        self.overflows = self._padded(high >= self.full, False).astype(bool)  # the ceiling is the tank's own
+
+        sources = network.elevations[network.source_nodes]
+        lifts = network.elevations[network.tank_nodes] + self.full - (sources.min() if len(sources) else 0)
+        kwh_per_m3 = KW_PER_FLOW_AND_HEAD / HOUR / _TYPICAL_EFFICIENCY * np.maximum(lifts, 20)
+        self._kwh_per_metre = self.areas * self._padded(kwh_per_m3, kwh_per_m3.max(initial=0.4))
+        water = max([problem.prices.lost_water / 10, *problem.prices.by_source.values()])
+        dearest = np.abs(prices).max(initial=0) or float(not water)
+        self.worth = dearest * self._kwh_per_metre + water * self.areas  # of a metre, at its dearest
+        self._set_end_rule(prices)
+
+    def of_levels(self, levels: Floats) -> Floats:
+        stores = np.array(levels, float)
+        for k in self._shaped:
+            stores[..., k] = self._network.tanks[k].volume(levels[..., k]) / self.areas[k]
+        return stores
+
+    def to_levels(self, stores: Floats) -> Floats:
+        levels = np.array(stores[: self.tanks])
+        for k in self._shaped:
+            tank = self._network.tanks[k]
+            levels[k] = np.interp(stores[k] * self.areas[k], tank.curve_volumes, tank.curve_levels)
+        return levels.clip(self.empty, self.full)
+
+    def of_replay(self, replay: Replay) -> tuple[Floats, Floats]:
+        """The stores at each step and at the end, and their rates in each step."""
+        stores, inflows = self.of_levels(replay.tank_levels), replay.tank_inflows
+        if self.count > self.tanks:
+            surplus = replay.supplied - self._problem.limits.allowance.supplied_share * replay.demand
+            stores = np.column_stack([stores, np.append(0, np.cumsum(surplus * replay.durations)) / self.areas[-1]])
+            inflows = np.column_stack([inflows, surplus])
+        return stores, inflows / self.areas
+
+    def rates(self, tank_inflows: Floats, source_flows: Floats, leakage: Floats | float) -> Floats:
+        """Rates, true up to a constant, from a snapshot's flows; or their slopes, from a sensitivity's."""
+        if self.count > self.tanks:
+            supplied = source_flows.sum(axis=0) - tank_inflows.sum(axis=0) - leakage
+            tank_inflows = np.concatenate([tank_inflows, [supplied]])
+        return (tank_inflows.T / self.areas).T
+
+    def level_slopes(self, levels: Floats) -> Floats:
+        """How far each level moves for a metre of its store."""
+        slopes = np.ones(self.tanks)
+        for k in self._shaped:
+            slopes[k] = self.areas[k] / self._network.tanks[k].area(levels[k])
+        return slopes
+
+    def _set_end_rule(self, prices: Floats) -> None:
+        end, tanks = self._problem.end, self._network.tanks
+        rows = np.eye(self.count)
+        targets, row_prices = np.full(self.count, -_GRACE), np.zeros(self.count)
+        self.end_values = np.zeros(self.count)  # credited for each metre left
+        self.periodic = np.zeros((self.count, self.count))  # the part of each target that is the starting store
+        mine = slice(self.tanks)
+        if end.rule == "levels":
+            given = np.array([end.levels.get(tank.id, tank.min_level - 1) for tank in tanks])
+            targets[mine] = self.of_levels(np.minimum(given, self.full) - _GRACE)
+        elif end.rule == "periodic":
+            self.periodic[mine, mine] = np.eye(self.tanks)
+        elif end.rule == "priced" and end.price and tanks:
+            share = self.areas[mine] / self.areas[mine].sum()
+            rows[mine], targets[mine] = 0, -1
+            rows[0, mine] = share
+            targets[0] = share @ self.of_levels(self.start_levels) + end.price.reference_m3 / self.areas[mine].sum()
+            row_prices[0] = max(end.price.deficit - end.price.surplus, 1e-9) * self.areas[mine].sum()
+            self.end_values[mine] = end.price.surplus * self.areas[mine]
+        else:
+            # Water under half way is worth more than a typical hour's pumping, and water above it less than the best.
+            cheapest, typical = (prices.min(), prices.mean()) if prices.size else (0.0, 0.0)
+            targets[mine] = (self.floors[mine] + self.ceilings[mine]) / 2
+            self.end_values[mine] = 0.5 * cheapest * self._kwh_per_metre[mine]
+            row_prices[mine] = np.maximum(1.3 * typical * self._kwh_per_metre, 0.3 * self.worth)[mine]
+        self.end_rows, self.end_targets, self.end_prices = rows, targets, row_prices
+
+    def _padded(self, by_tank: ArrayLike, other: float) -> Floats:
+        return np.append(by_tank, [other] * (self.count - self.tanks))

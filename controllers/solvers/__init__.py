@@ -1,0 +1,1 @@
+"""Linear and quadratic programs, over HiGHS, OSQP and PIQP."""

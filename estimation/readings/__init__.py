@@ -1,0 +1,1 @@
+"""Checking each reading, and finding when it was measured."""

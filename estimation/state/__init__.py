@@ -1,0 +1,1 @@
+"""The state estimator: tank levels, zone demands and pump wear, from checked readings."""

@@ -1,0 +1,71 @@
+"""The estimator's answer."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from domain.actuator import Setting
+from domain.arrays import Floats
+from domain.events import Event
+from domain.readings import Reading
+from domain.state import State
+from estimation.state.link_feedback import ObservedSetting
+from estimation.state.past_trajectory import PastTrajectory
+from estimation.state.scan import Used
+from estimation.state.sensor_weights import TrackRecord
+from estimation.state.water_balance import WaterBalance
+
+
+@dataclass(frozen=True)
+class SensorFit:
+    """One sensor beside the model, in SI units."""
+
+    modelled: float
+    residual: float | None = None  # the reading less `modelled`; None without a usable reading
+    normalised: float | None = None  # the residual in its own standard deviations
+    suspect: bool = False  # left out of this estimate, because the other sensors contradict it
+    expected_change: float = 0.0  # since the last estimate, by the model alone
+
+
+@dataclass(frozen=True, eq=False)
+class FilterState:
+    """What one estimate hands to the next."""
+
+    unknowns: Floats  # each tank's level, each zone's factor, each pump's lost speed
+    covariance: Floats
+    sensors: TrackRecord
+    balance: WaterBalance
+    used: Used
+    course: PastTrajectory | None = None  # kept while readings come late
+    sightings: Mapping[str, ObservedSetting] = field(default_factory=dict)  # each link's last
+    gaps_since: Mapping[tuple[str, str], float] = field(default_factory=dict)  # by event kind and subject
+    gaps_raised: frozenset[tuple[str, str]] = frozenset()
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """`state` has every tank's level, every zone's factor and the links' settings, but not the pumps' starts."""
+
+    state: State
+    since: float  # the time of the estimate that this one builds on, or else its own
+    level_sd: Mapping[str, float] = field(default_factory=dict)  # m, by tank
+    factor_sd: Mapping[str, float] = field(default_factory=dict)  # by zone
+    zone_demands: Mapping[str, float] = field(default_factory=dict)  # m3/s
+    head_shortfalls: Mapping[str, float] = field(default_factory=dict)  # by pump, as a share of its curve's head
+    sensors: Mapping[str, SensorFit] = field(default_factory=dict)  # by tag
+    pressures: Floats = field(default_factory=lambda: np.zeros(0))  # m, by node in the network's order
+    unobservable_tanks: tuple[str, ...] = ()  # their levels in `state` are guesses
+    unobservable_zones: tuple[str, ...] = ()
+    events: tuple[Event, ...] = ()
+    memory: FilterState | None = None
+    level_rates: Mapping[str, float] = field(default_factory=dict)  # m/s, by tank, as modelled now
+
+    @classmethod
+    def as_read(cls, time: float, readings: Iterable[Reading], settings: Mapping[str, Setting]) -> Self:
+        """For a site with no model: each tank's level is its last usable reading, and the rest are unobservable."""
+        gauges = [reading for reading in readings if reading.quantity == "level"]
+        levels = {reading.element: reading.value for reading in gauges if reading.fault is None}
+        unknown = tuple(dict.fromkeys(reading.element for reading in gauges if reading.element not in levels))
+        return cls(State(time, tank_levels=levels, settings=dict(settings)), time, unobservable_tanks=unknown)

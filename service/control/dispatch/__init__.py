@@ -1,0 +1,1 @@
+"""Carrying a plan out: the writes and the heartbeats."""

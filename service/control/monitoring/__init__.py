@@ -1,0 +1,1 @@
+"""Scanning the plant, and following what its actuators do."""

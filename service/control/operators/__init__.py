@@ -1,0 +1,1 @@
+"""Operators' orders, and the interface through which the API reads and commands the service."""

@@ -1,0 +1,1 @@
+"""From readings to a verified plan: estimate, forecast, plan, and fall back."""

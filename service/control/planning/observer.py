@@ -1,0 +1,168 @@
+"""From readings to a picture of the network: its state, the demand to come, and the cost so far."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from domain.actuator import Setpoint
+from domain.clock import DAY, HOUR, WEEK
+from domain.forecast import DemandForecast
+from domain.problem import StoragePrice
+from domain.series import Steps
+from domain.state import State
+from estimation.state.estimate import Estimate
+from service.control.monitoring.scada_monitor import ScadaMonitor
+from service.control.operators.interface import OperatorInterface
+from service.control.planning.cycle_timing import NO_HURRY
+from service.control.records.accounts import Accounts
+from service.control.records.alarms import Alarms, Records
+from service.control.records.status import CycleEstimate
+from service.control.workers.executor import Executor, WorkFailed
+from service.control.workers.model_worker import ModelWorker
+
+HISTORY = 10 * WEEK  # of demand factors, for the forecast to learn from
+_LONGEST_GAP = 12 * HOUR  # after which the accounts are opened afresh
+
+
+class StateObserver:
+    def __init__(
+        self,
+        hmi: OperatorInterface,
+        monitor: ScadaMonitor,
+        model_worker: Executor[ModelWorker] | None,
+        records: Records,
+        alarms: Alarms,
+    ) -> None:
+        self._hmi, self._monitor, self._model_worker, self._records, self._alarms = (
+            hmi,
+            monitor,
+            model_worker,
+            records,
+            alarms,
+        )
+        self._state: State | None = None
+        self._interval: tuple[State | None, Sequence[Setpoint]] = None, ()  # the state before, and what was done since
+        self._accounts: Accounts | None = None
+        self.history: dict[str, Steps] = {}
+
+    def resume(self, hourly_factors: Mapping[str, Sequence[tuple[float, float]]]) -> None:
+        state, accounts = self._records.recall("state"), self._records.recall("accounts")
+        links = self._hmi.network.link_index if self._hmi.network else self._hmi.actuators
+        fits = state and state["settings"].keys() <= links.keys()  # the network may have been edited meanwhile
+        self._state, self._monitor.estimate = State(**state) if fits else None, None
+        self._accounts = Accounts.from_json(accounts) if fits and accounts else None
+        self.history = {zone: Steps(*np.array(means).T) for zone, means in hourly_factors.items() if means}
+
+    async def estimate(self) -> Estimate:
+        """From the latest scan. Raises `WorkFailed`."""
+        hmi, monitor, now = self._hmi, self._monitor, self._hmi.now
+        log = monitor.actuators.log
+        done = log.done_between(self._state.time if self._state else now, now)
+        duty = log.duty_at(now) if self._model_worker else log.duty.after(())
+        if self._model_worker:
+            unseen, doubted = self._unseen_links(), monitor.actuators.equipment.in_doubt
+            duty.settings = {link: setting for link, setting in duty.settings.items() if link not in unseen}
+            known = {link: setting for link, setting in duty.settings.items() if link not in doubted}
+            switches = [point for point in done if point.link not in unseen]
+            given = now, hmi.live.readings, known, switches, monitor.estimate or self._state, self._switch_sd()
+            estimate = await self._model_worker.call(NO_HURRY, ModelWorker.estimate, *given)
+        else:
+            recent = [reading for reading in monitor.samples if reading.time >= now - hmi.site.control.period]
+            estimate = Estimate.as_read(now, [*recent, *hmi.live.readings], duty.settings)
+        self._interval, self._state, monitor.estimate = (self._state, done), estimate.state, estimate
+        self._alarms.report(estimate.events)
+        doubts = {"level_sd": estimate.level_sd, "factor_sd": estimate.factor_sd}
+        self._records.record_estimate(estimate.state, {**doubts, "expected": _expected(estimate)})
+        self._records.remember("state", asdict(estimate.state))
+        self._learn(estimate)
+        return replace(estimate, state=duty.fill_in(estimate.state))
+
+    def _unseen_links(self) -> set[str]:
+        """Those that a PLC runs out of prompt sight. The file's controls say more of them than their last report."""
+        live, actuators = self._hmi.live, self._monitor.actuators
+        silent = {link for station in live.stations if station.cause == "silent" for link in station.links}
+        known = live.supervised | {hold.link for hold in live.faults}
+        return silent | {link for link in self._hmi.actuators if link not in known and actuators.is_slow(link)}
+
+    def _switch_sd(self) -> dict[str, float]:
+        """The standard deviation, in s, of the times at which the log has each link switch."""
+        actuators = self._monitor.actuators
+        delays = actuators.log.delays.by_link
+        return {link: delay.sd for link, delay in delays.items() if delay.expected or actuators.is_slow(link)}
+
+    async def forecast(self, estimate: Estimate) -> DemandForecast:
+        """The model's own patterns stand in for a forecast that fails. The picture is published."""
+        hmi, state, forecast, demand, trouble = self._hmi, estimate.state, DemandForecast(), None, None
+        if self._model_worker:
+            seconds = hmi.site.control.horizon + hmi.site.control.period
+            try:
+                forecast, demand = await self._model_worker.call(
+                    NO_HURRY, ModelWorker.forecast, state, self.history, seconds
+                )
+            except WorkFailed as error:
+                trouble = f"there is no demand forecast, so the model's patterns stand in: {error}"
+        self._alarms.follow(state.time, "forecast", "", trouble, "the demand forecast is back")
+        last = hmi.live.estimation
+        estimation = CycleEstimate(
+            state=state,
+            level_sd=estimate.level_sd,
+            factor_sd=estimate.factor_sd,
+            expected=_expected(estimate),
+            unobservable=estimate.unobservable_tanks,
+            pressures=estimate.pressures if self._model_worker else None,
+            forecast=forecast,
+            demand=demand,
+            today=last.today if last else None,
+            total=last.total if last else None,
+        )
+        hmi.publish("scan", estimation=estimation)
+        return forecast
+
+    async def account(self) -> None:
+        """Bring the cost up to the last estimate."""
+        hmi, state, (last, done) = self._hmi, self._state, self._interval
+        if state is None or hmi.live.estimation is None or last is state:
+            return
+        self._interval = state, ()
+        accounts, storage = self._accounts, None
+        if not (accounts and last and 0 <= state.time - last.time <= _LONGEST_GAP):
+            accounts, last = Accounts.opened(state.time), state
+        prices = hmi.tariff.prices(last.time, state.time + DAY)
+        if not self._model_worker:
+            accounts = accounts.metered(state.time, self._monitor.samples, prices)
+        else:
+            try:
+                storage = await self._model_worker.call(NO_HURRY, ModelWorker.storage_price, state.time, prices)
+                if state.time - last.time >= 1:
+                    accounts = await self._model_worker.call(
+                        NO_HURRY, ModelWorker.account, accounts, last, state, done, prices
+                    )
+            except WorkFailed:
+                accounts = Accounts.opened(state.time)
+        self._accounts = accounts = accounts.dated(state.time, hmi.site.timezone)
+        self._publish(accounts, storage, float(prices.energy.at(state.time)))
+
+    def _publish(self, accounts: Accounts, storage: StoragePrice | None, price: float) -> None:
+        live, records, time = self._hmi.live, self._records, accounts.now.time
+        assert live.estimation
+        today, total = accounts.tally(accounts.midnight, storage), accounts.tally(accounts.first, storage)
+        records.remember("accounts", accounts.to_json())
+        records.record_values(time, "price", {"": price})
+        records.record_values(time, "cost", {"": total.cost})
+        if total.baseline_cost is not None:
+            records.record_values(time, "baseline-cost", {"": total.baseline_cost})
+        self._hmi.publish("scan", estimation=replace(live.estimation, today=today, total=total))
+
+    def _learn(self, estimate: Estimate) -> None:
+        time = estimate.state.time
+        if estimate.zone_demands:
+            self._records.record_values(time, "demand", {"": sum(estimate.zone_demands.values())})
+        for zone, factor in estimate.state.demand_factors.items():
+            past = self.history.get(zone, Steps(np.zeros(0), np.zeros(0)))
+            kept = (past.times > time - HISTORY) & (past.times < time)
+            self.history[zone] = Steps(np.append(past.times[kept], time), np.append(past.values[kept], factor))
+
+
+def _expected(estimate: Estimate) -> dict[str, float]:
+    return {tag: fit.modelled for tag, fit in estimate.sensors.items()}

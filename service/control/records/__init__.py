@@ -1,0 +1,1 @@
+"""What the loop knows and keeps: its status, alarms, costs and the pumps' starts."""

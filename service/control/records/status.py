@@ -1,0 +1,110 @@
+"""What the running service knows, as frozen values. Times are on the plant's clock unless they say otherwise."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from domain.actuator import Setting
+from domain.arrays import Floats
+from domain.forecast import DemandForecast
+from domain.limits import Hold
+from domain.plan import Plan
+from domain.problem import Problem
+from domain.readings import Reading
+from domain.series import Steps
+from domain.state import State
+from estimation.readings.report_timing import ReportTiming
+from service.control.monitoring.command_delays import Delay
+
+# The fallback ladder, from the top: a new plan, the rest of the last one, level rules, the PLC's own rules.
+Rung = Literal["plan", "last-plan", "level-rules", "plc"]
+
+
+@dataclass(frozen=True, eq=False)
+class IssuedPlan:
+    """A plan under the id by which it is stored, approved and rejected."""
+
+    id: str
+    plan: Plan
+
+
+@dataclass(frozen=True)
+class CostSummary:
+    """An estimate of what was spent from `since`, beside today's rules replayed on the same estimated demand.
+
+    `cost` includes the priced difference in stored water. Without a model there is no `baseline_cost`.
+    """
+
+    since: float
+    energy_kwh: float = 0.0
+    cost: float = 0.0
+    baseline_cost: float | None = None
+
+    @property
+    def saving_percent(self) -> float | None:
+        return 100 * (self.baseline_cost - self.cost) / abs(self.baseline_cost) if self.baseline_cost else None
+
+
+@dataclass(frozen=True, eq=False)
+class TotalDemand:
+    """All customers' demand to come in m3/s, with its 80% band."""
+
+    mean: Steps
+    low: Steps
+    high: Steps
+
+
+@dataclass(frozen=True, eq=False)
+class CycleEstimate:
+    """What one cycle made of the readings."""
+
+    state: State
+    level_sd: Mapping[str, float] = field(default_factory=dict)  # m, by tank
+    factor_sd: Mapping[str, float] = field(default_factory=dict)  # by zone
+    expected: Mapping[str, float] = field(default_factory=dict)  # each sensor's estimated value in SI, by tag
+    unobservable: tuple[str, ...] = ()
+    pressures: Floats | None = None  # m, in the order of `Network.node_ids`
+    forecast: DemandForecast = field(default_factory=DemandForecast)
+    demand: TotalDemand | None = None
+    today: CostSummary | None = None  # since local midnight
+    total: CostSummary | None = None  # since the service first started, or last came back from a long stop
+
+
+@dataclass(frozen=True)
+class StationStatus:
+    """Who runs a station. The last four are set only while it has been handed back, or shares a heartbeat that has."""
+
+    name: str
+    links: tuple[str, ...]
+    heartbeat: str | None  # its tag
+    in_control: bool  # whether the service commands it
+    cause: str | None = None  # low-tank, lost-pressure, faults, blind or silent
+    reason: str | None = None
+    since: float | None = None
+    latch: str | None = None  # set while it waits for an operator's reset
+
+
+@dataclass(frozen=True, eq=False)
+class LiveStatus:
+    time: float | None = None  # None until the plant first answers
+    connected: bool = False
+    read_at: float | None = None  # `time.time()` of the last scan that succeeded
+    leader: bool = True  # false on a standby instance
+    rung: Rung = "plc"
+    reason: str = "the service is starting"  # why it is on this rung
+    in_control: bool = False  # whether any heartbeat is counting
+    supervised: frozenset[str] = frozenset()  # the links that the service commands
+    stations: tuple[StationStatus, ...] = ()
+    timing: ReportTiming | None = None  # how each sensor reports
+    delays: Mapping[str, Delay] = field(default_factory=dict)  # of commands, by link
+    readings: tuple[Reading, ...] = ()  # of the last scan, checked: a rejected one has its `fault`
+    settings: Mapping[str, Setting] = field(default_factory=dict)  # what each actuator is doing
+    commanded: Mapping[str, Setting] = field(default_factory=dict)  # and what the service asks of it
+    faults: tuple[Hold, ...] = ()  # actuators out of the plan: in local, unavailable or not answering
+
+    cycles: int = 0
+    solve_seconds: float | None = None  # real time, of the last plan
+    estimation: CycleEstimate | None = None
+    problem: Problem | None = None  # the last one posed; it has the prices and the limits with every hold
+    plan: IssuedPlan | None = None  # in force; in shadow mode, what would be
+    proposal: IssuedPlan | None = None  # in advisory mode, the newest plan that awaits approval

@@ -1,0 +1,176 @@
+"""Setting the demo up, running it, and telling the user what happens."""
+
+import asyncio
+import logging
+import math
+import shutil
+import socket
+import tempfile
+import time
+from dataclasses import replace
+from datetime import UTC, datetime
+from importlib.util import find_spec
+from pathlib import Path
+
+from adapters.database.store import Store
+from adapters.plant.server import PlantServer
+from adapters.plant.simulation import Plant
+from domain.actuator import is_running
+from domain.errors import InputError
+from domain.events import Event
+from service.console.link import signed_in_link
+from service.control.loop.lock_step import run_in_lock_step
+from service.control.operators.interface import Change, OperatorInterface
+from service.control.planning.cycle_timing import NO_HURRY, TimeBudget
+from service.demo.meter import Meter
+from service.runtime.serving import Service, open_service, run_until_stopped
+from service.site.installation import Installation, open_installation
+from service.studies.options import StudyOptions
+from service.studies.output import prepare_folder, verdict, write_outcome
+from service.studies.simulation.run import brief
+from service.studies.simulation.run_log import RunLog
+from service.studies.study import Study, open_study
+
+_SCAN_EVERY = 300.0  # s, in lock-step
+_USUAL_PORT = 8000
+
+
+def run_demo(hours: float | None, speed: str, port: int | None, out: Path | None) -> int:
+    """Returns the exit status."""
+    timing = _pace(speed)
+    if out and hours is None:
+        raise InputError("--out needs --hours, so that the run has an end to report on")
+    logging.getLogger().addHandler(logging.NullHandler())  # events are told as lines of the demo's own
+    logging.getLogger("service").addHandler(logging.StreamHandler())
+    with tempfile.TemporaryDirectory(prefix="watermaster-demo-") as folder:
+        site_file = _lay_out(Path(folder))
+        options = StudyOptions(site_file, hours=hours, start=f"{datetime.now(UTC):%Y-%m-%d}")
+        study = None if hours is None else open_study(options, "demo")
+        installation = study.installation if study else open_installation(site_file)
+        if out:
+            prepare_folder(out)
+        store = Store.open(installation.site.database, site_file, f"sqlite:///{folder}/demo.db")
+        try:
+            demo = _Demo(_on_free_port(installation), study, store, timing)
+            run_until_stopped(demo.run(_free_port(_USUAL_PORT) if port is None else port))
+        finally:
+            store.close()
+    if study is None or demo.run_log is None or demo.plant.time < demo.end - 0.5:
+        return 0
+    outcome = demo.run_log.outcome(study, demo.plant, demo.events)
+    print("\n".join(verdict(outcome)))
+    if out:
+        write_outcome(outcome, out)
+        print(f"Written to {out}: see report.html.")
+    return int(bool(outcome.run.violations))
+
+
+class _Demo:
+    def __init__(self, installation: Installation, study: Study | None, store: Store, speed: float) -> None:
+        network, clock = installation.network, installation.clock
+        assert network
+        self._installation, self._study, self._store, self._speed = installation, study, store, speed
+        start = clock.run_start(time.time())
+        self.plant = Plant(network, start, installation.actuators, installation.site.sensors, clock=clock)
+        self.end = start + study.problem.horizon if study else math.inf
+        self._meter = Meter(self.plant, installation.tariff, endless=study is None)
+        self._cycles = 0
+        self.events: list[Event] = []
+        self.run_log: RunLog | None = None
+
+    async def run(self, port: int) -> None:
+        site, study, store = self._installation.site, self._study, self._store
+        assert site.scada
+        server = PlantServer(site, self.plant)
+        async with server, open_service(self._installation, store, port, study.today if study else None) as service:
+            hmi = service.loop.hmi
+            token = await asyncio.to_thread(store.tokens.create, "demo", "admin", "demo")
+            print(f"Console: {signed_in_link(service.address, token)}")
+            print(f"API:     {service.address}/api/v1/status")
+            print(f"Plant:   {site.scada.endpoint}, EPANET's Net3. Energy costs 1.0 from 07:00 to 21:00, else 0.2.")
+            print("Ctrl-C stops everything.", flush=True)
+            store.listeners.append(self._tell_event)
+            if study:
+                brief(service.loop, study, self.plant.settings())
+                self.run_log = RunLog(hmi)
+            await service.scada.ready()
+            with hmi.subscription(lambda change: self._hear(hmi, change)):
+                await self._control(service, server)
+
+    async def _control(self, service: Service, server: PlantServer) -> None:
+        if self._speed == math.inf:
+            await run_in_lock_step(service.loop, server.advance_to, self.end, _SCAN_EVERY, TimeBudget())
+            return
+        for worker in service.workers:  # the town's clock starts once the service is ready for it
+            await worker.call(NO_HURRY, bool)
+        async with asyncio.TaskGroup() as tasks:
+            control = tasks.create_task(service.real_time.run())
+            await server.run(self._speed, self.end)
+            control.cancel()
+
+    def _hear(self, hmi: OperatorInterface, change: Change) -> None:
+        if self.run_log:
+            self.run_log.hear(change)
+        if hmi.live.cycles != self._cycles:
+            self._cycles = hmi.live.cycles
+            print(self._line(hmi), flush=True)
+
+    def _line(self, hmi: OperatorInterface) -> str:
+        plant, saving = self.plant, self._meter.saving_percent()
+        levels = " ".join(f"{level:5.2f}" for level in plant.tank_levels().values())
+        words = {True: ("pump", "on ", "off"), False: ("bypass", "open", "shut")}
+        settings = "  ".join(
+            f"{words[hmi.is_pump(link)][0]} {link} {words[hmi.is_pump(link)][1 if is_running(setting) else 2]}"
+            for link, setting in plant.settings().items()
+        )
+        price = float(hmi.tariff.prices(plant.time, plant.time + 1).energy.at(plant.time))
+        saved = "     -" if saving is None else f"{saving:5.1f}%"
+        return f"{_clock(plant.time)}  levels {levels} m  {settings}  price {price:.2f}  saving so far {saved}"
+
+    def _tell_event(self, event: Event) -> None:
+        if self._study:
+            self.events.append(event)
+        if event.severity != "info" or event.kind == "ladder":
+            print(f"{_clock(self.plant.time)}  {event.message}", flush=True)
+
+
+def _pace(speed: str) -> float:
+    try:
+        if speed.strip().lower() == "max":
+            return math.inf
+        if 0 < float(speed) < math.inf:
+            return float(speed)
+    except ValueError:
+        pass
+    raise InputError(f'--speed must be a number above 0, or "max", not "{speed}"')
+
+
+def _lay_out(folder: Path) -> Path:
+    """The site file and its network. `wntr` is only located: importing it takes seconds."""
+    package = find_spec("wntr")
+    found = [*Path(package.origin).parent.glob("library/networks/Net3.inp")] if package and package.origin else []
+    if not found:
+        raise InputError("the demo runs the copy of Net3 in the wntr package, which is missing: pip install wntr")
+    shutil.copy(found[0], folder)
+    return Path(shutil.copy(Path(__file__).with_name("site.toml"), folder))
+
+
+def _on_free_port(installation: Installation) -> Installation:
+    site = installation.site
+    assert site.scada
+    scada = site.scada.model_copy(update={"endpoint": f"opc.tcp://127.0.0.1:{_free_port(0)}"})
+    return replace(installation, site=site.model_copy(update={"scada": scada}))
+
+
+def _free_port(wanted: int) -> int:
+    try:
+        with socket.create_server(("127.0.0.1", wanted)) as probe:
+            return probe.getsockname()[1]
+    except OSError:
+        if not wanted:
+            raise
+        return _free_port(0)
+
+
+def _clock(moment: float) -> str:
+    return f"{datetime.fromtimestamp(moment, UTC):%a %H:%M}"

@@ -1,0 +1,1 @@
+"""The long-running processes: the service, and the plant to practise on."""

@@ -1,0 +1,134 @@
+"""The running service: the loop on a real OPC UA link, its workers, its store and its API."""
+
+import asyncio
+import gc
+import logging
+import signal
+import sys
+from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from adapters.database.store import Store
+from adapters.opcua.client import ScadaClient
+from controllers.protocol import create_controller
+from domain.errors import InputError
+from domain.text import listed
+from estimation.forecast.forecaster import Forecaster
+from hydraulics.replay import Replay
+from service.api.app import create_app
+from service.api.server import ApiServer
+from service.control.loop.assembly import assemble
+from service.control.loop.cycle import ControlLoop
+from service.control.loop.real_time import RealTimeRunner
+from service.control.workers.executor import ProcessExecutor, WorkerProcess
+from service.site.installation import Installation, open_installation
+
+log = logging.getLogger(__name__)
+
+_YOUNG_OBJECTS = 20_000  # more than a large scan makes, so that its readings are gone before they are looked at
+_THREAD_TURN = 0.0005  # s; a database thread gives the interpreter up at each row, and waits this long to get it back
+
+
+@dataclass(frozen=True)
+class Service:
+    loop: ControlLoop
+    real_time: RealTimeRunner  # `run` it, unless the plant is stepped by hand
+    scada: ScadaClient
+    workers: tuple[ProcessExecutor[Any], ...]  # the solver's, and then the analyst's
+    address: str
+
+
+def serve(
+    site_file: Path, host: str | None, port: int | None, database: str | None, spares: list[WorkerProcess]
+) -> None:
+    """Run until interrupted or terminated."""
+    installation = open_installation(site_file)
+    site = installation.site
+    if site.scada is None:
+        raise InputError(f"{site_file} has no [scada] section, which gives the OPC UA server's `endpoint`")
+    if not site.actuators:
+        raise InputError(f"{site_file} has no [[actuators]], so there is nothing to control")
+    # The workers would find these mistakes too, but only once the service was up.
+    create_controller(site, None if site.control.method == "plug-and-play" else installation.network)
+    Forecaster(site)
+    if host:
+        site = site.model_copy(update={"api": site.api.model_copy(update={"host": host})})
+    store = Store.open(site.database, site_file, database)
+    try:
+        run_until_stopped(_serve(replace(installation, site=site), store, port, spares))
+    finally:
+        store.close()
+
+
+async def _serve(installation: Installation, store: Store, port: int | None, spares: list[WorkerProcess]) -> None:
+    async with open_service(installation, store, port, spares=spares) as service:
+        site = installation.site
+        for note in installation.price_notes:
+            log.info(note)
+        if unwatched := [link for link, tag in site.heartbeats.items() if not tag]:
+            log.warning("No heartbeat tag covers %s, so no PLC can tell when the service stops.", listed(unwatched))
+        print(f"{site.name}: the console is at {service.address}/. Ctrl-C stops the service.", flush=True)
+        await service.real_time.run()
+
+
+@asynccontextmanager
+async def open_service(
+    installation: Installation,
+    store: Store,
+    port: int | None,
+    today: Replay | None = None,
+    spares: Sequence[WorkerProcess] = (),
+) -> AsyncIterator[Service]:
+    """Everything is up but control itself. On leaving, nothing is left running."""
+    site, workers, waiting = installation.site, list[ProcessExecutor[Any]](), iter(spares)
+    assert site.scada
+
+    def start_worker(build: Callable[[], Any]) -> ProcessExecutor[Any]:
+        workers.append(ProcessExecutor(build, next(waiting, None)))
+        return workers[-1]
+
+    scada = ScadaClient(site, installation.actuators, installation.network, store.record_event)
+    loop = assemble(installation, scada, store, start_worker, today)
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(loop.hmi.close)
+        for unused in waiting:
+            await ProcessExecutor(object, unused).close()
+        for worker in workers:  # they warm up while the rest starts
+            stack.push_async_callback(worker.close)
+            await worker.start()
+        api = ApiServer(create_app(loop.hmi, store), port)
+        real_time = RealTimeRunner(loop, store, site.scada.poll)
+        await real_time.follow_lease()
+        stack.push_async_callback(_stop, asyncio.create_task(api.run()))
+        await stack.enter_async_context(scada)
+        _keep_the_loop_prompt()
+        yield Service(loop, real_time, scada, tuple(workers), api.address)
+
+
+def _keep_the_loop_prompt() -> None:
+    gc.freeze()  # or each full collection walks every module
+    gc.set_threshold(_YOUNG_OBJECTS)
+    sys.setswitchinterval(_THREAD_TURN)
+
+
+def run_until_stopped(work: Coroutine[Any, Any, None]) -> None:
+    """Ctrl-C and SIGTERM end it in good order."""
+
+    async def stoppable() -> None:
+        task = asyncio.ensure_future(work)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            # A second signal must not cut the clean-up short.
+            asyncio.get_running_loop().add_signal_handler(number, lambda: task.cancelling() or task.cancel())
+        with suppress(asyncio.CancelledError):
+            await task
+
+    asyncio.run(stoppable())
+
+
+async def _stop(task: asyncio.Task[None]) -> None:
+    task.cancel()
+    with suppress(asyncio.CancelledError):
+        await task

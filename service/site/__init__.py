@@ -1,0 +1,1 @@
+"""Loading a site: its file, network, tariff and histories, checked against each other."""

@@ -1,0 +1,113 @@
+"""A site with its files read: all that control needs to know about it."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from adapters.site_file import read_site
+from domain.actuator import Actuator, ActuatorKind
+from domain.clock import ModelClock
+from domain.limits import Limits
+from domain.site import Site
+from domain.tariff import Tariff
+from hydraulics.consumers import connect_consumers
+from hydraulics.inp_file import open_network
+from hydraulics.network import LinkKind, Network
+from service.site.tariff import site_tariff
+from service.site.validation import site_faults
+
+_SLOWEST = 0.5  # of rated speed; slower than this, few pumps lift anything
+
+
+@dataclass(frozen=True)
+class Installation:
+    site: Site  # with `full_m` filled in, so that every tag's `to_si` works
+    network: Network | None  # None only for plug-and-play
+    actuators: tuple[Actuator, ...]  # in SI, with their ranges; a live site's are in the order of `site.actuators`
+    limits: Limits  # with no allowance: see `controllers.evaluation.baseline`
+    tariff: Tariff
+
+    @property
+    def clock(self) -> ModelClock:
+        return self.tariff.clock
+
+    @property
+    def price_notes(self) -> list[str]:
+        """How the prices were read, which the user is always told."""
+        return [f"Prices: {words}." for words in dict.fromkeys(source.description for source in self.tariff.sources)]
+
+
+def open_installation(path: Path | str) -> Installation:
+    """A live site, from its file. Raises `InputError` with the place of each mistake."""
+    return install(*open_site(Path(path)))
+
+
+def open_site(path: Path) -> tuple[Site, Network | None]:
+    file = read_site(path)
+    file.refuse(file.faults)
+    network = site_network(file.site)
+    file.refuse(site_faults(file.site, network))
+    return file.site, network
+
+
+def site_network(site: Site) -> Network | None:
+    return connect_consumers(open_network(site.network), site.equitable.consumers) if site.network else None
+
+
+def install(site: Site, network: Network | None) -> Installation:
+    """A live site, from values in which `site_faults` finds nothing."""
+    return Installation(
+        site=with_full_levels(site, network),
+        network=replace(network, repeats=True) if network else None,
+        actuators=site_actuators(site, network),
+        limits=site.limits.to_limits(site.timezone),
+        tariff=site_tariff(site, network, ModelClock(site.timezone, network.start_clock if network else 0)),
+    )
+
+
+def with_full_levels(site: Site, network: Network | None) -> Site:
+    """A level in % is a share of its tank's maximum level, unless the site says otherwise."""
+    full = {tank.id: tank.max_level for tank in network.tanks} if network else {}
+    sensors = tuple(
+        sensor.model_copy(update={"full_m": sensor.full_m or full.get(sensor.element)})
+        if sensor.is_share_of_full
+        else sensor
+        for sensor in site.sensors
+    )
+    full |= {sensor.element: sensor.full_m for sensor in sensors if sensor.is_share_of_full and sensor.full_m}
+    actuators = tuple(
+        actuator.model_copy(update={"full_m": actuator.full_m or full.get(actuator.tank or "")})
+        if actuator.is_share_of_full
+        else actuator
+        for actuator in site.actuators
+    )
+    return site.model_copy(update={"sensors": sensors, "actuators": actuators})
+
+
+def site_actuators(site: Site, network: Network | None) -> tuple[Actuator, ...]:
+    return tuple(entry.to_actuator(*_default_range(network, entry.link, entry.kind)) for entry in site.actuators)
+
+
+def _default_range(network: Network | None, link: str, kind: ActuatorKind) -> tuple[float, float]:
+    """The setpoints to allow, in SI, where the user gives no range."""
+    if kind in ("on-off", "opening"):
+        return 0.0, 1.0
+    if network is None:
+        return (_SLOWEST if kind == "speed" else 0.0), 1.0
+    own = network.own_settings(link)
+    numbers = [setting for setting in own if isinstance(setting, float)]
+    if kind == "speed":
+        return min([_SLOWEST, *filter(None, numbers)]), max([1.0, *numbers])
+    index = network.link_index[link]
+    if network.kind_of(link) == LinkKind.PUMP:
+        pump = next(pump for pump in network.pumps if pump.id == link)
+        if not len(pump.curve_flows):  # constant power has no bound of its own: take a lift of 10 m, or of 200 m
+            return 0.0, pump.head(1.0) / 10 if kind == "flow" else 200.0
+        most_flow = pump.curve_flows[-1] * (2 if len(pump.curve_flows) == 1 else 1)
+        return 0.0, float(most_flow if kind == "flow" else pump.head(0.0))
+    if kind == "pressure-drop":
+        return 0.0, max(numbers, default=0.0) + 50
+    if kind == "flow":  # a valve that the file leaves open may pass 3 m/s
+        return 0.0, max(numbers, default=0.0) or float(3 * np.pi * network.diameters[index] ** 2 / 4)
+    return 0.0, 1.25 * (max(numbers, default=0.0) or 80.0)

@@ -1,0 +1,178 @@
+"""The files of `--out DIR`, and the lines that sum them up."""
+
+import csv
+import io
+import json
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from domain.actuator import CLOSED, Actuator, Setpoint
+from domain.clock import HOUR, iso
+from domain.errors import InputError
+from domain.plan import Plan
+from domain.text import spreadsheet_text
+from domain.units import unit_name, unit_size
+from hydraulics.export import plan_inp
+from hydraulics.network import LinkKind, Network
+from service.report.page import render_report
+from service.studies.outcome import Outcome
+
+_FILES = ("schedule.csv", "setpoints.csv", "summary.json", "prices.csv", "report.html", "plan.inp")
+
+
+def prepare_folder(folder: Path, inputs: Iterable[Path] = ()) -> None:
+    """Before a long run: make sure that its results can be written, and will replace none of its inputs."""
+    for path in inputs:
+        if any((folder / name).exists() and (folder / name).samefile(path) for name in _FILES):
+            raise InputError(f"--out {folder} would overwrite {path}, which is an input: choose another folder")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"cannot write to the folder {folder}: {error.strerror}") from None
+
+
+def write_outcome(outcome: Outcome, folder: Path) -> None:
+    prepare_folder(folder)
+    _write(folder / "schedule.csv", _csv(["seconds", "link", "setting"], _schedule_rows(outcome)))
+    _write(
+        folder / "setpoints.csv", _csv(["seconds", "time", "link", "kind", "setting", "unit"], _setpoint_rows(outcome))
+    )
+    _write(folder / "summary.json", json.dumps(summary(outcome), indent=1, ensure_ascii=False, default=_plain) + "\n")
+    _write(folder / "prices.csv", _price_table(outcome))
+    if outcome.command == "plan":
+        speeds = outcome.replay.drive_speeds if outcome.replay else ()
+        tariffs = {pump.id: outcome.prices.of(pump.id) for pump in outcome.network.pumps}
+        text = plan_inp(outcome.network, outcome.actuators, outcome.run, speeds, tariffs, outcome.prices.peak)
+        _write(folder / "plan.inp", text)
+    _write(folder / "report.html", render_report(outcome))
+
+
+def summary(outcome: Outcome) -> dict[str, Any]:
+    run, today, zone = outcome.run, outcome.today, outcome.timezone
+    return {
+        "cost": run.bill.cost,
+        "baseline_cost": today.bill.cost if today else None,
+        "saving_percent": outcome.saving_percent,
+        "violations": [
+            {**asdict(each), "time": iso(each.time, zone), "seconds": round(each.time - run.start)}
+            for each in run.violations
+        ],
+        "solve_seconds": round(outcome.solve_seconds, 3),
+        "name": outcome.name,
+        "method": run.method,
+        "start": iso(run.start, zone),
+        "hours": (run.end - run.start) / HOUR,
+        "end_rule": outcome.end_option,
+        "no_baseline": outcome.no_baseline,
+        "no_saving": outcome.no_saving,
+        "actuators": [{"link": each.link, "kind": each.kind} for each in outcome.actuators],
+        "bill": asdict(run.bill),
+        "baseline_bill": asdict(today.bill) if today else None,
+        "tanks": _tanks(run),
+        "notes": [*outcome.notes, *run.notes],
+        "details": dict(run.details),
+        **outcome.extra,
+    }
+
+
+def verdict(outcome: Outcome) -> list[str]:
+    """What to tell the user at the end: the cost, the saving, and each limit that is not met."""
+    run, saving = outcome.run, outcome.saving_percent
+    line = f"Cost {run.bill.cost:,.2f}"
+    if outcome.today:
+        line += f" against {outcome.today.bill.cost:,.2f} for today's operation"
+        if saving is None:
+            line += f". No saving is claimed: {outcome.no_saving}"
+        else:
+            line += f": {abs(saving):.1f}% {'saved' if saving >= 0 else 'dearer'}"
+    broken = [f"  {violation.message}" for violation in run.violations]
+    return [*run.notes, f"{line}.", "These limits are not met:" if broken else "All limits are met.", *broken]
+
+
+def needs_local_loop(network: Network, actuator: Actuator) -> bool:
+    """Whether its setpoints are something that EPANET has no setting for: a pump's flow or head, or an opening."""
+    is_pump = network.kind_of(actuator.link) == LinkKind.PUMP
+    return actuator.kind == "opening" or (is_pump and actuator.kind in ("flow", "head"))
+
+
+def _setpoints(outcome: Outcome) -> Iterator[tuple[int, Actuator, str]]:
+    """Each setpoint's second, its actuator, and its setting in the default unit of that kind."""
+    run = outcome.run
+    actuators = {actuator.link: actuator for actuator in outcome.actuators}
+    timed: dict[tuple[int, str], Setpoint] = {
+        (max(round(point.time - run.start), 0), point.link): point for point in run.setpoints if point.time < run.end
+    }
+    for (second, link), point in timed.items():
+        actuator, setting, kind = actuators.get(link, Actuator(link)), point.setting, outcome.network.kind_of(link)
+        if setting == 0 and kind == LinkKind.PUMP:
+            setting = CLOSED
+        size = unit_size("flow" if kind == LinkKind.FCV else actuator.kind)
+        yield second, actuator, setting if isinstance(setting, str) else f"{setting / size:.10g}"
+
+
+def _schedule_rows(outcome: Outcome) -> Iterator[Sequence[object]]:
+    for second, actuator, setting in _setpoints(outcome):
+        if not needs_local_loop(outcome.network, actuator):
+            yield second, actuator.link, setting  # programs read this file, so ids stay exact
+
+
+def _setpoint_rows(outcome: Outcome) -> Iterator[Sequence[object]]:
+    for second, actuator, setting in _setpoints(outcome):
+        time = iso(outcome.run.start + second, outcome.timezone)
+        unit = "" if setting.isalpha() else unit_name(actuator.kind, None)
+        yield second, time, spreadsheet_text(actuator.link), actuator.kind, setting, unit
+
+
+def _price_table(outcome: Outcome) -> str:
+    """A row for each hour, or each quarter where prices change so often, and one for any other change."""
+    run, prices = outcome.run, outcome.prices
+    columns = [prices.energy, *prices.by_pump.values()]
+    changes = np.concatenate([column.changes(run.start, run.end) for column in columns])
+    quarterly = np.count_nonzero((changes - run.start) % HOUR) > (run.end - run.start) / HOUR
+    times = np.union1d(changes, np.arange(run.start, run.end, HOUR / 4 if quarterly else HOUR))
+    values = np.column_stack([column.at(times) for column in columns])
+    rows = (
+        [iso(time, outcome.timezone), *(f"{price:.10g}" for price in row)]
+        for time, row in zip(times, values, strict=True)
+    )
+    return _csv(["time", "price", *map(spreadsheet_text, prices.by_pump)], rows)
+
+
+def _tanks(run: Plan) -> dict[str, dict[str, float]]:
+    return {
+        tank: dict(
+            zip(
+                ("start_m", "end_m", "min_m", "max_m"),
+                np.round([*levels[[0, -1]], levels.min(), levels.max()], 4),
+                strict=True,
+            )
+        )
+        for tank, levels in run.trace.tank_levels.items()
+    }
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist()  # NumPy's numbers and arrays
+
+
+def _csv(header: list[str], rows: Iterable[Sequence[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([header, *rows])
+    return text.getvalue()
+
+
+def _write(path: Path, text: str) -> None:
+    """Whole or not at all."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        partial.write_text(text, encoding="utf-8")
+        partial.replace(path)
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        raise InputError(f"cannot write {path}: {error.strerror}") from None

@@ -1,0 +1,120 @@
+"""One plan, from the options to the files."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+from controllers.evaluation.ranking import rank_key
+from controllers.protocol import create_controller
+from controllers.verification import judge, replay_problem
+from domain.actuator import OPEN
+from domain.errors import InputError
+from domain.plan import Plan
+from domain.problem import Effort, Problem
+from domain.text import counted
+from hydraulics.network import Network
+from hydraulics.project import HydraulicsError
+from hydraulics.replay import Replay
+from hydraulics.simulator import Simulator
+from service.studies.options import StudyOptions
+from service.studies.outcome import Outcome
+from service.studies.output import needs_local_loop, prepare_folder, write_outcome
+from service.studies.study import Study, open_study
+
+_QUICK_TO_REPLAY = 2000  # nodes
+_TO_WRITE = 0.3  # s
+_REOPENING = 0.25  # of the time that it took to open the network and replay it
+
+
+def plan_to_folder(
+    options: StudyOptions, effort: Effort, folder: Path, began: float, say: Callable[[str], None]
+) -> Outcome:
+    """`began` is when the command did, by `time.monotonic`: the time limit counts from then."""
+    opening = time.monotonic()
+    study = open_study(options, "plan")
+    opening = time.monotonic() - opening
+    if study.installation.site.control.method == "plug-and-play":
+        raise InputError("plug-and-play learns for two days before it plans: try it with `watermaster simulate`")
+    prepare_folder(folder, study.files)
+    for note in study.notes:
+        say(note)
+    # plan.inp needs a replay for drives' speeds, and the report is the better for one.
+    network, actuators = study.network, study.problem.actuators
+    replays = len(network.node_ids) <= _QUICK_TO_REPLAY or any(needs_local_loop(network, each) for each in actuators)
+    solving = time.monotonic()
+    if options.time_limit is not None:
+        to_finish = _TO_WRITE + opening * (1 if replays else _REOPENING)
+        effort = replace(effort, seconds=max(began + options.time_limit - solving - to_finish, 0.1))
+    problem = replace(study.problem, effort=effort)
+    try:
+        plan = _search(study, problem)
+        seconds = time.monotonic() - solving
+        outcome = study.outcome(plan, seconds, _replay(network, problem, plan) if replays else None)
+    except HydraulicsError as error:
+        raise InputError(f"{study.network.name} cannot be planned: {error}") from None
+    write_outcome(outcome, folder)
+    return outcome
+
+
+def _search(study: Study, problem: Problem) -> Plan:
+    """The method's plan or, where Ctrl-C or EPANET stops it, the best so far."""
+    best: Plan | None = None
+    today = _as_today(study)
+    with _status_line() as show:
+
+        def keep(plan: Plan) -> None:
+            nonlocal best
+            best = plan
+            broken = f", {counted(len(plan.violations), 'limit')} not met" if plan.violations else ""
+            show(f"Best so far: cost {plan.bill.cost:,.2f}{broken}. Ctrl-C keeps it.")
+
+        try:
+            best = create_controller(study.installation.site, study.network).plan(problem, keep)
+        except (KeyboardInterrupt, HydraulicsError) as stop:
+            if (best := best or today) is None:
+                raise
+            why = f" ({stop})" if isinstance(stop, HydraulicsError) else ""
+            best = replace(best, notes=(*best.notes, f"The search stopped early{why}: this is the best plan so far."))
+    # The other methods are asked for by name, to see what they do.
+    if today and best.method == "slp" and rank_key(today) < rank_key(best):
+        return replace(today, notes=(*today.notes, *best.notes))
+    return best
+
+
+def _as_today(study: Study) -> Plan | None:
+    """The plan that commands nothing, held to all the limits. None where the file's settings are not allowed."""
+    network, problem, today = study.network, study.problem, study.today
+    if today is None:
+        return None
+    for actuator in problem.actuators:
+        own = network.own_settings(actuator.link)
+        numbers = [1.0 if setting == OPEN and actuator.kind == "speed" else setting for setting in own]
+        outside = any(isinstance(number, float) and not actuator.low <= number <= actuator.high for number in numbers)
+        if needs_local_loop(network, actuator) or (outside and actuator.kind != "on-off"):
+            return None
+    plan = judge(network, problem, today.file_setpoints, today, "today")
+    if any(fault.kind == "hold" for fault in plan.violations):  # it would run a pump that is out of service
+        return None
+    note = "Nothing better than today's operation was found, so the schedule is empty and the file's controls stay."
+    return replace(plan, setpoints=(), notes=(note,))
+
+
+def _replay(network: Network, problem: Problem, plan: Plan) -> Replay:
+    if problem.end.rule == "periodic":
+        levels = {tank: float(levels[0]) for tank, levels in plan.trace.tank_levels.items()}
+        problem = replace(problem, state=replace(problem.state, tank_levels=levels))
+    return replay_problem(Simulator(network, problem.actuators), problem, plan.setpoints)
+
+
+@contextmanager
+def _status_line() -> Iterator[Callable[[str], None]]:
+    console = Console(stderr=True)
+    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}")
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task("Planning")
+        yield lambda text: progress.update(task, description=text)

@@ -1,0 +1,128 @@
+"""One simulation, from its scenario to its outcome."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import replace
+
+from pydantic import ValidationError
+
+from adapters.plant.simulation import Plant
+from controllers.evaluation.baseline import allowance, end_rule
+from domain.actuator import Setting, is_running
+from domain.clock import DAY, HOUR
+from domain.errors import InputError
+from domain.site.control import ControlSection
+from domain.site.tags import SensorSection
+from domain.text import counted
+from hydraulics.consumers import excuse_shortfall
+from hydraulics.disturbances import Disturbances
+from hydraulics.network import Network
+from hydraulics.project import HydraulicsError
+from hydraulics.replay import Replay
+from service.control.loop.assembly import assemble
+from service.control.loop.cycle import ControlLoop
+from service.control.loop.lock_step import run_in_lock_step
+from service.control.operators.orders import HoldOrder
+from service.control.planning.cycle_timing import TimeBudget
+from service.control.records.alarms import EventsOnly
+from service.control.workers.executor import InlineExecutor
+from service.studies.outcome import Outcome
+from service.studies.simulation.in_process_plant import InProcessPlant
+from service.studies.simulation.run_log import RunLog
+from service.studies.simulation.scenario import Scenario
+from service.studies.study import Study, open_study
+from service.studies.telemetry_flags import telemetry_in_words
+
+_SCAN_EVERY = 60.0  # s
+
+
+def simulate(scenario: Scenario) -> Outcome:
+    """Raises `InputError`."""
+    return run_study(prepare(scenario), scenario)
+
+
+def prepare(scenario: Scenario) -> Study:
+    """The study, with sensors to read and a period to plan by."""
+    study = open_study(scenario.options, "simulate")
+    scenario.disturbances.check(study.network)
+    site, notes = study.installation.site, list(study.notes)
+    sensors = site.sensors or _usual_sensors(study.network)
+    if not site.sensors:
+        notes.append("Sensors: each tank's level, and each pump's flow and status.")
+    site = site.model_copy(update={"sensors": sensors, "control": _control(site.control, scenario)})
+    if words := _in_words(scenario.disturbances):
+        notes.append(f"The plant differs from the network file, for today's operation too: {words}.")
+    if words := telemetry_in_words(scenario.telemetry):
+        notes.append(f"Telemetry: {words}. Today's operation runs in the PLCs, and does not depend on it.")
+    return replace(study, installation=replace(study.installation, site=site), notes=tuple(notes))
+
+
+def run_study(study: Study, scenario: Scenario, show: Callable[[float], None] = lambda share: None) -> Outcome:
+    """It starts no process and writes no file. `show` hears what share of the run is done."""
+    problem, records, site = study.problem, EventsOnly(), study.installation.site
+    start, end = problem.start, problem.start + problem.horizon
+    links = problem.limits.flow_links
+    telemetry = replace(scenario.telemetry, seed=scenario.disturbances.seed)
+    try:
+        plant = Plant(study.network, start, problem.actuators, site.sensors, scenario.disturbances, links=links)
+        wired = InProcessPlant(plant, site, telemetry)
+        loop = assemble(study.installation, wired, records, InlineExecutor, study.today)
+        brief(loop, study, plant.settings())
+        if problem.end.rule == "levels" or (problem.end.price and loop.hmi.network):
+            loop.planner.finish = problem
+        run_log, hmi = RunLog(loop.hmi), loop.hmi
+        budget = TimeBudget(seconds=scenario.options.time_limit)
+        with hmi.subscription(run_log.hear), hmi.subscription(lambda _: show((hmi.now - start) / problem.horizon)):
+            asyncio.run(run_in_lock_step(loop, wired.advance_to, end, _SCAN_EVERY, budget, keep_accounts=False))
+        if _in_words(scenario.disturbances) and study.today:
+            twin = plant.twin()
+            twin.advance_to(end)
+            study = _measured_against(study, twin.replay())
+    except HydraulicsError as error:
+        raise InputError(f"{study.network.name} cannot be simulated: {error}") from None
+    return run_log.outcome(study, plant, records.events, telemetry)
+
+
+def brief(loop: ControlLoop, study: Study, first_settings: dict[str, Setting]) -> None:
+    """Tell the loop what the study's options ask for, beyond its site."""
+    problem, hmi = study.problem, loop.hmi
+    holds = (HoldOrder(str(number), "maintenance", hold) for number, hold in enumerate(problem.limits.holds))
+    hmi.orders = replace(hmi.orders, mode="automatic", holds=tuple(holds))
+    if problem.horizon <= DAY:  # a single day counts as if it were repeated, so a pump that runs at first has started
+        loop.monitor.duty.starts = {link: [problem.start] for link, s in first_settings.items() if is_running(s)}
+
+
+def _measured_against(study: Study, today: Replay) -> Study:
+    """The loop knows only the model. Its result is judged beside today's operation of the same disturbed plant."""
+    problem, network = study.problem, study.network
+    found = allowance(network, today, problem.limits.min_pressure, strict=study.end_option == "start")
+    consumers = study.installation.site.equitable.consumers
+    limits = excuse_shortfall(replace(problem.limits, allowance=found), network, consumers)
+    end = end_rule(network, today, problem.prices, study.end_option)
+    return replace(study, today=today, problem=replace(problem, limits=limits, end=end))
+
+
+def _usual_sensors(network: Network) -> tuple[SensorSection, ...]:
+    sensors = [SensorSection(tag=f"{tank.id} level", node=tank.id, quantity="level") for tank in network.tanks]
+    for pump in network.pumps:
+        sensors.append(SensorSection(tag=f"{pump.id} flow", link=pump.id, quantity="flow"))
+        sensors.append(SensorSection(tag=f"{pump.id} status", link=pump.id, quantity="status"))
+    return tuple(sensors)
+
+
+def _control(own: ControlSection, scenario: Scenario) -> ControlSection:
+    usual = {} if scenario.options.target.suffix.lower() == ".toml" else {"period": HOUR}
+    given = {key: value for key in ("period", "horizon") if (value := getattr(scenario, key)) is not None}
+    try:
+        return ControlSection.model_validate({**own.model_dump(), **usual, **given})
+    except ValidationError as error:
+        fault = error.errors()[0]
+        flag = f"--{fault['loc'][0]}" if fault["loc"] else "--period and --horizon"
+        raise InputError(f"{flag}: {fault['msg'].removeprefix('Value error, ')}") from None
+
+
+def _in_words(disturbances: Disturbances) -> str:
+    shares = ("demand_error", "demand_bias", "sensor_noise", "roughness_error", "pump_wear")
+    words = [f"{name.replace('_', ' ')} {share:.1%}" for name in shares if (share := getattr(disturbances, name))]
+    words += [counted(len(disturbances.incidents), "incident")] if disturbances.incidents else []
+    return ", ".join([*words, f"seed {disturbances.seed}"]) if words else ""

@@ -1,0 +1,47 @@
+"""What one simulation is asked to do."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from adapters.plant.outstations import Telemetry
+from domain.clock import HOUR
+from domain.errors import InputError
+from domain.units import unit_size
+from hydraulics.disturbances import Burst, Disturbances, FireFlow, Incident, PumpFailure
+from service.studies.options import StudyOptions
+
+_INCIDENT = re.compile(r"(?P<id>.+?)(?:=(?P<flow>[^=@]+))?(?:@(?P<start>[^:@]+)(?::(?P<end>[^:@]+))?)?")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """It pickles, so it can be sent to another process or machine."""
+
+    options: StudyOptions
+    disturbances: Disturbances = field(default_factory=Disturbances)
+    period: str | None = None  # such as "30 min". The default is a site file's own, or else an hour.
+    horizon: str | None = None
+    telemetry: Telemetry = field(default_factory=Telemetry)  # it takes the seed of `disturbances`
+
+
+def parse_incidents(failures: Sequence[str], bursts: Sequence[str], fires: Sequence[str]) -> tuple[Incident, ...]:
+    """From PUMP[@FROM[:TO]] and NODE=L/s[@FROM[:TO]], with times in hours of the run."""
+    incidents: list[Incident] = []
+    for text in failures:
+        pump, _, start, end = _parts("--pump-failure", text, "PUMP@FROM:TO, such as 10@30:36", has_flow=False)
+        incidents.append(PumpFailure(pump, start, end))
+    for flag, texts, kind in (("--burst", bursts, Burst), ("--fire-flow", fires, FireFlow)):
+        incidents += [kind(*_parts(flag, text, "NODE=L/s@FROM:TO, such as 15=40@30:36", True)) for text in texts]
+    return tuple(incidents)
+
+
+def _parts(flag: str, text: str, form: str, has_flow: bool) -> tuple[str, float, float, float]:
+    try:
+        if not (match := _INCIDENT.fullmatch(text)) or bool(match["flow"]) != has_flow:
+            raise ValueError
+        flow = float(match["flow"] or 0) * unit_size("flow", "L/s")
+        return match["id"], flow, float(match["start"] or 0) * HOUR, float(match["end"] or math.inf) * HOUR
+    except ValueError:
+        raise InputError(f'{flag}: cannot read "{text}": write {form}, with times in hours of the run') from None
