@@ -1,1 +1,1 @@
-"""The closed loop. The API knows it only through `desk.Desk`."""
+"""The closed loop. The API knows it only through `operators.interface.OperatorInterface`."""

@@ -5,10 +5,18 @@ from functools import partial
 from typing import Any
 
 from hydraulics.replay import Replay
+from service.control.dispatch.dispatcher import Dispatcher
 from service.control.loop.cycle import ControlLoop
-from service.control.monitoring.scada_monitor import PlantLink
+from service.control.monitoring.scada_monitor import PlantLink, ScadaMonitor
 from service.control.operators.interface import OperatorInterface
-from service.control.records.alarms import Records
+from service.control.planning.cycle_timing import CycleTiming
+from service.control.planning.fallback_chain import FallbackChain
+from service.control.planning.observer import StateObserver
+from service.control.planning.planner import Planner
+from service.control.plant.stations import plc_stations
+from service.control.plant.topology import SupplyTopology
+from service.control.records.alarms import Alarms, Records
+from service.control.safety.supervisor import SafetySupervisor
 from service.control.workers.executor import Executor
 from service.control.workers.model_worker import ModelWorker
 from service.control.workers.solver_worker import SolverWorker
@@ -24,7 +32,7 @@ def assemble(
     executor: Callable[[Callable[[], Any]], Executor[Any]],
     today: Replay | None = None,
 ) -> ControlLoop:
-    """`workplace` hosts the solver and the analyst. `today` is the network's own operation over a study."""
+    """`executor` hosts the solver and the model worker. `today` is the network's own operation over a study."""
     site = installation.site
     # Where a plug-and-play site names a network, that is only the plant to practise on.
     network = None if site.control.method == "plug-and-play" else installation.network
@@ -34,6 +42,22 @@ def assemble(
     imported = imported_factors(site, network, installation.clock)
     solver = executor(partial(SolverWorker, site, network))
     model_worker = executor(partial(ModelWorker, installation, network, imported, today)) if network else None
-    loop = ControlLoop(hmi, link, records, solver, model_worker)
-    loop.planner.past = () if network else past_readings(site)
-    return loop
+    alarms, topology = Alarms(records), SupplyTopology.of(site, network, installation.actuators)
+    stations = plc_stations(site, network, [*hmi.actuators], topology)
+    monitor = ScadaMonitor(hmi, topology, stations, records, alarms)
+    safety = SafetySupervisor(hmi, monitor, topology, stations, model_worker, records, alarms)
+    planner = Planner(hmi, monitor, safety, solver, model_worker, records, alarms)
+    planner.imported_readings = () if network else past_readings(site)
+    file_switched = (*network.switched_links, *network.speed_patterned) if network else ()
+    return ControlLoop(
+        hmi=hmi,
+        link=link,
+        monitor=monitor,
+        observer=StateObserver(hmi, monitor, model_worker, records, alarms),
+        planner=planner,
+        fallback=FallbackChain(model_worker, topology, frozenset(hmi.actuators.keys() & file_switched)),
+        dispatcher=Dispatcher(hmi, link, monitor, safety, topology, stations, records, alarms),
+        timing=CycleTiming(site.control),
+        records=records,
+        alarms=alarms,
+    )

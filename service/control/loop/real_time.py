@@ -25,7 +25,7 @@ _BEAT = 0.4  # all of these are real seconds
 _BEATS_MISSED = 3.0
 _SHORTEST_WAIT = 0.02
 _PROMPT_WRITE = 0.1  # the next scan waits this long for the last one's writes, even if it is due
-_FIRST_POLLS = 0.21  # apart, until the clock's pace is known
+_FIRST_POLLS = 0.21  # apart, until the clock's rate is known
 _HISTORY_PATIENCE = 5.0
 _SOON_ENOUGH = 1.0  # an order waits this long for the next scan, and does not get one of its own
 
@@ -41,10 +41,10 @@ class RealTimeRunner:
     async def run(self) -> None:
         """Until it is cancelled. The heartbeat then stops, and the PLC takes over."""
         try:
-            with self._hmi.subscription(self._hear):
+            with self._hmi.subscription(self._on_change):
                 async with asyncio.TaskGroup() as tasks:
                     for work in (self._scan, self._act, self._beat, self._cycle):
-                        tasks.create_task(self._for_ever(work))
+                        tasks.create_task(self._repeat(work))
         finally:
             if self._hmi.live.leader:
                 self._loop.dispatcher.stand_down("the service is stopping", alarm=False)
@@ -68,7 +68,7 @@ class RealTimeRunner:
         elif not self._term:
             hmi.publish("scan", reason="this instance is on standby")
 
-    async def _for_ever(self, work: Callable[[], Awaitable[None]]) -> None:
+    async def _repeat(self, work: Callable[[], Awaitable[None]]) -> None:
         while True:
             try:
                 await work()
@@ -81,7 +81,7 @@ class RealTimeRunner:
         loop, hmi, began = self._loop, self._hmi, time.monotonic()
         self._scan_now.clear()
         await self.follow_lease()
-        wait = self._poll if self._paced else min(self._poll, _FIRST_POLLS)
+        wait = self._poll if self._knows_clock_rate else min(self._poll, _FIRST_POLLS)
         try:
             was_stale = hmi.stale
             await loop.scan()
@@ -125,7 +125,7 @@ class RealTimeRunner:
         await self._cycle_now.wait()
         self._cycle_now.clear()
         loop, live = self._loop, self._hmi.live
-        if loop.due and live.leader and live.connected and self._paced:
+        if loop.due and live.leader and live.connected and self._knows_clock_rate:
             with suppress(ScadaError):
                 await loop.cycle(loop.timing.budget())
             if self._look_ahead() < self._poll:
@@ -141,11 +141,11 @@ class RealTimeRunner:
         return (min(later, default=inf) - now) / loop.timing.rate
 
     @property
-    def _paced(self) -> bool:
+    def _knows_clock_rate(self) -> bool:
         scada = self._hmi.site.scada
         return self._loop.timing.known or not (scada and scada.clock)
 
-    def _hear(self, change: Change) -> None:
+    def _on_change(self, change: Change) -> None:
         if change == "orders" and self._poll > _SOON_ENOUGH:
             self._scan_now.set()
 

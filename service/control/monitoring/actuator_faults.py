@@ -17,7 +17,7 @@ Symptom = Literal["answer", "write"]
 
 
 @dataclass
-class _Doubt:
+class _Evidence:
     since: float
     last: float
     scans: int = 1
@@ -26,14 +26,14 @@ class _Doubt:
 class ActuatorFaults:
     def __init__(self, control: ControlSection, topology: SupplyTopology, alarms: Alarms) -> None:
         self._control, self._topology, self._alarms = control, topology, alarms
-        self._doubts: dict[tuple[str, str], _Doubt] = {}
+        self._evidence: dict[tuple[str, str], _Evidence] = {}
         self._switched_out: dict[str, Hold] = {}
         self.failed: dict[str, Hold] = {}  # until each is tried again
         self.unwritable: set[str] = set()  # those of them whose tags take no write
         self.last_pumps: set[str] = set()  # those that do not answer, and stay in the plan for want of another
 
     @property
-    def faults(self) -> tuple[Hold, ...]:
+    def holds(self) -> tuple[Hold, ...]:
         return (*self.failed.values(), *self._switched_out.values())
 
     @property
@@ -43,9 +43,9 @@ class ActuatorFaults:
         return stopped - self._switched_out.keys()
 
     @property
-    def in_doubt(self) -> set[str]:
+    def contradicted(self) -> set[str]:
         """Pumps whose sensors contradict their commands."""
-        return {link for link, what in self._doubts if what == "answer"} | self.last_pumps
+        return {link for link, what in self._evidence if what == "answer"} | self.last_pumps
 
     def inspect(self, poll: Poll, settings: Mapping[str, Setting]) -> bool:
         """Follow the local and availability switches, and let old faults lapse. True if the faults changed."""
@@ -63,7 +63,7 @@ class ActuatorFaults:
             out = trouble and f"{trouble}, so plans do without it"
             news |= self._alarms.follow(now, "actuator-out", link, out, f"{link} is back in the plan")
             if link in self.failed and not self.failed[link].start <= now < self.failed[link].end:
-                news |= self.acquit(now, link, f"{link} will be tried again")
+                news |= self.clear_fault(now, link, f"{link} will be tried again")
         return news
 
     def suspect(
@@ -81,19 +81,23 @@ class ActuatorFaults:
         `seen_at` is the time of the evidence, if that is not now. It must be seen at `scans` different times.
         """
         if trouble is None or link in self.failed:
-            self._doubts.pop((link, what), None)
+            self._evidence.pop((link, what), None)
             return False
         seen = now if seen_at is None else seen_at
-        doubt = self._doubts.setdefault((link, what), _Doubt(seen, seen))
-        doubt.scans, doubt.since, doubt.last = doubt.scans + (seen != doubt.last), min(doubt.since, seen), seen
-        if doubt.scans < scans or seen - doubt.since < self._control.answer_within:
+        evidence = self._evidence.setdefault((link, what), _Evidence(seen, seen))
+        evidence.scans, evidence.since, evidence.last = (
+            evidence.scans + (seen != evidence.last),
+            min(evidence.since, seen),
+            seen,
+        )
+        if evidence.scans < scans or seen - evidence.since < self._control.answer_within:
             return False
-        del self._doubts[link, what]
+        del self._evidence[link, what]
         return self.take_out(now, link, what, trouble, stuck_at)
 
     def take_out(self, now: float, link: str, what: Symptom, trouble: str, stuck_at: Setting) -> bool:
         """True if that is news. A pump that will not run stays in the plan while nothing else can do its work."""
-        out = [hold.link for hold in self.faults if not is_running(hold.setting)]
+        out = [hold.link for hold in self.holds if not is_running(hold.setting)]
         may_stay = what == "answer" and not is_running(stuck_at) and link in self._topology.pumps
         if may_stay and (dependant := self._topology.depends_on(link, out)):
             self.last_pumps.add(link)
@@ -109,11 +113,11 @@ class ActuatorFaults:
         self.last_pumps.discard(hold.link)
         self._alarms.follow(hold.start, "actuator-fault", hold.link, f"{trouble}, so it is taken out of the plan", "")
 
-    def acquit(self, now: float, link: str, why: str) -> bool:
+    def clear_fault(self, now: float, link: str, why: str) -> bool:
         """Drop what is held against a link. True if it had been found at fault."""
         self.failed.pop(link, None)
         self.unwritable.discard(link)
         self.last_pumps.discard(link)
         for what in ("answer", "write"):
-            self._doubts.pop((link, what), None)
+            self._evidence.pop((link, what), None)
         return self._alarms.follow(now, "actuator-fault", link, None, why)

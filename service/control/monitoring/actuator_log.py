@@ -39,7 +39,7 @@ class _UnconfirmedSwitch:
     point: Setpoint  # as it is logged, at its expected arrival
     before: DutyLog  # the link's own log without it
     unseen_at: float  # the latest reading that shows it had not happened
-    telling: bool  # whether the link was seen in the other state before, so that it tells of the delay
+    shows_delay: bool  # whether the link was seen in the other state before, so that it tells of the delay
     superseded: bool = False
 
 
@@ -87,11 +87,11 @@ class ActuatorLog:
         if switch and not switch.superseded and last and last.repeat and same_state:
             self._move(switch, point)  # the first one was lost
         elif running != is_running(self.duty.settings.get(link, setting)):
-            if switch and not switch.superseded and switch.telling and now - switch.first_sent < _LONGEST_DELAY:
+            if switch and not switch.superseded and switch.shows_delay and now - switch.first_sent < _LONGEST_DELAY:
                 switch.superseded = True  # it may yet be seen, and tell of a delay longer than was thought
             else:
-                telling = seen is not None and seen.running == (not running) and (not switch or switch.superseded)
-                self._switches[link] = _UnconfirmedSwitch(now, point, self.duty.of(link), now, telling)
+                shows_delay = seen is not None and seen.running == (not running) and (not switch or switch.superseded)
+                self._switches[link] = _UnconfirmedSwitch(now, point, self.duty.of(link), now, shows_delay)
         self.note(point)
 
     def learn(self, link: str, seen: Feedback) -> bool:
@@ -106,7 +106,7 @@ class ActuatorLog:
                 del self._switches[link]
             return False
         del self._switches[link]
-        if switch.telling and switch.unseen_at - switch.first_sent < _LONGEST_DELAY:
+        if switch.shows_delay and switch.unseen_at - switch.first_sent < _LONGEST_DELAY:
             self.delays.observe(link, switch.unseen_at - switch.first_sent, seen.time - switch.first_sent)
             self._records.remember("command-delays", self.delays.to_json())
         if not switch.superseded and self.duty.settings.get(link) == switch.point.setting:

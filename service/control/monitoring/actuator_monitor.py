@@ -50,7 +50,7 @@ class ActuatorMonitor:
             if station.takes_count
         }
         self.log = ActuatorLog(CommandDelays(hmi.actuators, given), records)
-        self.equipment = ActuatorFaults(hmi.site.control, topology, alarms)
+        self.faults = ActuatorFaults(hmi.site.control, topology, alarms)
         self.pairs = LevelPairs(sections, topology.tanks)
         self.feedback: dict[str, Feedback] = {}
         self.tags: dict[str, Command] = {}  # what each one's tags hold, or will once its command has arrived
@@ -82,16 +82,16 @@ class ActuatorMonitor:
         self.tags[link] = result.setting
         self.log.note_command(now, link, result.setting, setting, shown, self.feedback.get(link))
 
-    def take(self, poll: Poll, readings: Sequence[Reading], supervised: Collection[str]) -> bool:
+    def update(self, poll: Poll, readings: Sequence[Reading], supervised: Collection[str]) -> bool:
         """`supervised` links have a heartbeat that counts. True if a fault has come or gone."""
-        now, log, equipment, news = poll.time, self.log, self.equipment, False
+        now, log, faults, news = poll.time, self.log, self.faults, False
         earlier, self.feedback, self.local = self.feedback, self._reader.read(readings), poll.local
-        out = {hold.link for hold in equipment.faults} | poll.local | poll.unavailable
+        out = {hold.link for hold in faults.holds} | poll.local | poll.unavailable
         driven = [link for link in supervised if link not in out and link not in self._unsettled]
         settled = [link for link in self._hmi.actuators if link not in self._unsettled]
         for link in settled:
-            if (seen := self.feedback.get(link)) and log.learn(link, seen) and link not in equipment.unwritable:
-                news |= equipment.acquit(now, link, f"{link} has followed its command")
+            if (seen := self.feedback.get(link)) and log.learn(link, seen) and link not in faults.unwritable:
+                news |= faults.clear_fault(now, link, f"{link} has followed its command")
             news |= self._follow_tag(poll, link, link in driven)
         for pumps in self.counted.values():
             self._follow_plcs_choice([pump for pump in pumps if pump in driven])
@@ -100,7 +100,7 @@ class ActuatorMonitor:
                 self._note_tag(now, link)
             else:
                 self._note_sensors(now, link, earlier.get(link))
-        news |= equipment.inspect(poll, log.duty.settings)
+        news |= faults.inspect(poll, log.duty.settings)
         for link in self._topology.pumps.intersection(settled):
             news |= self._judge(now, link, link in driven)
         return news
@@ -153,7 +153,7 @@ class ActuatorMonitor:
             return False
         self.log.retract(link)
         del self.log.sent[link]
-        return self.equipment.take_out(poll.time, link, "write", trouble, self.log.duty.settings.get(link, CLOSED))
+        return self.faults.take_out(poll.time, link, "write", trouble, self.log.duty.settings.get(link, CLOSED))
 
     def _shows(self, poll: Poll, link: str, held: Command | None, sent: SentCommand) -> bool:
         if station := self._station_counting(link):
@@ -215,18 +215,18 @@ class ActuatorMonitor:
         """Only a reading that was taken after its command could have arrived counts against a pump."""
         seen, sent, delay = self.feedback.get(pump), self.log.sent.get(pump), self.log.delays.by_link[pump]
         must_run = self._must_run(pump) if driven else None
-        if seen and seen.running and pump in self.equipment.last_pumps:
-            return self.equipment.acquit(now, pump, f"{pump} runs again")
+        if seen and seen.running and pump in self.faults.last_pumps:
+            return self.faults.clear_fault(now, pump, f"{pump} runs again")
         if seen is None or seen.running is None or must_run in (None, seen.running) or (must_run and self._idles(pump)):
             if sent:
                 sent.repeated = inf
-            return self.equipment.suspect(now, pump, "answer", None, CLOSED)
+            return self.faults.suspect(now, pump, "answer", None, CLOSED)
         # Telemetry loses commands, so one is sent again before its pump is blamed.
         patience = max(delay.expected + 2 * delay.sd, self._hmi.site.control.answer_within / 2)
         if sent and seen.since > sent.time + patience and now - sent.time >= self._hmi.site.control.answer_within:
             sent.repeat = True
         if sent and seen.since <= sent.switched + delay.longest:
-            return self.equipment.suspect(now, pump, "answer", None, CLOSED)
+            return self.faults.suspect(now, pump, "answer", None, CLOSED)
         trouble = f"pump {pump} does not {'run' if must_run else 'stop'} when it is told to"
         if sent:
             trouble += f": {seen.tag} shows that {(seen.time - sent.switched) / 60:.0f} min after the command"
@@ -234,7 +234,7 @@ class ActuatorMonitor:
         stuck_at: Setting = CLOSED if must_run else OPEN
         ignored_twice = sent is None or seen.since > sent.repeated + delay.longest
         scans = (_SLOW_REPORTS if slow else PROMPT_SCANS) if ignored_twice else inf
-        return self.equipment.suspect(now, pump, "answer", trouble, stuck_at, seen.time if slow else now, scans)
+        return self.faults.suspect(now, pump, "answer", trouble, stuck_at, seen.time if slow else now, scans)
 
     def _must_run(self, pump: str) -> bool | None:
         if pump not in self.pairs:

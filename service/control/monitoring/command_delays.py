@@ -7,13 +7,13 @@ interval-censored observations. What the other actuators have shown is each one'
 
 from collections import deque
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from domain.arrays import Floats
+from service.control.records.status import Delay
 
 _MEANS = np.r_[0:600:15, 600:1800:30, 1800:3601:120].astype(float)[:, None]  # s
 _SPREADS = np.array([5.0, 30.0, 120.0, 400.0, 1000.0])  # s
@@ -24,17 +24,6 @@ _LIKE_THE_REST = 0.97  # the chance that an actuator's delay is that of the othe
 _KEPT = 24  # observations of each actuator, so that a changed delay is followed
 _LONGEST_QUANTILE = 0.98
 _LEAST_LONGEST = 30.0  # s
-
-
-@dataclass(frozen=True)
-class Delay:
-    """In seconds."""
-
-    expected: float  # the median
-    sd: float  # of one command's delay about `expected`
-    longest: float  # by which nearly every command has arrived
-    observations: int = 0  # of this actuator's own
-    given: bool = False  # by the site file
 
 
 class CommandDelays:
@@ -99,11 +88,13 @@ def _log_likelihood(bounds: Iterable[tuple[float, float]]) -> Floats:
 
 
 def _posterior(prior: Floats, log_likelihood: Floats) -> Floats:
+    """Bayes' rule on the grid. All three arrays are (means, spreads)."""
     weights = prior * np.exp(log_likelihood - log_likelihood.max()) + 1e-300
     return weights / weights.sum()
 
 
 def _summary(weights: Floats, observations: int) -> Delay:
+    """The median of the posterior `weights`, and the spread and upper quantile of the predictive distribution."""
     means = _MEANS[:, 0]
     expected = float(means[np.searchsorted(weights.sum(axis=1).cumsum(), 0.5)])
     variance = float((weights * ((_MEANS - expected) ** 2 + _SPREADS**2 * (_MEANS > 0))).sum())

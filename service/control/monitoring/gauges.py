@@ -26,7 +26,7 @@ class Gauges:
         self._unseen_falls: dict[str, float] = {}  # m, by the model, since then
         self._estimate: Estimate | None = None
 
-    def take(self, now: float, readings: Iterable[Reading], estimate: Estimate | None, timing: ReportTiming) -> None:
+    def update(self, now: float, readings: Iterable[Reading], estimate: Estimate | None, timing: ReportTiming) -> None:
         fits = estimate.sensors if estimate else {}
         levels: dict[str, Reading] = {}
         pressures: dict[str, Reading] = {}

@@ -63,6 +63,14 @@ class ScadaMonitor:
     def duty(self) -> DutyLog:
         return self.actuators.log.duty
 
+    @property
+    def unwritable_links(self) -> frozenset[str]:
+        return frozenset(self.actuators.faults.unwritable)
+
+    def begin_poll(self) -> None:
+        """Call before each poll, so that one which overlaps a write is not taken for the write's result."""
+        self.actuators.begin_poll()
+
     def resume(self, now: float) -> None:
         """Take up what the last run, or the last leader, remembered."""
         self._checker = ReadingChecker(self._hmi.site, self._hmi.network, self._alarms.resume(now))
@@ -70,25 +78,25 @@ class ScadaMonitor:
         self.actuators.log.resume(self._hmi.actuators)
         for fault in self._records.recall("faults", []):
             if fault["link"] in self._hmi.actuators:
-                self.actuators.equipment.fail(Hold(**fault), f"{fault['link']} did not answer before the restart")
+                self.actuators.faults.fail(Hold(**fault), f"{fault['link']} did not answer before the restart")
 
     @property
     def learnable(self) -> Sequence[Reading]:
         """The readings that the method wants, if it is one that learns from them."""
         return (self.samples or self._hmi.live.readings) if self._hmi.site.control.method in _LEARNERS else ()
 
-    async def take(self, poll: Poll) -> bool:
+    async def update(self, poll: Poll) -> bool:
         """Check a scan, and learn from it what the actuators do. True if that calls for a new plan."""
         hmi, actuators, now, news = self._hmi, self.actuators, poll.time, False
         readings, events = await self._checked(poll)
-        self.gauges.take(now, readings, self.estimate, self._checker.timing)
+        self.gauges.update(now, readings, self.estimate, self._checker.timing)
         self.tag_faults = poll.faults
         if hmi.live.leader:
             if (ahead := actuators.log.ahead_of(now)) > 1:
                 self.shift(-ahead)  # the clock went back while the service was down
             self._alarms.report(events)
             self._records.record_readings(readings)
-            news = actuators.take(poll, readings, hmi.live.supervised)
+            news = actuators.update(poll, readings, hmi.live.supervised)
             self._remember(now)
             if hmi.site.control.method in _LEARNERS and not 0 <= now - self._sampled < _SAMPLE_EVERY:
                 self._sampled = now
@@ -96,7 +104,7 @@ class ScadaMonitor:
         settings = actuators.log.settings_at(now) if hmi.live.leader else actuators.as_seen(poll, readings)
         seen = {"time": now, "connected": True, "read_at": time.time(), "readings": readings, "settings": settings}
         learned = {"timing": self._checker.timing, "delays": actuators.log.delays.by_link}
-        hmi.publish("scan", **seen, **learned, faults=actuators.equipment.faults)
+        hmi.publish("scan", **seen, **learned, faults=actuators.faults.holds)
         return news
 
     def record_settings(self) -> None:
@@ -117,7 +125,7 @@ class ScadaMonitor:
         return tuple(readings), events
 
     def _remember(self, now: float) -> None:
-        self._records.remember("faults", [vars(hold) for hold in self.actuators.equipment.failed.values()])
+        self._records.remember("faults", [vars(hold) for hold in self.actuators.faults.failed.values()])
         if not 0 <= now - self._timing_kept < _KEEP_TIMING_EVERY:
             self._timing_kept = now
             self._records.remember("report-timing", self._checker.timing.to_json())

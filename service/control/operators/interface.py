@@ -1,4 +1,4 @@
-"""The control desk: all that the API reads of the running service, and every command that it can give.
+"""All that the API reads of the running service, and every command that it can give.
 
 Call it from the event loop's thread. A bad value raises `InputError`, and a command that the present state does not
 allow raises `Refused`. An order is on disk when its call returns, and the loop acts on it at once.

@@ -13,8 +13,7 @@ from domain.problem import Problem
 from domain.state import State
 from service.control.monitoring.actuator_log import ActuatorLog
 from service.control.operators.interface import OperatorInterface
-from service.control.planning.cycle_timing import NO_HURRY
-from service.control.workers.executor import Executor, WorkFailed
+from service.control.workers.executor import LONG_DEADLINE, Executor, WorkFailed
 from service.control.workers.model_worker import ModelWorker
 
 _WORTH_A_SWAP = 20.0  # h2: the hours by which two pumps differ, times those by which their parts do
@@ -34,12 +33,12 @@ class DutySharing:
             return plan
         try:
             if self._groups is None:
-                self._groups = await self._model_worker.call(NO_HURRY, ModelWorker.equal_pumps)
+                self._groups = await self._model_worker.call(LONG_DEADLINE, ModelWorker.equal_pumps)
             hours = {link: self._log.duty.running_time(link, problem.start) / HOUR for link in self._hmi.actuators}
             held = {hold.link for hold in problem.limits.holds}
             if (setpoints := shared_setpoints(plan, self._groups, problem.state, hours, held)) is None:
                 return plan
-            other = await self._model_worker.call(NO_HURRY, ModelWorker.verify, problem, setpoints, plan.method)
+            other = await self._model_worker.call(LONG_DEADLINE, ModelWorker.verify, problem, setpoints, plan.method)
         except WorkFailed:
             return plan
         flaws, new_flaws = ({(fault.kind, fault.where) for fault in each.violations} for each in (plan, other))

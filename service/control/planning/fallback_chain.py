@@ -1,4 +1,4 @@
-"""The fallback ladder: which plan to carry out, when the new one is missing or flawed."""
+"""The fallback chain: which plan to carry out, when the new one is missing or flawed."""
 
 import math
 from collections.abc import Awaitable, Collection
@@ -10,15 +10,19 @@ from domain.errors import InputError
 from domain.limits import Limits
 from domain.plan import Plan, Violation
 from domain.problem import End, Problem
-from service.control.planning.cycle_timing import NO_HURRY
+from service.control.planning.case import PlanningCase
 from service.control.planning.setpoint_schedule import overlaid
 from service.control.plant.topology import SupplyTopology
 from service.control.records.status import IssuedPlan, Rung
-from service.control.workers.executor import Executor, WorkFailed
+from service.control.workers.executor import LONG_DEADLINE, Executor, WorkFailed
 from service.control.workers.model_worker import ModelWorker
 
-_DANGER = 100.0  # the harm of going without water. A metre under a level limit is 1.
-_NO_MATTER = 0.05
+# Plans are compared by a score of their violations, in which a metre under a level limit is 1.
+_SUPPLY_LOST = 100.0
+_MOST_FOR_A_LEVEL, _MOST_FOR_A_PRESSURE = 5.0, 2.0
+_PRESSURE_PER_POINT = 5.0  # m
+_NEGLIGIBLE = 0.05
+_CLEARLY_BETTER = 0.5  # of the new plan's score, which a lower rung must beat
 _SOON = 2  # periods
 _DUTY = ("starts", "run-time", "rest-time", "travel", "hold")
 
@@ -31,51 +35,56 @@ class FallbackChoice:
 
 
 class FallbackChain:
-    """Without an analyst there is no model: the last plan cannot be checked, and there are no level rules."""
+    """Without a model worker there is no model: the last plan cannot be checked, and there are no level rules."""
 
     def __init__(
         self, model_worker: Executor[ModelWorker] | None, topology: SupplyTopology, switched: frozenset[str]
     ) -> None:
         self._model_worker, self._topology, self._switched = model_worker, topology, switched
 
-    async def choose(
-        self, problem: Problem, limits: Limits, new: Plan | str, last: IssuedPlan | None, unwritable: Collection[str]
-    ) -> FallbackChoice:
-        """`new` is the method's plan, or why there is none. `limits` are the problem's, without margins or faults.
-
-        The `unwritable` links take no command from the service, but the PLC can still work them.
-        """
-        steps: list[FallbackChoice] = []
+    async def verify(self, case: PlanningCase, new: Plan | str) -> FallbackChoice:
+        """Choose what to carry out. `new` is the method's plan, or why there is none."""
+        if why_none := case.unobservable or case.handed_back:
+            return FallbackChoice("plc", why_none)
+        problem, limits, last = case.problem, case.limits, case.last
+        choices: list[FallbackChoice] = []
         if isinstance(new, Plan):
-            new = await self._finished(problem, limits, new)
-            steps.append(FallbackChoice("plan", "a new plan is in force", IssuedPlan(_new_id(), new)))
+            new = await self._completed(problem, limits, new)
+            choices.append(FallbackChoice("plan", "a new plan is in force", IssuedPlan(_new_id(), new)))
             if not new.violations or not self._model_worker:
-                return steps[0]
+                return choices[0]
         why = f"no new plan came: {new}" if isinstance(new, str) else f"in the new plan, {new.violations[0].message}"
         flawed_from = min(fault.time for fault in new.violations) if isinstance(new, Plan) else problem.start
-        if last and (rest := await self.rest_of(problem, limits, last)):
-            step = FallbackChoice("last-plan", why, rest)
+        if last and (rest := await self.rest_of(case, last)):
+            choice = FallbackChoice("last-plan", why, rest)
             if not rest.plan.violations and flawed_from <= rest.plan.end:
-                return step
+                return choice
             if isinstance(new, str):
-                if self._harm(rest.plan) <= min(self._harm(last.plan) + _NO_MATTER, _DANGER - 1):
-                    return step
-                steps.append(step)
-        if isinstance(new, Plan) and self._pressing_harm(new, problem) <= _NO_MATTER:
-            return steps[0]
+                if self._score(rest.plan) <= min(self._score(last.plan) + _NEGLIGIBLE, _SUPPLY_LOST - 1):
+                    return choice
+                choices.append(choice)
+        if isinstance(new, Plan) and self._urgent_score(new, problem) <= _NEGLIGIBLE:
+            return choices[0]
         model_worker = self._model_worker if self._topology.pumps else None
-        if model_worker and (rules := await _tried(model_worker.call(NO_HURRY, ModelWorker.level_rules, problem))):
-            steps.append(
-                FallbackChoice("level-rules", why, IssuedPlan(_new_id(), await self._finished(problem, limits, rules)))
+        if model_worker and (
+            rules := await _or_none(model_worker.call(LONG_DEADLINE, ModelWorker.level_rules, problem))
+        ):
+            choices.append(
+                FallbackChoice("level-rules", why, IssuedPlan(_new_id(), await self._completed(problem, limits, rules)))
             )
-        best, harm = self._least_bad(problem, steps)
+        best, harm = self._least_bad(problem, choices)
         # The PLC knows nothing of holds, so a stop that an operator has ordered keeps the service in control.
-        if _DANGER <= harm < math.inf and not limits.holds and await self._plc_keeps_supply(problem, unwritable):
+        if (
+            _SUPPLY_LOST <= harm < math.inf
+            and not limits.holds
+            and await self._plc_keeps_supply(problem, case.unwritable)
+        ):
             return FallbackChoice("plc", f"{why}; only the PLC's own rules keep the supply")
         return best or FallbackChoice("plc", why)
 
-    async def rest_of(self, problem: Problem, limits: Limits, last: IssuedPlan) -> IssuedPlan | None:
+    async def rest_of(self, case: PlanningCase, last: IssuedPlan) -> IssuedPlan | None:
         """What remains of a plan, replayed from the present state. None if too little does."""
+        problem, limits = case.problem, case.limits
         plan, left = last.plan, min(round(last.plan.end - problem.start), problem.horizon)
         if left < min(problem.period, problem.horizon) / 2 or plan.start > problem.start + problem.period:
             return None
@@ -83,26 +92,27 @@ class FallbackChain:
             return last
         shorter = replace(problem, horizon=left, end=problem.end if left == problem.horizon else End())
         setpoints = overlaid(plan.setpoints, problem.limits.holds, problem.start)
-        links = {actuator.link for actuator in problem.actuators}
-        setpoints = [point for point in setpoints if point.time < plan.end and point.link in links]
-        rest = await _tried(self._model_worker.call(NO_HURRY, ModelWorker.verify, shorter, setpoints, plan.method))
+        setpoints = [point for point in setpoints if point.time < plan.end and point.link in case.links]
+        rest = await _or_none(
+            self._model_worker.call(LONG_DEADLINE, ModelWorker.verify, shorter, setpoints, plan.method)
+        )
         if rest is None:
             return None
         return IssuedPlan(
-            last.id, replace(await self._finished(shorter, limits, rest), notes=plan.notes, details=plan.details)
+            last.id, replace(await self._completed(shorter, limits, rest), notes=plan.notes, details=plan.details)
         )
 
     def still_holds(self, rest: Plan, original: Plan) -> bool:
-        return self._harm(rest) <= self._harm(original) + _NO_MATTER
+        return self._score(rest) <= self._score(original) + _NEGLIGIBLE
 
-    def _least_bad(self, problem: Problem, steps: list[FallbackChoice]) -> tuple[FallbackChoice | None, float]:
+    def _least_bad(self, problem: Problem, choices: list[FallbackChoice]) -> tuple[FallbackChoice | None, float]:
         """A lower rung must be clearly better. A tank that starts under its limit mars every plan alike."""
         best, least = None, math.inf
-        for step in steps:
-            assert step.issued
-            harm = self._pressing_harm(step.issued.plan, problem)
-            if best is None or harm < (0.5 if best.rung == "plan" else 1.0) * least - _NO_MATTER:
-                best, least = step, harm
+        for choice in choices:
+            assert choice.issued
+            harm = self._urgent_score(choice.issued.plan, problem)
+            if best is None or harm < (_CLEARLY_BETTER if best.rung == "plan" else 1.0) * least - _NEGLIGIBLE:
+                best, least = choice, harm
         return best, least
 
     async def _plc_keeps_supply(self, problem: Problem, unwritable: Collection[str]) -> bool:
@@ -110,15 +120,18 @@ class FallbackChain:
             return False
         stuck = overlaid((), (hold for hold in problem.limits.holds if hold.link not in unwritable), problem.start)
         free = replace(problem, actuators=(), limits=replace(problem.limits, holds=()))
-        own = await _tried(self._model_worker.call(NO_HURRY, ModelWorker.verify, free, stuck, "plc"))
-        return own is not None and not any(map(self._is_danger, own.violations))
+        own = await _or_none(self._model_worker.call(LONG_DEADLINE, ModelWorker.verify, free, stuck, "plc"))
+        return own is not None and not any(map(self._loses_supply, own.violations))
 
-    async def _finished(self, problem: Problem, limits: Limits, plan: Plan) -> Plan:
+    async def _completed(self, problem: Problem, limits: Limits, plan: Plan) -> Plan:
         if self._model_worker and self._switched - {point.link for point in plan.setpoints}:
-            plan = await _tried(self._model_worker.call(NO_HURRY, ModelWorker.spell_out, problem, plan)) or plan
-        return self._sifted(plan, limits)
+            plan = (
+                await _or_none(self._model_worker.call(LONG_DEADLINE, ModelWorker.with_file_setpoints, problem, plan))
+                or plan
+            )
+        return self._without_margin_violations(plan, limits)
 
-    def _sifted(self, plan: Plan, limits: Limits) -> Plan:
+    def _without_margin_violations(self, plan: Plan, limits: Limits) -> Plan:
         """A level or a pressure inside its margin breaks no limit."""
 
         def breaks(fault: Violation) -> bool:
@@ -129,7 +142,7 @@ class FallbackChain:
                     fault.value
                     > limits.level_range(fault.where, *self._topology.tanks[fault.where])[1] + LEVEL_TOLERANCE
                 )
-            if fault.kind != "low-level" or fault.where not in self._topology.tanks or self._is_danger(fault):
+            if fault.kind != "low-level" or fault.where not in self._topology.tanks or self._loses_supply(fault):
                 return True
             return (
                 fault.value < limits.level_range(fault.where, *self._topology.tanks[fault.where])[0] - LEVEL_TOLERANCE
@@ -137,29 +150,31 @@ class FallbackChain:
 
         return replace(plan, violations=tuple(filter(breaks, plan.violations)))
 
-    def _is_danger(self, fault: Violation) -> bool:
+    def _loses_supply(self, fault: Violation) -> bool:
         if fault.kind == "low-level" and fault.where in self._topology.tanks:
             return fault.value <= self._topology.tanks[fault.where][0] + 2 * EMPTY_LEVEL
         return fault.kind in ("cut-off", "supply")
 
-    def _pressing_harm(self, plan: Plan, problem: Problem) -> float:
+    def _urgent_score(self, plan: Plan, problem: Problem) -> float:
         """Later plans can still mend a lesser flaw that is far off, and the guard sees to the pumps' duty."""
         soon = problem.start + _SOON * problem.period
-        pressing = (f for f in plan.violations if self._is_danger(f) or (f.time <= soon and f.kind not in _DUTY))
-        return self._harm(replace(plan, violations=tuple(pressing)))
+        pressing = (f for f in plan.violations if self._loses_supply(f) or (f.time <= soon and f.kind not in _DUTY))
+        return self._score(replace(plan, violations=tuple(pressing)))
 
-    def _harm(self, plan: Plan) -> float:
+    def _score(self, plan: Plan) -> float:
         def harm(fault: Violation) -> float:
-            if self._is_danger(fault):
-                return _DANGER
+            if self._loses_supply(fault):
+                return _SUPPLY_LOST
             gap = abs(fault.value - fault.limit)
-            return min(gap, 5.0) if "level" in fault.kind else min(gap / 5, 2.0) if "pressure" in fault.kind else 1.0
+            if "level" in fault.kind:
+                return min(gap, _MOST_FOR_A_LEVEL)
+            return min(gap / _PRESSURE_PER_POINT, _MOST_FOR_A_PRESSURE) if "pressure" in fault.kind else 1.0
 
         return sum(map(harm, plan.violations))
 
 
-async def _tried(work: Awaitable[Plan]) -> Plan | None:
-    """A rung that fails is one fewer to choose from. The step that is taken says why the ladder was needed."""
+async def _or_none(work: Awaitable[Plan]) -> Plan | None:
+    """A rung that fails is one fewer to choose from. The choice that is made says why a fallback was needed."""
     try:
         return await work
     except (WorkFailed, InputError):

@@ -1,4 +1,4 @@
-"""From readings to a picture of the network: its state, the demand to come, and the cost so far."""
+"""From readings to an estimate of the network: its state, the demand to come, and the cost so far."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
@@ -14,11 +14,10 @@ from domain.state import State
 from estimation.state.estimate import Estimate
 from service.control.monitoring.scada_monitor import ScadaMonitor
 from service.control.operators.interface import OperatorInterface
-from service.control.planning.cycle_timing import NO_HURRY
 from service.control.records.accounts import Accounts
 from service.control.records.alarms import Alarms, Records
 from service.control.records.status import CycleEstimate
-from service.control.workers.executor import Executor, WorkFailed
+from service.control.workers.executor import LONG_DEADLINE, Executor, WorkFailed
 from service.control.workers.model_worker import ModelWorker
 
 HISTORY = 10 * WEEK  # of demand factors, for the forecast to learn from
@@ -61,12 +60,12 @@ class StateObserver:
         done = log.done_between(self._state.time if self._state else now, now)
         duty = log.duty_at(now) if self._model_worker else log.duty.after(())
         if self._model_worker:
-            unseen, doubted = self._unseen_links(), monitor.actuators.equipment.in_doubt
+            unseen, contradicted = self._unobserved_links(), monitor.actuators.faults.contradicted
             duty.settings = {link: setting for link, setting in duty.settings.items() if link not in unseen}
-            known = {link: setting for link, setting in duty.settings.items() if link not in doubted}
+            known = {link: setting for link, setting in duty.settings.items() if link not in contradicted}
             switches = [point for point in done if point.link not in unseen]
             given = now, hmi.live.readings, known, switches, monitor.estimate or self._state, self._switch_sd()
-            estimate = await self._model_worker.call(NO_HURRY, ModelWorker.estimate, *given)
+            estimate = await self._model_worker.call(LONG_DEADLINE, ModelWorker.estimate, *given)
         else:
             recent = [reading for reading in monitor.samples if reading.time >= now - hmi.site.control.period]
             estimate = Estimate.as_read(now, [*recent, *hmi.live.readings], duty.settings)
@@ -78,7 +77,7 @@ class StateObserver:
         self._learn(estimate)
         return replace(estimate, state=duty.fill_in(estimate.state))
 
-    def _unseen_links(self) -> set[str]:
+    def _unobserved_links(self) -> set[str]:
         """Those that a PLC runs out of prompt sight. The file's controls say more of them than their last report."""
         live, actuators = self._hmi.live, self._monitor.actuators
         silent = {link for station in live.stations if station.cause == "silent" for link in station.links}
@@ -92,13 +91,13 @@ class StateObserver:
         return {link: delay.sd for link, delay in delays.items() if delay.expected or actuators.is_slow(link)}
 
     async def forecast(self, estimate: Estimate) -> DemandForecast:
-        """The model's own patterns stand in for a forecast that fails. The picture is published."""
+        """The model's own patterns stand in for a forecast that fails. The estimate is published."""
         hmi, state, forecast, demand, trouble = self._hmi, estimate.state, DemandForecast(), None, None
         if self._model_worker:
             seconds = hmi.site.control.horizon + hmi.site.control.period
             try:
                 forecast, demand = await self._model_worker.call(
-                    NO_HURRY, ModelWorker.forecast, state, self.history, seconds
+                    LONG_DEADLINE, ModelWorker.forecast, state, self.history, seconds
                 )
             except WorkFailed as error:
                 trouble = f"there is no demand forecast, so the model's patterns stand in: {error}"
@@ -133,10 +132,10 @@ class StateObserver:
             accounts = accounts.metered(state.time, self._monitor.samples, prices)
         else:
             try:
-                storage = await self._model_worker.call(NO_HURRY, ModelWorker.storage_price, state.time, prices)
+                storage = await self._model_worker.call(LONG_DEADLINE, ModelWorker.storage_price, state.time, prices)
                 if state.time - last.time >= 1:
                     accounts = await self._model_worker.call(
-                        NO_HURRY, ModelWorker.account, accounts, last, state, done, prices
+                        LONG_DEADLINE, ModelWorker.account, accounts, last, state, done, prices
                     )
             except WorkFailed:
                 accounts = Accounts.opened(state.time)
@@ -146,7 +145,7 @@ class StateObserver:
     def _publish(self, accounts: Accounts, storage: StoragePrice | None, price: float) -> None:
         live, records, time = self._hmi.live, self._records, accounts.now.time
         assert live.estimation
-        today, total = accounts.tally(accounts.midnight, storage), accounts.tally(accounts.first, storage)
+        today, total = accounts.summary(accounts.midnight, storage), accounts.summary(accounts.first, storage)
         records.remember("accounts", accounts.to_json())
         records.record_values(time, "price", {"": price})
         records.record_values(time, "cost", {"": total.cost})

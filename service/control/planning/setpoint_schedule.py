@@ -35,7 +35,7 @@ class SetpointSchedule:
         new = [p if p.link in going or p.time > plan.start else replace(p, time=min(now, p.time)) for p in new]
         self.plan_id, self.end, self._pause = plan_id, plan.end, (inf, inf)
         if now + lead > plan.start + _HALF_SECOND:
-            new = _without_blips(new, plan.start, now + lead, settings)
+            new = _without_brief_switches(new, plan.start, now + lead, settings)
         self._points = sorted(old + new, key=lambda point: point.time)
 
     def settings_at(self, now: float) -> dict[str, Setting]:
@@ -97,7 +97,9 @@ def without_overlaps(holds: Iterable[Hold], start: float) -> tuple[Hold, ...]:
     return tuple(kept)
 
 
-def _without_blips(points: list[Setpoint], start: float, now: float, settings: Mapping[str, Setting]) -> list[Setpoint]:
+def _without_brief_switches(
+    points: list[Setpoint], start: float, now: float, settings: Mapping[str, Setting]
+) -> list[Setpoint]:
     """A plan that comes late may be in a run or a rest that is mostly over. That one is not worth a start."""
     points = remainder(points, now)
     for k, point in enumerate(points):

@@ -87,7 +87,7 @@ class Accounts:
         opened, today = (datetime.fromtimestamp(t, ZoneInfo(timezone)).date() for t in (self.midnight.time, time))
         return self if opened == today else replace(self, midnight=replace(self.now, time=time))
 
-    def tally(self, since: Totals, storage: StoragePrice | None) -> CostSummary:
+    def summary(self, since: Totals, storage: StoragePrice | None) -> CostSummary:
         """`storage` is None where there is no baseline."""
         now = self.now
         energy, cost = now.energy_kwh - since.energy_kwh, now.cost - since.cost

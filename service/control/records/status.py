@@ -14,9 +14,8 @@ from domain.readings import Reading
 from domain.series import Steps
 from domain.state import State
 from estimation.readings.report_timing import ReportTiming
-from service.control.monitoring.command_delays import Delay
 
-# The fallback ladder, from the top: a new plan, the rest of the last one, level rules, the PLC's own rules.
+# The fallback chain, from the top: a new plan, the rest of the last one, level rules, the PLC's own rules.
 Rung = Literal["plan", "last-plan", "level-rules", "plc"]
 
 
@@ -68,6 +67,17 @@ class CycleEstimate:
     demand: TotalDemand | None = None
     today: CostSummary | None = None  # since local midnight
     total: CostSummary | None = None  # since the service first started, or last came back from a long stop
+
+
+@dataclass(frozen=True)
+class Delay:
+    """How long a command takes to reach an actuator, in seconds."""
+
+    expected: float  # the median
+    sd: float  # of one command's delay about `expected`
+    longest: float  # by which nearly every command has arrived
+    observations: int = 0  # of this actuator's own
+    given: bool = False  # by the site file
 
 
 @dataclass(frozen=True)

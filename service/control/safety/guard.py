@@ -28,7 +28,7 @@ class LevelBand:
 class GuardDecision:
     settings: dict[str, Setting]  # what may be written
     objections: dict[str, str] = field(default_factory=dict)  # by link, wherever that is not what was asked
-    look_again: float = math.inf  # when an objection lapses
+    recheck_at: float = math.inf  # when an objection lapses
     delays: Mapping[str, float] = field(default_factory=dict)  # s, by link
 
 
@@ -66,42 +66,42 @@ class Guard:
         But a low tank gets even a held pump, if that is only `suspected` of a fault. Each command is judged at the
         time it will arrive, which is `delays` seconds from now.
         """
-        verdict = GuardDecision(dict(asked), delays=delays or {})
+        decision = GuardDecision(dict(asked), delays=delays or {})
         for link in asked:
-            self._keep_in_range(verdict, link, duty.settings.get(link))
-        vital = self._keep_tanks_supplied(verdict, held, suspected, duty)
-        for link, setting in list(verdict.settings.items()):
-            present, arrival = duty.settings.get(link, setting), now + verdict.delays.get(link, 0.0)
+            self._keep_in_range(decision, link, duty.settings.get(link))
+        essential = self._keep_tanks_supplied(decision, held, suspected, duty)
+        for link, setting in list(decision.settings.items()):
+            present, arrival = duty.settings.get(link, setting), now + decision.delays.get(link, 0.0)
             if link in self._topology.pumps and is_running(setting) != is_running(present):
                 if is_running(setting):
-                    self._check_start(verdict, link, arrival, duty, limits, link in vital)
+                    self._check_start(decision, link, arrival, duty, limits, link in essential)
                 elif link not in held:
                     until = duty.switched_at.get(link, -math.inf) + limits.run_for(self._actuators[link])
-                    _wait(verdict, link, present, arrival, until, "it has not run for its least time")
-            self._limit_travel(verdict, link, present, arrival)
-        self._keep_zones_supplied(verdict, asked, held, duty)
-        return verdict
+                    _wait(decision, link, present, arrival, until, "it has not run for its least time")
+            self._limit_travel(decision, link, present, arrival)
+        self._make_before_break(decision, asked, held, duty)
+        return decision
 
-    def _keep_in_range(self, verdict: GuardDecision, link: str, present: Setting | None) -> None:
-        actuator, setting = self._actuators[link], verdict.settings[link]
+    def _keep_in_range(self, decision: GuardDecision, link: str, present: Setting | None) -> None:
+        actuator, setting = self._actuators[link], decision.settings[link]
         if setting in (OPEN, CLOSED) or setting == present or (setting == 0 and link in self._topology.pumps):
             return
         if isinstance(setting, str) or not math.isfinite(setting):
-            verdict.objections[link] = f"{setting} is no setting"
+            decision.objections[link] = f"{setting} is no setting"
             if present is None:
-                del verdict.settings[link]
+                del decision.settings[link]
             else:
-                verdict.settings[link] = present
+                decision.settings[link] = present
         elif actuator.kind != "on-off":
-            verdict.settings[link] = within = min(max(setting, actuator.low), actuator.high)
+            decision.settings[link] = within = min(max(setting, actuator.low), actuator.high)
             if abs(within - setting) > _ROUNDING * (actuator.high - actuator.low):
-                verdict.objections[link] = f"{setting:.4g} is outside {actuator.low:.4g} to {actuator.high:.4g}"
+                decision.objections[link] = f"{setting:.4g} is outside {actuator.low:.4g} to {actuator.high:.4g}"
 
     def _keep_tanks_supplied(
-        self, verdict: GuardDecision, held: Collection[str], suspected: Collection[str], duty: DutyLog
+        self, decision: GuardDecision, held: Collection[str], suspected: Collection[str], duty: DutyLog
     ) -> set[str]:
         """The lower a tank has been, the more of its pumps run. Returns those that must."""
-        topology, settings, vital = self._topology, verdict.settings, set()
+        topology, settings, essential = self._topology, decision.settings, set()
         for tank, share in self.low.items():
             pumps = [pump for pump in topology.feeders[tank] if pump in settings]
             # A tank that is nearly dry itself has no water to lend.
@@ -113,7 +113,7 @@ class Guard:
             chosen = trusted[: max(math.ceil(share * len(trusted)), 1)]
             if not trusted or share > 1:
                 chosen += [pump for pump in pumps if pump in suspected]
-            vital.update(chosen)
+            essential.update(chosen)
             inlets = topology.inlets.get(tank, {})
             needed = {valve: inlets[valve] for valve in inlets.keys() & settings if not is_running(settings[valve])}
             for pump in (pump for pump in chosen if not is_running(settings[pump])):
@@ -121,16 +121,16 @@ class Guard:
                 needed |= topology.companions.get(pump, {})
             for link, setting in needed.items():
                 if link in settings and (link not in held or link in chosen):
-                    settings[link], verdict.objections[link] = setting, f"tank {tank} is low"
-        return vital
+                    settings[link], decision.objections[link] = setting, f"tank {tank} is low"
+        return essential
 
     def _check_start(
-        self, verdict: GuardDecision, pump: str, now: float, duty: DutyLog, limits: Limits, vital: bool
+        self, decision: GuardDecision, pump: str, now: float, duty: DutyLog, limits: Limits, essential: bool
     ) -> None:
         topology, actuator = self._topology, self._actuators[pump]
         tanks = topology.fed_by(pump)
         if tanks and self.high.issuperset(tanks):
-            _wait(verdict, pump, CLOSED, now, math.inf, f"tank {tanks[0]} is over its upper limit")
+            _wait(decision, pump, CLOSED, now, math.inf, f"tank {tanks[0]} is over its upper limit")
             return
         rested = duty.switched_at.get(pump, -math.inf) + limits.rest_for(actuator)
         starts, most = duty.starts_before(pump, now), limits.starts_for(actuator)
@@ -139,13 +139,13 @@ class Guard:
             return
         why = f"it has had its {most} starts in 24 hours" if freed > rested else "it has not rested for its least time"
         alone = not any(is_running(duty.settings.get(other, CLOSED)) for other in topology.neighbours[pump])
-        if vital or (alone and not tanks):
-            verdict.objections[pump] = f"{why}, but the supply depends on it"
+        if essential or (alone and not tanks):
+            decision.objections[pump] = f"{why}, but the supply depends on it"
         else:
-            _wait(verdict, pump, CLOSED, now, max(rested, freed), why)
+            _wait(decision, pump, CLOSED, now, max(rested, freed), why)
 
-    def _limit_travel(self, verdict: GuardDecision, link: str, present: Setting, now: float) -> None:
-        setting, travel = verdict.settings[link], self._actuators[link].max_travel
+    def _limit_travel(self, decision: GuardDecision, link: str, present: Setting, now: float) -> None:
+        setting, travel = decision.settings[link], self._actuators[link].max_travel
         if travel is None or isinstance(setting, str) or isinstance(present, str) or setting == present:
             return
         began, origin = self._moves.get(link, (-math.inf, present))
@@ -153,23 +153,23 @@ class Guard:
             began, origin = self._moves[link] = now, present
         if abs(setting - origin) > travel * (1 + _ROUNDING):
             nearest = origin + math.copysign(travel, setting - origin)
-            _wait(verdict, link, nearest, now, began + self._step, f"it may move by only {travel:.4g} in a step")
+            _wait(decision, link, nearest, now, began + self._step, f"it may move by only {travel:.4g} in a step")
 
-    def _keep_zones_supplied(
-        self, verdict: GuardDecision, asked: Mapping[str, Setting], held: Collection[str], duty: DutyLog
+    def _make_before_break(
+        self, decision: GuardDecision, asked: Mapping[str, Setting], held: Collection[str], duty: DutyLog
     ) -> None:
         """While a start waits, so does the stop of whatever it was to relieve."""
-        topology, settings = self._topology, verdict.settings
-        for pump in [link for link in verdict.objections if link in topology.pumps and link in settings]:
+        topology, settings = self._topology, decision.settings
+        for pump in [link for link in decision.objections if link in topology.pumps and link in settings]:
             tanks = topology.fed_by(pump)
             if is_running(asked[pump]) and not is_running(settings[pump]) and not self.high.intersection(tanks):
                 for other in topology.neighbours[pump] & settings.keys() - set(held):
                     present = duty.settings.get(other, CLOSED)
                     if is_running(present) and not is_running(settings[other]):
-                        settings[other], verdict.objections[other] = present, f"{pump} has yet to take over"
+                        settings[other], decision.objections[other] = present, f"{pump} has yet to take over"
 
 
-def _wait(verdict: GuardDecision, link: str, meanwhile: Setting, now: float, until: float, why: str) -> None:
+def _wait(decision: GuardDecision, link: str, meanwhile: Setting, now: float, until: float, why: str) -> None:
     if until > now + 0.5:
-        verdict.settings[link], verdict.objections[link] = meanwhile, why
-        verdict.look_again = min(verdict.look_again, until - verdict.delays.get(link, 0.0))
+        decision.settings[link], decision.objections[link] = meanwhile, why
+        decision.recheck_at = min(decision.recheck_at, until - decision.delays.get(link, 0.0))

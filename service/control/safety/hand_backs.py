@@ -159,8 +159,8 @@ class HandBacks:
 
     def _many_faults(self) -> dict[str, HandBack]:
         """Pumps seldom fail together. Their telemetry does."""
-        hmi, equipment = self._hmi, self._monitor.actuators.equipment
-        faulty = sorted({*equipment.failed, *equipment.last_pumps}.intersection(hmi.live.supervised))
+        hmi, faults = self._hmi, self._monitor.actuators.faults
+        faulty = sorted({*faults.failed, *faults.last_pumps}.intersection(hmi.live.supervised))
         names = self._names(faulty)
         if len(faulty) < _MANY_FAULTS or len(names) < 2:
             # One pump alone is a fault of that pump, unless it is all that a heartbeat supervises.

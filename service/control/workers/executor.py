@@ -21,6 +21,7 @@ Host = TypeVar("Host", covariant=True)
 Answer = TypeVar("Answer")
 Arguments = ParamSpec("Arguments")
 
+LONG_DEADLINE = 600.0  # real seconds, for work that no clock waits on
 _LENGTH = struct.Struct("!Q")
 _NICENESS = 5  # the heartbeat and the API go first, but a busy machine does not starve the solver
 

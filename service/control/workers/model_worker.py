@@ -128,7 +128,7 @@ class ModelWorker:
     def verify(self, problem: Problem, setpoints: Sequence[Setpoint], method: str) -> Plan:
         return verify(self._simulator, problem, setpoints, method)
 
-    def spell_out(self, problem: Problem, plan: Plan) -> Plan:
+    def with_file_setpoints(self, problem: Problem, plan: Plan) -> Plan:
         """The PLC's rules rest while the heartbeat runs, so what a plan leaves to them must be written too."""
         run = replay_problem(self._simulator, problem, plan.setpoints)
         links = {actuator.link for actuator in self._simulator.actuators}

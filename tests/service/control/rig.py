@@ -14,7 +14,7 @@ from tests.service.live.works import plant_for
 
 
 class Rig(InProcessPlant):
-    """Set `solver_fault` or `broken` to make the method, or the analyst's methods of these names, fail."""
+    """Set `solver_fault` or `broken` to make the method, or the model worker's methods of these names, fail."""
 
     def __init__(self, path, telemetry=None, **disturbances):
         self.path, installation = path, open_installation(path)

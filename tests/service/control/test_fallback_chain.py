@@ -1,4 +1,4 @@
-"""Down the fallback ladder, and up again."""
+"""Down the fallback chain, and up again."""
 
 import math
 from dataclasses import replace

@@ -44,7 +44,7 @@ def test_a_setting_is_finite_and_in_range(guard, asked, written):
 def test_a_valve_moves_by_its_travel_in_each_step(guard):
     assert check(guard, log(), V1=20.0).settings["V1"] == 28
     verdict = check(guard, log(V1=28.0), NOW + 1, V1=20.0)
-    assert (verdict.settings["V1"], verdict.look_again) == (28, NOW + 300)
+    assert (verdict.settings["V1"], verdict.recheck_at) == (28, NOW + 300)
     assert check(guard, log(V1=28.0), NOW + 300, V1=20.0).settings["V1"] == 26
 
 
@@ -52,7 +52,7 @@ def test_a_start_waits_for_an_old_one_to_lapse_and_so_does_the_stop_that_it_reli
     duty, limits = log(P2=1.0), Limits(max_starts_per_day=2)
     duty.starts["P1"] = [NOW - DAY + 60, NOW - 3600]
     verdict = check(guard, duty, limits=limits, P1=OPEN, P2=CLOSED)
-    assert (verdict.settings["P1"], verdict.settings["P2"], verdict.look_again) == (CLOSED, 1.0, NOW + 60)
+    assert (verdict.settings["P1"], verdict.settings["P2"], verdict.recheck_at) == (CLOSED, 1.0, NOW + 60)
     verdict = check(guard, duty, NOW + 60, limits=limits, P1=OPEN, P2=CLOSED)
     assert (verdict.settings["P1"], verdict.settings["P2"], verdict.objections) == (OPEN, CLOSED, {})
 
@@ -63,7 +63,7 @@ def test_run_and_rest_times_hold_but_an_operators_stop_does_not_wait(guard):
     assert check(guard, duty, limits=limits, P1=CLOSED).settings["P1"] == OPEN
     assert check(guard, duty, held=["P1"], limits=limits, P1=CLOSED).settings["P1"] == CLOSED
     duty.note(Setpoint(NOW, "P1", CLOSED))
-    assert check(guard, duty, NOW + 1, limits=limits, P1=OPEN).look_again == NOW + 900
+    assert check(guard, duty, NOW + 1, limits=limits, P1=OPEN).recheck_at == NOW + 900
 
 
 def test_a_low_tank_gets_a_pump_whatever_the_start_limit_and_more_as_it_falls(guard):

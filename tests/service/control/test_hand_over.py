@@ -61,10 +61,10 @@ def test_the_pace_follows_a_fast_clock_and_is_not_fooled_by_a_jump(monkeypatch):
     timing, jumps = CycleTiming(ControlSection(period=3600)), []
     for second in range(12):
         monkeypatch.setattr("time.monotonic", lambda second=second: second)
-        jumps.append(timing.note(900 * second + 86400 * (second >= 10)))
+        jumps.append(timing.read_clock(900 * second + 86400 * (second >= 10)))
     monkeypatch.undo()
     assert (timing.rate, [jump for jump in jumps if jump]) == (900, [86400])
-    timing.took(1.0)
+    timing.note_cycle(1.0)
     assert timing.budget() == TimeBudget(lead=1170, seconds=pytest.approx(1.6), deadline=10)
 
 

@@ -140,7 +140,7 @@ async def test_a_call_for_a_new_plan_that_comes_during_a_scan_is_kept(rig, monke
         return False
 
     loop.replan = False
-    monkeypatch.setattr(loop.monitor, "take", interrupted)
+    monkeypatch.setattr(loop.monitor, "update", interrupted)
     await loop.scan()
     assert loop.replan
 

@@ -1,0 +1,109 @@
+"""The guard, the margins and the hand-backs as one: what plans are given, and what their commands must pass."""
+
+from collections.abc import Mapping, Sequence
+from math import inf
+
+from controllers.evaluation.violations import pressure_limits
+from domain.actuator import Setting
+from domain.limits import Limits
+from estimation.state.estimate import Estimate
+from service.control.monitoring.scada_monitor import ScadaMonitor
+from service.control.operators.interface import OperatorInterface
+from service.control.plant.stations import PlcStation
+from service.control.plant.topology import SupplyTopology
+from service.control.records.alarms import Alarms, Records
+from service.control.safety.guard import Guard, GuardDecision
+from service.control.safety.hand_backs import HandBacks
+from service.control.safety.harm import lost_pressure
+from service.control.safety.margins import Margins
+from service.control.workers.executor import LONG_DEADLINE, Executor
+from service.control.workers.model_worker import ModelWorker
+
+
+class SafetySupervisor:
+    def __init__(
+        self,
+        hmi: OperatorInterface,
+        monitor: ScadaMonitor,
+        topology: SupplyTopology,
+        stations: Sequence[PlcStation],
+        model_worker: Executor[ModelWorker] | None,
+        records: Records,
+        alarms: Alarms,
+    ) -> None:
+        self._hmi, self._topology, self._model_worker, self._alarms = hmi, topology, model_worker, alarms
+        self._gauges, self._actuators = monitor.gauges, monitor.actuators
+        self._guard = Guard([*hmi.actuators.values()], topology, hmi.site.control.period)
+        self._margins = Margins(topology)
+        self._knows_model = False  # whether the margins have been given today's drawdown rates and pressures
+        self._compared_at: dict[str, float] = {}  # the time of each tank's last level that was held against the plan
+        self.hand_backs = HandBacks(hmi, monitor, topology, stations, records, alarms)
+        self.following_plan = False  # whether every setpoint of the plan has been carried out since the last cycle
+
+    async def prepare_cycle(self, estimate: Estimate, limits: Limits) -> str | None:
+        """Size the margins for a new plan. Returns why no plan can be trusted, if a tank's level is not known."""
+        margins, issued = self._margins, self._hmi.live.plan
+        if self._model_worker and not self._knows_model:
+            margins.drawdown_rates = await self._model_worker.call(LONG_DEADLINE, ModelWorker.drawdown_rates)
+            margins.lowest_pressures = await self._model_worker.call(LONG_DEADLINE, ModelWorker.lowest_pressures)
+            self._knows_model = True
+        self.hand_backs.harm.lost_pressures = self._lost_pressures(limits)
+        margins.may_empty = frozenset(limits.allowance.empty_seconds)
+        margins.allow_for(self._gauges, self._actuators.log.delays.expected)
+        margins.learn(estimate.state, estimate.level_sd, issued.plan if issued and self.following_plan else None)
+        self.following_plan = self._hmi.live.in_control
+        unknown = [tank for tank in estimate.unobservable_tanks if tank not in margins.may_empty]
+        unknown = self.hand_backs.leave_to_plc(unknown)
+        return f"the level of tank {unknown[0]} is not known" if unknown else None
+
+    @property
+    def unplanned_links(self) -> set[str]:
+        """Those that plans leave to their PLCs. If that is all of them, plans are made for all, as in shadow mode."""
+        return set() if self.hand_backs.why_none_left else self.hand_backs.plc_links
+
+    def planning_limits(self, limits: Limits, levels: Mapping[str, float], unplanned: set[str]) -> Limits:
+        """`limits` with the margins, for a plan that starts from these tank `levels`, in m."""
+        tightened = self._margins.tighten(limits, levels, unplanned) if self._model_worker else limits
+        return self._actuators.pairs.within_reach(tightened, limits)
+
+    def review(self, limits: Limits) -> bool:
+        """Follow the tanks and the stations by the last scan. True if that calls for a new plan."""
+        guard, now, needs_plan = self._guard, self._hmi.now, False
+        self._margins.allow_for(self._gauges, self._actuators.log.delays.expected)
+        bands = self._margins.bands(limits)
+        levels = {tank: gauge.value for tank, gauge in self._gauges.levels.items()}
+        guard.track_levels(levels, bands)
+        for tank in self._topology.tanks:
+            side = "low" if tank in guard.low else "high" if tank in guard.high else None
+            trouble = side and f"tank {tank} is {side}, at {levels[tank]:.2f} m"
+            changed = self._alarms.follow(now, "tank-level", tank, trouble, f"tank {tank} is no longer out of its band")
+            if (changed and side) or self._is_short_of_plan(tank, limits):
+                needs_plan |= self._hmi.live.in_control
+        return self.hand_backs.review(bands, limits.holds) or needs_plan
+
+    def check(self, asked: Mapping[str, Setting], holds: Mapping[str, Setting], limits: Limits) -> GuardDecision:
+        """Pass the `asked` settings through the guard. `holds` are the operators' and the faults' that are in force."""
+        log, faults = self._actuators.log, self._hmi.live.faults
+        ordered = {hold.link for hold in limits.holds if hold not in faults} & holds.keys()
+        suspected = self._actuators.faults.suspected - ordered
+        return self._guard.check(self._hmi.now, asked, holds, log.duty, limits, log.delays.expected, suspected)
+
+    def _lost_pressures(self, limits: Limits) -> dict[str, float]:
+        """By metered node, in m. Only one with customers, or with a limit of its own, can lose its pressure."""
+        network, least = self._hmi.network, dict(limits.min_pressure_at)
+        if network:
+            lows = pressure_limits(network, limits)[0]
+            least = {node: float(lows[network.node_index[node]]) for node in self._topology.suppliers}
+        return {
+            node: lost_pressure(least[node], self._margins.lowest_pressures.get(node, inf))
+            for node in self._topology.suppliers
+            if least.get(node, -inf) > -inf
+        }
+
+    def _is_short_of_plan(self, tank: str, limits: Limits) -> bool:
+        """Whether a slow gauge has just shown that the plan cannot wait for the next cycle."""
+        gauge, issued = self._gauges.levels.get(tank), self._hmi.live.plan
+        if not (gauge and issued and self._gauges.lag_of(gauge.tag)) or self._compared_at.get(tank) == gauge.time:
+            return False
+        self._compared_at[tank] = gauge.time
+        return self._margins.is_exhausted(tank, gauge, issued.plan, self._hmi.site.control.period, limits)
