@@ -1,5 +1,6 @@
 """A historian's export as readings, for `plug-and-play` to learn from before its first cycle."""
 
+from dataclasses import replace
 from math import isfinite
 
 from adapters.tables.history import read_history
@@ -9,8 +10,8 @@ from domain.site import Site
 from domain.totaliser import Totaliser
 from estimation.readings.checks import ReadingChecker
 
-_KEPT = 4 * WEEK  # older days would be forgotten anyway
-_CLOSEST = 55  # s between rows; finer ones add nothing
+_HISTORY_KEPT = 4 * WEEK  # older days would be forgotten anyway
+_MIN_ROW_SPACING = 55  # s between rows; finer ones add nothing
 
 
 def past_readings(site: Site) -> tuple[Reading, ...]:
@@ -24,10 +25,10 @@ def past_readings(site: Site) -> tuple[Reading, ...]:
     sensors = [(sensor, history.values[headers[sensor.tag]]) for sensor in site.sensors if sensor.tag in headers]
     totalisers = {sensor.tag: Totaliser(sensor) for sensor in site.sensors if sensor.totaliser}
     readings: list[Reading] = []
-    checker, due = ReadingChecker(site, None), history.times[-1] - _KEPT
+    checker, due = ReadingChecker(site, None), history.times[-1] - _HISTORY_KEPT
     for row, time in enumerate(history.times.tolist()):
         if time >= due:
-            due = time + _CLOSEST
+            due = time + _MIN_ROW_SPACING
             polled = [
                 totalisers[sensor.tag].flow(number, time, time)
                 if sensor.totaliser
@@ -35,5 +36,5 @@ def past_readings(site: Site) -> tuple[Reading, ...]:
                 for sensor, values in sensors
                 if isfinite(number := float(values[row]))
             ]
-            readings += checker.check(polled, time, None)[0]
+            readings += (replace(reading, time=time) for reading in checker.check(polled, time, None)[0])
     return tuple(readings)
