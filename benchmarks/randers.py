@@ -40,21 +40,21 @@ PAPER = {  # daily cost and violations in 100 days, in the order of METHODS
 }
 
 
-def outlook_at(model: dict, box: np.ndarray, hour: int, levels: np.ndarray) -> UncertainLinearModel:
+def horizon_model_at(model: dict, box: np.ndarray, hour: int, levels: np.ndarray) -> UncertainLinearModel:
     def each_step(values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(values, (STEPS, *values.shape))
 
     return UncertainLinearModel(
         start_levels=levels,
-        carry=each_step(model["A"]),
-        gain=each_step(model["B1"]),
+        state_matrix=each_step(model["A"]),
+        input_matrix=each_step(model["B1"]),
         drift=np.outer(np.roll(model["demand_24h"], -hour), model["B2"]),
         box=each_step(box),
         box_by_flow=np.zeros((STEPS, 2, 2)),
         low=each_step(model["state_min"]),
         high=each_step(model["state_max"]),
-        least_flows=each_step(model["input_min"]),
-        most_flows=each_step(model["input_max"]),
+        min_flows=each_step(model["input_min"]),
+        max_flows=each_step(model["input_max"]),
         prices=np.outer(np.roll(model["price_24h"], -hour), np.full(2, KW_PER_FLOW_AND_HEAD)),
         lift=-model["inlet_head"],
         lift_by_level=model["C"],
@@ -71,12 +71,12 @@ def run_block(model: dict, box: np.ndarray, method: str, disturbances: np.ndarra
     cost, violations, seconds = 0.0, 0, []
     for hour, disturbance in enumerate(disturbances):
         began = time.process_time()
-        outlook = outlook_at(model, box, hour, levels)
-        planned = program.solve(outlook, guess).flows
+        horizon_model = horizon_model_at(model, box, hour, levels)
+        planned = program.solve(horizon_model, guess).flows
         seconds.append(time.process_time() - began)
         flows, guess = planned[0], np.roll(planned, -1, axis=0)
-        cost += outlook.prices[0] * flows @ (model["C"] @ levels + model["D"] @ flows - model["inlet_head"])
-        levels = model["A"] @ levels + model["B1"] @ flows + outlook.drift[0] + box * disturbance
+        cost += horizon_model.prices[0] * flows @ (model["C"] @ levels + model["D"] @ flows - model["inlet_head"])
+        levels = model["A"] @ levels + model["B1"] @ flows + horizon_model.drift[0] + box * disturbance
         violations += int(np.maximum(levels - model["state_max"], model["state_min"] - levels).max() >= VIOLATION)
     return float(cost), violations, seconds
 

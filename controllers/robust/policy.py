@@ -13,56 +13,99 @@ from domain.problem import StoragePrice
 
 @dataclass(frozen=True, eq=False)
 class UncertainLinearModel:
-    """levels[k + 1] = carry[k] @ levels[k] + gain[k] @ flows[k] + drift[k] + w (equation 7).
+    """A linear model of the tank levels with a bounded disturbance w, and its limits and costs over a horizon.
 
-    The disturbance lies in a box, which may grow with the pumping: |w| <= box[k] + box_by_flow[k] @ flows[k].
-    Step k costs prices[k] * flows[k] @ (lift + lift_by_level @ levels[k] + lift_by_flow @ flows[k]) (equation 12).
-    Arrays that vary have a row for each step, and limits on levels apply at each step's end.
+    The levels follow ``h[k + 1] = state_matrix[k] @ h[k] + input_matrix[k] @ flows[k] + drift[k] + w`` (equation 7).
+    The disturbance lies in a box (equation 8), which here may grow with the pumping: ``|w| <= box[k] + box_by_flow[k] @
+    flows[k]``.
+
+    Step k costs ``prices[k] * flows[k] @ (lift + lift_by_level @ h[k] + lift_by_flow @ flows[k])`` (equation 12). Flows
+    are in m3/s, or in any other unit that all the arrays share.
+
+    Attributes
+    ----------
+    start_levels : ndarray, shape (tanks,)
+        In m.
+    state_matrix : ndarray, shape (steps, tanks, tanks)
+        The paper's A_d.
+    input_matrix, box_by_flow : ndarray, shape (steps, tanks, stations)
+        The paper's B_d1, and the growth of the box, in m per unit of flow.
+    drift, box : ndarray, shape (steps, tanks)
+        The known change of level, such as from demand, and the box's half-width, in m.
+    low, high : ndarray, shape (steps, tanks)
+        The limits on the levels at each step's end, in m.
+    min_flows, max_flows : ndarray, shape (steps, stations)
+        The limits on the flows.
+    prices : ndarray, shape (steps, stations)
+        The cost of lifting a unit of flow by 1 m throughout a step.
+    lift, lift_by_level, lift_by_flow : ndarray
+        The terms of the lift in m, of shapes (stations,), (stations, tanks) and (stations, stations).
     """
 
     start_levels: Floats
-    carry: Floats
-    gain: Floats
+    state_matrix: Floats
+    input_matrix: Floats
     drift: Floats
     box: Floats
     box_by_flow: Floats
     low: Floats
     high: Floats
-    least_flows: Floats
-    most_flows: Floats
+    min_flows: Floats
+    max_flows: Floats
     prices: Floats
     lift: Floats
     lift_by_level: Floats
     lift_by_flow: Floats
     areas: Floats  # m2
     end_levels: Floats  # the least, with no disturbance
-    end_is_due: bool = False  # so that it comes before the worst case's limits
+    end_is_required: bool = False  # so that it comes before the worst case's limits
     storage: StoragePrice | None = None
 
     def levels(self, flows: Floats) -> Floats:
-        """At each step's start, and at the end, with no disturbance."""
+        """Simulate the nominal levels, which are those with no disturbance (equation 20b).
+
+        Parameters
+        ----------
+        flows : ndarray, shape (steps, stations)
+            The stations' flows.
+
+        Returns
+        -------
+        ndarray, shape (steps + 1, tanks)
+            The levels at each step's start and at the end, in m.
+        """
         levels = [self.start_levels]
-        for carry, gain, drift, flow in zip(self.carry, self.gain, self.drift, flows, strict=True):
-            levels.append(carry @ levels[-1] + gain @ flow + drift)
+        for state_matrix, input_matrix, drift, flow in zip(
+            self.state_matrix, self.input_matrix, self.drift, flows, strict=True
+        ):
+            levels.append(state_matrix @ levels[-1] + input_matrix @ flow + drift)
         return np.array(levels)
 
     def cost_terms(self) -> tuple[Floats, Floats]:
-        """H and g of the cost v'Hv / 2 + g'v, where v is all the flows in order."""
-        steps, tanks, stations = self.gain.shape
-        reach = np.zeros((tanks, steps, stations))  # of each flow into the levels at a step's start
+        """Condense the cost (equation 12) to v'Hv / 2 + g'v, where v is the nominal flows, step after step.
+
+        Returns
+        -------
+        hessian : ndarray, shape (steps * stations, steps * stations)
+            H, which is symmetric but may be indefinite.
+        gradient : ndarray, shape (steps * stations,)
+            The vector g.
+        """
+        steps, tanks, stations = self.input_matrix.shape
+        sensitivity = np.zeros((tanks, steps, stations))  # of each flow into the levels at a step's start
         half = np.zeros((steps, stations, steps, stations))
         for k in range(steps):
-            half[k] = np.tensordot(self.lift_by_level, reach, 1)
+            half[k] = np.tensordot(self.lift_by_level, sensitivity, 1)
             half[k, :, k] += self.lift_by_flow
-            reach = np.tensordot(self.carry[k], reach, 1)
-            reach[:, k] = self.gain[k]
+            sensitivity = np.tensordot(self.state_matrix[k], sensitivity, 1)
+            sensitivity[:, k] = self.input_matrix[k]
         half = self.prices.reshape(-1, 1) * half.reshape(steps * stations, -1)
-        idle = self.levels(np.zeros((steps, stations)))[:-1]
-        return half + half.T, (self.prices * (self.lift + idle @ self.lift_by_level.T)).ravel()
+        unpumped_levels = self.levels(np.zeros((steps, stations)))[:-1]
+        return half + half.T, (self.prices * (self.lift + unpumped_levels @ self.lift_by_level.T)).ravel()
 
 
 @dataclass(frozen=True, eq=False)
-class Policy:
+class AffinePolicy:
     """The flows with no disturbance, and `feedback[k, age]`, what step k + 1 + age adds for a disturbance in step k.
 
     This is equation 10 where the ages span the horizon. With fewer, what is left of a disturbance after the last age
@@ -72,26 +115,57 @@ class Policy:
     flows: Floats  # (steps, stations)
     feedback: Floats  # (steps, ages, stations, tanks)
 
-    def spreads(self, outlook: UncertainLinearModel) -> tuple[Floats, Floats]:
-        """The most by which any disturbances in the box move the levels at each step's end, and the flows."""
+    def backoffs(self, model: UncertainLinearModel) -> tuple[Floats, Floats]:
+        """Compute the constraint back-offs: the most by which disturbances in the box move levels and flows.
+
+        They are the sums of the absolute responses to each disturbance (equations 23 and 27).
+
+        Parameters
+        ----------
+        model : UncertainLinearModel
+            The dynamics and the box.
+
+        Returns
+        -------
+        levels : ndarray, shape (steps, tanks)
+            At each step's end, in m.
+        flows : ndarray, shape (steps, stations)
+            In the model's unit of flow.
+        """
         steps, ages = self.feedback.shape[:2]
-        sizes = outlook.box.copy()
-        levels, flows = np.zeros(sizes.shape), np.zeros(self.flows.shape)
+        half_widths = model.box.copy()
+        levels, flows = np.zeros(half_widths.shape), np.zeros(self.flows.shape)
         for k in range(steps):
-            sizes[k] += outlook.box_by_flow[k] @ (self.flows[k] + flows[k])
-            levels[k] += sizes[k]
-            response = np.diag(sizes[k])
+            half_widths[k] += model.box_by_flow[k] @ (self.flows[k] + flows[k])
+            levels[k] += half_widths[k]
+            level_response = np.diag(half_widths[k])
             for age, step in enumerate(range(k + 1, min(k + ages + 1, steps))):
-                answer = self.feedback[k, age] * sizes[k]
-                response = outlook.carry[step] @ response + outlook.gain[step] @ answer
-                flows[step] += np.abs(answer).sum(axis=1)
-                (sizes if age == ages - 1 else levels)[step] += np.abs(response).sum(axis=1)
+                flow_response = self.feedback[k, age] * half_widths[k]
+                level_response = model.state_matrix[step] @ level_response + model.input_matrix[step] @ flow_response
+                flows[step] += np.abs(flow_response).sum(axis=1)
+                if age == ages - 1:  # what is left joins this step's own disturbance
+                    half_widths[step] += np.abs(level_response).sum(axis=1)
+                else:
+                    levels[step] += np.abs(level_response).sum(axis=1)
         return levels, flows
 
-    def excess(self, outlook: UncertainLinearModel) -> tuple[Floats, float]:
-        """The worst case: m beyond the limits, by step and tank, and the most beyond a flow limit, as a share."""
-        level_spreads, flow_spreads = self.spreads(outlook)
-        levels = outlook.levels(self.flows)[1:]
-        over = np.maximum(self.flows - outlook.most_flows, outlook.least_flows - self.flows) + flow_spreads
-        beyond = np.maximum(levels - outlook.high, outlook.low - levels) + level_spreads
-        return beyond, float((over / np.maximum(outlook.most_flows.max(axis=0), 1e-9)).max())
+    def excess(self, model: UncertainLinearModel) -> tuple[Floats, float]:
+        """Compute the worst-case violation of the limits (equation 20c). A negative value is a margin.
+
+        Parameters
+        ----------
+        model : UncertainLinearModel
+            The dynamics, the box and the limits.
+
+        Returns
+        -------
+        levels : ndarray, shape (steps, tanks)
+            The distance beyond a level limit, in m.
+        flow : float
+            The largest excess over a flow limit, as a share of that station's greatest flow.
+        """
+        level_backoffs, flow_backoffs = self.backoffs(model)
+        levels = model.levels(self.flows)[1:]
+        flow_excess = np.maximum(self.flows - model.max_flows, model.min_flows - self.flows) + flow_backoffs
+        level_excess = np.maximum(levels - model.high, model.low - levels) + level_backoffs
+        return level_excess, float((flow_excess / np.maximum(model.max_flows.max(axis=0), 1e-9)).max())

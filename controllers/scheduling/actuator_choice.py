@@ -17,25 +17,44 @@ NUMERIC_KINDS: dict[LinkKind, tuple[ActuatorKind, ...]] = {
 }
 
 
+_PRV_RANGE_FACTOR = 1.25  # times its highest setting in the file, up to which a PRV may be set
+_PBV_EXTRA_DROP = 50  # m beyond its highest setting in the file, up to which a PBV may be set
+
+
 def choose_actuators(network: Network, water_is_priced: bool, given: Iterable[Actuator] = ()) -> tuple[Actuator, ...]:
-    """`given`, every pump, every link that the file switches and, where leaks cost money, the pressure valves."""
+    """Choose the links to command: `given`, every pump, and the links that the file switches.
+
+    Parameters
+    ----------
+    network : Network
+        The network file.
+    water_is_priced : bool
+        If true and the network leaks, its PRVs and PBVs are commanded too.
+    given : iterable of Actuator
+        Actuators that are kept as they are.
+
+    Returns
+    -------
+    tuple of Actuator
+        In the order of the network's links.
+    """
     chosen = {actuator.link: actuator for actuator in given}
     for pump in network.pumps:
         chosen.setdefault(pump.id, Actuator(pump.id))
     for link in network.initial_settings:
         kind = network.kind_of(link)
-        own = network.own_settings(link)
-        numbers = [value for value in own if not isinstance(value, str)]
+        file_settings = network.own_settings(link)
+        numbers = [value for value in file_settings if not isinstance(value, str)]
         if link in chosen or kind == LinkKind.CHECK_VALVE:
             continue
         if water_is_priced and network.leaks and kind in (LinkKind.PRV, LinkKind.PBV) and numbers:
-            high = 1.25 * max(numbers) if kind == LinkKind.PRV else max(numbers) + 50
+            high = _PRV_RANGE_FACTOR * max(numbers) if kind == LinkKind.PRV else max(numbers) + _PBV_EXTRA_DROP
             chosen[link] = Actuator(link, NUMERIC_KINDS[kind][0], 0.0, high)
         elif link in network.switched_links and not numbers:
             chosen[link] = Actuator(link)
         elif link in network.switched_links and kind in (LinkKind.PRV, LinkKind.PSV, LinkKind.PBV, LinkKind.FCV):
             chosen[link] = Actuator(link, NUMERIC_KINDS[kind][0], min(numbers), max(numbers))
-        elif link in network.switched_links and not any(isinstance(value, float) for value in own[1:]):
+        elif link in network.switched_links and not any(isinstance(value, float) for value in file_settings[1:]):
             chosen[link] = Actuator(link)
     # A rule is set aside whole, so the links that it shares with an actuator must be commanded too.
     rules = {switch.rule for switch in network.switches if switch.link in chosen} - {None}

@@ -17,11 +17,14 @@ import numpy as np
 
 from controllers.scheduling.stages import Stage, is_smooth, settings_at, started
 from controllers.scheduling.start_limits import StartLimits
-from controllers.scheduling.timed_runs import Run, Wanted, timed_runs
+from controllers.scheduling.timed_runs import Run, RunRequest, timed_runs
 from domain.actuator import Setpoint, Setting
 from domain.arrays import Floats
 from domain.problem import Problem
 from domain.series import Steps
+
+_UNLIMITED_VOLUME = 1e12  # m3
+_MIN_SHARE = 1e-4  # of the way from one stage to the next; less counts as none
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +36,30 @@ class Headroom:
 
 
 def flow_setpoints(
-    problem: Problem, stages: Sequence[Stage], edges: Floats, flows: Floats, room: Headroom | None = None
+    problem: Problem, stages: Sequence[Stage], edges: Floats, flows: Floats, headroom: Headroom | None = None
 ) -> list[Setpoint]:
-    """Setpoints that deliver `flows` (m3/s, the mean between `edges`) within the start, run, rest and travel limits.
+    """Convert a station's mean flows to setpoints within the start, run, rest and travel limits.
 
-    The problem's holds come before all else.
+    Parameters
+    ----------
+    problem : Problem
+        Gives the limits, prices and state. Its holds override all else.
+    stages : sequence of Stage
+        In order of rising flow.
+    edges : ndarray, shape (steps + 1,)
+        Times in s.
+    flows : ndarray, shape (steps,)
+        The mean flow in each step, in m3/s.
+    headroom : Headroom, optional
+        How far the pumped volume may stray from the plan. By default there is no limit.
+
+    Returns
+    -------
+    list of Setpoint
+        Each link's first setting and its changes, in order of time.
     """
     positions = np.interp(flows, [stage.flow for stage in stages], np.arange(len(stages)))
-    timed = timed_stages(problem, stages, edges, positions, room)
+    timed = timed_stages(problem, stages, edges, positions, headroom)
     holds = [hold for hold in problem.limits.holds if hold.link in stages[0].settings]
     changes = {*timed.times.tolist(), *(time for hold in holds for time in (hold.start, hold.end))}
     setpoints: list[Setpoint] = []
@@ -54,13 +73,23 @@ def flow_setpoints(
 
 
 def timed_stages(
-    problem: Problem, stages: Sequence[Stage], edges: Floats, positions: Floats, room: Headroom | None = None
+    problem: Problem, stages: Sequence[Stage], edges: Floats, positions: Floats, headroom: Headroom | None = None
 ) -> Steps:
-    """The stage to be in at each moment, given the mean position among the stages in each step.
+    """Convert a station's mean positions to the stage that it is in at each moment.
 
-    The result is a whole number, except between stages that are smooth.
+    Parameters
+    ----------
+    problem, stages, edges, headroom
+        As for `flow_setpoints`.
+    positions : ndarray, shape (steps,)
+        The mean position among the stages in each step.
+
+    Returns
+    -------
+    Steps
+        The stage over time. It is a whole number, except between stages that are smooth.
     """
-    room = room or Headroom(np.full(len(edges), 1e12), np.full(len(edges), 1e12))
+    headroom = headroom or Headroom(np.full(len(edges), _UNLIMITED_VOLUME), np.full(len(edges), _UNLIMITED_VOLUME))
     within: list[Run] = [(float(edges[0]), float(edges[-1]))]
     layers: list[tuple[list[Run], Floats]] = []
     for number, (lower, upper) in enumerate(pairwise(stages)):
@@ -68,17 +97,18 @@ def timed_stages(
         if not is_smooth(lower, upper):
             pumps, flow = started(lower, upper), max(upper.flow - lower.flow, 1e-9)
             prices = problem.prices.of(pumps[0] if pumps else "").means(edges)
-            wanted = Wanted(edges, shares, prices, room.ahead / flow, room.behind / flow)
-            within, shares = timed_runs(wanted, StartLimits.of(problem, pumps), within), np.ones(len(shares))
+            requested = RunRequest(edges, shares, prices, headroom.ahead / flow, headroom.behind / flow)
+            within, shares = timed_runs(requested, StartLimits.of(problem, pumps), within), np.ones(len(shares))
         layers.append((within, shares))
     times = np.unique([*edges[:-1], *(time for runs, _ in layers for run in runs for time in run)])
     times = times[times < edges[-1]]
     steps = np.searchsorted(edges, times, "right") - 1
     reached = np.zeros(len(times))
     for number, (runs, shares) in enumerate(layers):
-        on = np.searchsorted(np.ravel(runs), times, "right") % 2 == 1
+        switches_so_far = np.searchsorted(np.ravel(runs), times, "right")
+        on = switches_so_far % 2 == 1  # starts and stops alternate
         # A pump that starts takes the smooth stages beneath it to their top.
-        reached = np.where(on & (shares[steps] > 1e-4), number + shares[steps].round(4), reached)
+        reached = np.where(on & (shares[steps] > _MIN_SHARE), number + shares[steps].round(4), reached)
     return Steps(times, _within_travel(problem, stages, reached))
 
 
@@ -91,10 +121,10 @@ def _within_travel(problem: Problem, stages: Sequence[Stage], positions: Floats)
             numeric = [
                 (n, value) for n, stage in enumerate(stages) if not isinstance(value := stage.settings[link], str)
             ]
-            was, wanted = last.get(link, ""), settings_at(stages, positions[k])[link]
-            if not isinstance(was, str) and not isinstance(wanted, str) and abs(wanted - was) > travel:
+            was, requested = last.get(link, ""), settings_at(stages, positions[k])[link]
+            if not isinstance(was, str) and not isinstance(requested, str) and abs(requested - was) > travel:
                 numbers, values = np.array(numeric).T
                 values, firsts = np.unique(values, return_index=True)
-                positions[k] = np.interp(np.clip(wanted, was - travel, was + travel), values, numbers[firsts])
+                positions[k] = np.interp(np.clip(requested, was - travel, was + travel), values, numbers[firsts])
         last = settings_at(stages, positions[k])
     return positions

@@ -1,4 +1,4 @@
-"""A station's stages, from stopped to flat out."""
+"""A station's stages, from stopped to full flow."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -9,12 +9,17 @@ from domain.actuator import CLOSED, is_running
 from domain.clock import DAY
 from domain.problem import Problem
 
-_PACE = 1.5  # 1 would space starts evenly; more lets them bunch
+_PACING_EXPONENT = 1.5  # 1 would space starts evenly; more lets them bunch
+_RECORDING_DELAY = 60  # s by which the plant may record a start late
 
 
 @dataclass(frozen=True)
 class StartLimits:
-    """The start, run and rest limits of links that switch together, and their past at the start of a plan."""
+    """The start, run and rest limits of links that switch together, and their past at the start of a plan.
+
+    It answers for one schedule at a time. `StartLimitTracker`, in `controllers.slp`, follows the limits for many
+    partial schedules at once, in arrays. Times and durations are in s.
+    """
 
     most_starts: int | None
     min_run: float
@@ -29,7 +34,7 @@ class StartLimits:
         """The strictest limits among `pumps`. Outside a closed loop there is no past, and they count as stopped."""
         limits, state = problem.limits, problem.state
         actuators = [actuator for actuator in problem.actuators if actuator.link in pumps]
-        counts = [most for pump in actuators if (most := limits.starts_for(pump)) is not None]
+        counts = [limit for pump in actuators if (limit := limits.starts_for(pump)) is not None]
         past = pumps if problem.closed_loop else ()
         return cls(
             most_starts=min(counts, default=None),
@@ -42,19 +47,35 @@ class StartLimits:
         )
 
     def next_start(self, starts: Sequence[float], stopped_at: float, paced: bool = True) -> float:
-        """The earliest start after `starts`, which are in order and include the past ones.
+        """Find the earliest time at which the links may start again.
 
-        A closed loop that spent its starts in a burst would have none for the rest of the day. So `paced` also keeps
-        each start some way from the last few: with six a day, the wait for the next is never over six hours.
+        Parameters
+        ----------
+        starts : sequence of float
+            The times of the starts so far in s, in order, including the past ones.
+        stopped_at : float
+            The time of the last stop, in s.
+        paced : bool
+            In closed loop, whether to space the starts too, since a burst would leave none for the rest of the day.
+            With six a day, the wait for the next is then at most about six hours.
+
+        Returns
+        -------
+        float
+            A time in s, or infinity if no start is allowed.
         """
-        rested, most = stopped_at + self.min_rest, self.most_starts
-        if most is None:
+        rested, limit = stopped_at + self.min_rest, self.most_starts
+        if limit is None:
             return rested
-        if most == 0:
+        if limit == 0:
             return inf
         if self.first_day is not None:
-            spent = len(starts) >= most
-            return max(rested, starts[-most] + DAY - (starts[-most] - self.first_day) % DAY) if spent else rested
-        backs = range(1 if paced else most, min(most, len(starts)) + 1)
-        # The extra minute allows for a start that the plant records a little late.
-        return max([rested, *(starts[-back] + round(DAY * (back / most) ** _PACE) + 60 for back in backs)])
+            if len(starts) < limit:
+                return rested
+            oldest = starts[-limit]  # of the last `limit` starts; the next must fall on a later day than this one
+            return max(rested, oldest + DAY - (oldest - self.first_day) % DAY)
+        earliest = rested
+        for back in range(1 if paced else limit, min(limit, len(starts)) + 1):
+            spacing = round(DAY * (back / limit) ** _PACING_EXPONENT)
+            earliest = max(earliest, starts[-back] + spacing + _RECORDING_DELAY)
+        return earliest

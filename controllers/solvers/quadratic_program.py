@@ -15,8 +15,8 @@ from domain.arrays import Floats, Ints
 Entries = tuple[ArrayLike, ArrayLike, ArrayLike]  # rows, columns and values, which broadcast together
 
 
-class Numbering:
-    """Hands out the numbers of variables, or of rows, in arrays of any shape."""
+class IndexAllocator:
+    """Allocates consecutive indices of variables, or of constraints, in arrays of any shape."""
 
     def __init__(self) -> None:
         self.count = 0
@@ -26,7 +26,7 @@ class Numbering:
         return np.arange(self.count - prod(shape), self.count).reshape(shape)
 
 
-class Pattern:
+class SparsityPattern:
     """A sparse matrix whose entries stay where its first `filled` put them. Entries in one place add up."""
 
     def __init__(self, rows: int, columns: int) -> None:
@@ -34,6 +34,18 @@ class Pattern:
         self._layout: tuple[Ints, Ints, Ints] | None = None
 
     def filled(self, *entries: Entries) -> sparse.csc_matrix:
+        """Assemble the matrix. Every call must give the same rows and columns in the same order.
+
+        Parameters
+        ----------
+        *entries : Entries
+            Blocks of row indices, column indices and values. The three arrays of a block broadcast together.
+
+        Returns
+        -------
+        scipy.sparse.csc_matrix
+            The matrix, with zeros stored so that its pattern does not change.
+        """
         blocks = [np.broadcast_arrays(*entry) for entry in entries]
         if self._layout is None:
             places = np.concatenate([(columns * self._shape[0] + rows).ravel() for rows, columns, _ in blocks])
@@ -47,9 +59,23 @@ class Pattern:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    curvature: sparse.csc_matrix  # the upper triangle of P
-    slopes: Floats
-    rows: sparse.csc_matrix
+    """Minimise x'Px / 2 + q'x subject to low <= Ax <= high.
+
+    Attributes
+    ----------
+    hessian : csc_matrix, shape (variables, variables)
+        The upper triangle of P.
+    gradient : ndarray, shape (variables,)
+        The vector q.
+    constraints : csc_matrix, shape (rows, variables)
+        The matrix A.
+    low, high : ndarray, shape (rows,)
+        The bounds on Ax, which may be infinite.
+    """
+
+    hessian: sparse.csc_matrix
+    gradient: Floats
+    constraints: sparse.csc_matrix
     low: Floats
     high: Floats
 
@@ -57,22 +83,42 @@ class Program:
 class Osqp:
     """For a sequence of like programs, each started from the answer to the last."""
 
-    def __init__(self, tolerance: float, most_iterations: int) -> None:
-        self._settings = {"eps_abs": tolerance, "eps_rel": tolerance, "max_iter": most_iterations, "verbose": False}
+    def __init__(self, tolerance: float, max_iterations: int) -> None:
+        self._settings = {"eps_abs": tolerance, "eps_rel": tolerance, "max_iter": max_iterations, "verbose": False}
         self._solver: osqp.OSQP | None = None
 
     def solve(self, program: Program, start: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
-        """The variables and the rows' multipliers, from a guess at each. Out of iterations, the last iterate."""
+        """Solve by ADMM from a warm start. If the iterations run out, the last iterate is returned.
+
+        Parameters
+        ----------
+        program : Program
+            It must have the same sparsity pattern in each call.
+        start : tuple of ndarray
+            A guess at the variables and at the multipliers.
+
+        Returns
+        -------
+        variables : ndarray, shape (variables,)
+            The primal solution.
+        multipliers : ndarray, shape (rows,)
+            The dual solution.
+
+        Raises
+        ------
+        SolverError
+            If OSQP finds the program infeasible, or its solution is not finite.
+        """
         if self._solver is None:
             self._solver = osqp.OSQP()
             self._solver.setup(
-                *(program.curvature, program.slopes, program.rows, program.low, program.high),
+                *(program.hessian, program.gradient, program.constraints, program.low, program.high),
                 adaptive_rho_interval=50,  # by default it follows the clock, and runs could not be repeated
                 **self._settings,
             )
         else:
-            self._solver.update(Px=program.curvature.data, Ax=program.rows.data)
-            self._solver.update(q=program.slopes, l=program.low, u=program.high)
+            self._solver.update(Px=program.hessian.data, Ax=program.constraints.data)
+            self._solver.update(q=program.gradient, l=program.low, u=program.high)
         self._solver.warm_start(*start)
         result = self._solver.solve(raise_error=False)
         if "infeasible" in result.info.status or not np.isfinite(result.x).all():
@@ -82,24 +128,43 @@ class Osqp:
 
 
 class Piqp:
-    """For larger programs, to a fine tolerance. The first `equalities` rows hold exactly, and `least` bounds x."""
+    """An interior-point solver, for larger programs and a fine tolerance.
 
-    def __init__(self, equalities: int, least: Floats) -> None:
-        self._equalities, self._least = equalities, least
+    Parameters
+    ----------
+    equalities : int
+        How many of the first rows are equalities, with `low` as their right-hand side.
+    lower_bounds : ndarray, shape (variables,)
+        The lower bounds on x.
+    """
+
+    def __init__(self, equalities: int, lower_bounds: Floats) -> None:
+        self._equalities, self._lower_bounds = equalities, lower_bounds
         self._solver: piqp.SparseSolver | None = None
 
     def solve(self, program: Program) -> Floats:
-        """The last iterate, whatever the solver says of it: its verdicts can be wrong, so the caller must check."""
+        """Solve the program. PIQP's status can be wrong and is ignored, so the caller must check the result.
+
+        Parameters
+        ----------
+        program : Program
+            It must have the same sparsity pattern in each call.
+
+        Returns
+        -------
+        ndarray, shape (variables,)
+            The last iterate.
+        """
         split = self._equalities
         data = {
-            "P": program.curvature,
-            "c": program.slopes,
-            "A": program.rows[:split],
+            "P": program.hessian,
+            "c": program.gradient,
+            "A": program.constraints[:split],
             "b": program.low[:split],
-            "G": program.rows[split:],
+            "G": program.constraints[split:],
             "h_l": program.low[split:],
             "h_u": program.high[split:],
-            "x_l": self._least,
+            "x_l": self._lower_bounds,
         }
         if self._solver is None:
             self._solver = piqp.SparseSolver()

@@ -4,7 +4,7 @@ import numpy as np
 import osqp
 import pytest
 
-from controllers.lpv.model import Embedding, Trajectory
+from controllers.lpv.model import LpvEmbedding, Trajectory
 from controllers.scheduling.station_model import StationModel
 from domain.actuator import Actuator
 from domain.clock import HOUR
@@ -28,12 +28,12 @@ def test_series_pipes_and_dead_ends_are_reduced_away():
 
 
 def test_the_linear_model_predicts_epanet_at_other_shares():
-    embedding = Embedding(StationModel(NETWORK, PROBLEM))
+    embedding = LpvEmbedding(StationModel(NETWORK, PROBLEM))
     here, there = (
-        embedding.about(PROBLEM, Trajectory(np.array([0.0, HOUR]), np.full((2, 2), 2.0), np.array([shares])))
+        embedding.linearise(PROBLEM, Trajectory(np.array([0.0, HOUR]), np.full((2, 2), 2.0), np.array([shares])))
         for shares in ([0.7, 0.0, 0.2], [1.0, 0.5, 0.9])
     )
-    moved = there.course.shares[0] - here.course.shares[0]
+    moved = there.trajectory.shares[0] - here.trajectory.shares[0]
     for now, then in ((here.inflows, there.inflows), (here.cost, there.cost)):
         assert now.value[0] + now.by_share[0] @ moved == pytest.approx(then.value[0], rel=0.01)
 

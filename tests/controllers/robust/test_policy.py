@@ -18,17 +18,17 @@ def each_step(values):
     return np.array([values] * STEPS, float)
 
 
-OUTLOOK = UncertainLinearModel(
+MODEL = UncertainLinearModel(
     start_levels=np.array([1.0, 1.0]),
-    carry=each_step([[0.95, 0.05], [0.1, 0.9]]),
-    gain=each_step([[0.5, -0.1], [0.0, 0.6]]),
+    state_matrix=each_step([[0.95, 0.05], [0.1, 0.9]]),
+    input_matrix=each_step([[0.5, -0.1], [0.0, 0.6]]),
     drift=each_step([-0.2, -0.25]),
     box=each_step([0.07, 0.09]),
     box_by_flow=each_step([[0.03, 0], [0, 0]]),
     low=each_step([0.6, 0.6]),
     high=each_step([1.4, 1.4]),
-    least_flows=each_step([0, 0]),
-    most_flows=each_step([1, 1]),
+    min_flows=each_step([0, 0]),
+    max_flows=each_step([1, 1]),
     prices=np.outer([1, 1, 3, 3, 3, 1, 1, 3, 3, 3], [1.0, 1.0]),
     lift=np.array([20.0, 10.0]),
     lift_by_level=np.eye(2),
@@ -40,19 +40,21 @@ OUTLOOK = UncertainLinearModel(
 
 @cache
 def policy_with(ages, tightening=0.0):
-    return PolicyProgram(STEPS, 2, 2, ages, tightening).solve(OUTLOOK)
+    return PolicyProgram(STEPS, 2, 2, ages, tightening).solve(MODEL)
 
 
 def follow(policy, corners):
     """The levels and flows that the policy gives, step by step, against these disturbances."""
-    levels, flows, answering = [OUTLOOK.start_levels], [], []  # of each: its step, its size, and what is left of it
+    levels, flows, answering = [MODEL.start_levels], [], []  # of each: its step, its size, and what is left of it
     for k, corner in enumerate(corners):
         answers = [policy.feedback[origin, k - origin - 1] @ size for origin, size, _ in answering]
         flows.append(policy.flows[k] + sum(answers))
-        disturbance = corner * (OUTLOOK.box[k] + OUTLOOK.box_by_flow[k] @ flows[-1])
-        levels.append(OUTLOOK.carry[k] @ levels[-1] + OUTLOOK.gain[k] @ flows[-1] + OUTLOOK.drift[k] + disturbance)
+        disturbance = corner * (MODEL.box[k] + MODEL.box_by_flow[k] @ flows[-1])
+        levels.append(
+            MODEL.state_matrix[k] @ levels[-1] + MODEL.input_matrix[k] @ flows[-1] + MODEL.drift[k] + disturbance
+        )
         answering = [
-            (origin, size, OUTLOOK.carry[k] @ left + OUTLOOK.gain[k] @ answer)
+            (origin, size, MODEL.state_matrix[k] @ left + MODEL.input_matrix[k] @ answer)
             for (origin, size, left), answer in zip(answering, answers, strict=True)
         ]
         if len(answering) == policy.feedback.shape[1]:
@@ -76,21 +78,21 @@ def test_the_same_flows_without_feedback_would_not():
 
 @pytest.mark.parametrize("boxes", [0, 1, 1.5, 2])
 def test_tightening_keeps_that_many_boxes_from_the_limit(boxes):
-    assert OUTLOOK.levels(policy_with(0, boxes).flows)[:, 1].min() == pytest.approx(0.6 + boxes * 0.09, abs=1e-3)
+    assert MODEL.levels(policy_with(0, boxes).flows)[:, 1].min() == pytest.approx(0.6 + boxes * 0.09, abs=1e-3)
 
 
 def test_the_condensed_cost_is_the_sum_of_the_steps():
     flows = np.random.default_rng(0).random((STEPS, 2))
-    lifts = OUTLOOK.lift + OUTLOOK.levels(flows)[:-1] + flows @ OUTLOOK.lift_by_flow
-    hessian, gradient = OUTLOOK.cost_terms()
+    lifts = MODEL.lift + MODEL.levels(flows)[:-1] + flows @ MODEL.lift_by_flow
+    hessian, gradient = MODEL.cost_terms()
     assert flows.ravel() @ (hessian @ flows.ravel() / 2 + gradient) == pytest.approx(
-        (OUTLOOK.prices * flows * lifts).sum()
+        (MODEL.prices * flows * lifts).sum()
     )
 
 
 def test_a_box_too_wide_to_answer_softens_the_levels_but_not_the_flows():
-    outlook = replace(OUTLOOK, box=8 * OUTLOOK.box)
-    levels, flows = PolicyProgram(STEPS, 2, 2, STEPS).solve(outlook).excess(outlook)
+    horizon_model = replace(MODEL, box=8 * MODEL.box)
+    levels, flows = PolicyProgram(STEPS, 2, 2, STEPS).solve(horizon_model).excess(horizon_model)
     assert levels.max() > 0.1
     assert flows < 1e-3
 
@@ -99,4 +101,4 @@ def test_a_wrong_answer_from_the_solver_is_not_passed_on(monkeypatch):
     solve = Piqp.solve
     monkeypatch.setattr(Piqp, "solve", lambda *arguments: 1.2 * solve(*arguments))
     with pytest.raises(SolverError):
-        PolicyProgram(STEPS, 2, 2, 2).solve(OUTLOOK)
+        PolicyProgram(STEPS, 2, 2, 2).solve(MODEL)

@@ -60,7 +60,7 @@ def test_nominal_mpc_claims_no_guarantee(first):
 
 
 def test_level_rules_stand_in_for_a_solver_that_fails(first, monkeypatch):
-    monkeypatch.setattr(Piqp, "solve", lambda _, program: np.full(len(program.slopes), np.nan))
+    monkeypatch.setattr(Piqp, "solve", lambda _, program: np.full(len(program.gradient), np.nan))
     plan = replanned(first)
     assert (plan.method, plan.violations) == ("hysteresis", ())
     assert "level rules apply" in plan.notes[-1]

@@ -25,12 +25,12 @@ TWO = [
 SPEEDS = [Stage({"A": CLOSED}, 0.0), Stage({"A": 0.8}, 0.02), Stage({"A": 1.0}, 0.04)]
 
 
-def setpoints(stages, flows, state=None, room=None, travel=None, **limits):
+def setpoints(stages, flows, state=None, headroom=None, travel=None, **limits):
     pumps = (Actuator("A", max_travel=travel), Actuator("B"))
     problem = Problem(
         state or State(0.0), Prices(Steps.constant(1.0)), pumps, Limits(**limits), closed_loop=bool(state)
     )
-    return flow_setpoints(problem, stages, EDGES[: len(flows) + 1], np.array(flows), room)
+    return flow_setpoints(problem, stages, EDGES[: len(flows) + 1], np.array(flows), headroom)
 
 
 def runs(points, link="A"):
@@ -65,8 +65,8 @@ def test_fewer_starts_keep_the_volume():
 
 def test_runs_are_joined_towards_the_side_that_has_room():
     flows, none, plenty = [0.04, 0, 0, 0.04, 0], np.zeros(6), np.full(6, 1000.0)
-    assert runs(setpoints(ONE, flows, room=Headroom(plenty, none), max_starts_per_day=1)) == [(0, 2 * HOUR)]
-    assert runs(setpoints(ONE, flows, room=Headroom(none, plenty), max_starts_per_day=1)) == [(2 * HOUR, 4 * HOUR)]
+    assert runs(setpoints(ONE, flows, headroom=Headroom(plenty, none), max_starts_per_day=1)) == [(0, 2 * HOUR)]
+    assert runs(setpoints(ONE, flows, headroom=Headroom(none, plenty), max_starts_per_day=1)) == [(2 * HOUR, 4 * HOUR)]
 
 
 def test_a_pump_with_no_start_left_keeps_running_instead():
