@@ -6,11 +6,11 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 
-_AT_ONCE = 500  # readings take a few milliseconds for this many
+_BATCH_SIZE = 500  # readings take a few milliseconds for this many
 
 
 async def cooperatively(items: Sequence[Item]) -> AsyncIterator[Sequence[Item]]:
-    for first in range(0, len(items), _AT_ONCE):
+    for first in range(0, len(items), _BATCH_SIZE):
         if first:
             await asyncio.sleep(0)
-        yield items[first : first + _AT_ONCE]
+        yield items[first : first + _BATCH_SIZE]

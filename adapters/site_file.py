@@ -56,7 +56,8 @@ class SiteFile:
         for part in key:
             if isinstance(part, int):
                 for gone in sorted(int(other[-1]) for other in self.dropped if other[:-1] == written):
-                    part += gone <= part
+                    if gone <= part:
+                        part += 1
             written += (part,)
         return written
 

@@ -47,7 +47,7 @@ REPAINT = """async (frame) => {
 }"""
 
 
-def open_desk(path: Path) -> OperatorInterface:
+def open_hmi(path: Path) -> OperatorInterface:
     network = open_network(path)
     installation = install(Site(name=path.stem, network=path), network)
     hmi = OperatorInterface(installation.site, network, installation.actuators, installation.tariff)
@@ -79,7 +79,7 @@ async def measure(page: Page) -> None:
 
 
 async def run(path: Path, screenshot: Path | None, folder: Path) -> None:
-    hmi = open_desk(path)
+    hmi = open_hmi(path)
     assert hmi.network
     print(f"{path.name}: {len(hmi.network.node_ids):,} nodes")
     store = Store.open(hmi.site.database, folder / "site.toml", None)

@@ -74,7 +74,7 @@ def connect(url: URL) -> Engine:
 def migrate(engine: Engine) -> None:
     """Bring the schema up to date, in one transaction.
 
-    A fault that waiting will not mend raises `InputError`. A server that is away raises SQLAlchemy's own error.
+    A fault that waiting will not cure raises `InputError`. A server that is away raises SQLAlchemy's own error.
     """
     config = Config()
     config.set_main_option("script_location", "migrations:")

@@ -45,7 +45,7 @@ class Delivery:
     def _commit(self, batch: list[Record]) -> None:
         known, self._series_ids = self._series_ids, {}  # ids from a transaction that fails must not be kept
         with self._engine.begin() as connection:
-            delivered = _sign_receipt(connection, batch[-1])
+            delivered = _write_receipt(connection, batch[-1])
             rows: dict[str, list[Any]] = {}
             for record in batch:
                 if record.number > delivered:
@@ -71,7 +71,7 @@ def _parsed(body: str) -> Any:
         return json.loads(body)
 
 
-def _sign_receipt(connection: Connection, last: Record) -> int:
+def _write_receipt(connection: Connection, last: Record) -> int:
     """Note that a run has arrived up to `last`, and return how far it had come before."""
     receipts = tables.receipts
     # An upsert locks the row, so this waits for an earlier attempt whose commit is still on its way.

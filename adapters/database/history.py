@@ -33,7 +33,19 @@ class RecordReader:
         return {series_name(kind, subject): id_ for id_, kind, subject in rows}
 
     def points(self, series_id: int, since: float, until: float, step: int, limit: int) -> list[Point]:
-        """From `since` up to but not at `until`: each sample if `step` is 0, and whole hours from the roll-ups."""
+        """Read the points of one series, in order of time.
+
+        Parameters
+        ----------
+        series_id : int
+            The id that `series` gives.
+        since, until : float
+            Epoch seconds. `since` is included, and `until` is not.
+        step : int
+            The seconds to average over, or 0 for each sample. Whole hours are read from the hourly table.
+        limit : int
+            The most points to return.
+        """
         query = _points_query(step, self._engine.dialect.name)
         with self._engine.connect() as connection:
             rows = connection.execute(query, {"id": series_id, "since": since, "until": until, "most": limit})
@@ -61,7 +73,23 @@ class RecordReader:
         matching: Mapping[str, object] | None = None,
         columns: Sequence[str] = (),
     ) -> list[dict[str, Any]]:
-        """Events, writes, plans, estimates or audit entries, the last to arrive first."""
+        """Read events, writes, plans, estimates or audit entries, the last to arrive first.
+
+        Parameters
+        ----------
+        table : Table
+            One of those in `adapters.database.tables`.
+        limit : int
+            The most rows to return.
+        since, until : float, optional
+            Epoch seconds. `since` is included, and `until` is not.
+        before_id : int, optional
+            Only rows with a lower id are read, which gives the next page.
+        matching : mapping, optional
+            By column, the value that a row must have.
+        columns : sequence of str
+            The columns to read besides `id`. By default all are read.
+        """
         query = select(*(column for column in table.c if not columns or column.name in ("id", *columns)))
         query = query.where(*(table.c[name] == value for name, value in (matching or {}).items()))
         if since is not None:

@@ -16,6 +16,16 @@ _TRUSTED_SHARE = 0.6  # of the lease; the rest lets writes that are on their way
 
 
 class Lease:
+    """One instance's hold on the lease.
+
+    Parameters
+    ----------
+    instance : str
+        This instance's name, which stays the same over a restart.
+    seconds : float
+        How long the lease lasts after each renewal.
+    """
+
     def __init__(self, engine: Engine, instance: str, seconds: float) -> None:
         self._engine = engine
         self._instance = instance
@@ -82,5 +92,5 @@ class Lease:
         """The database's time, which all instances share. A frozen instance also loses its lock on the row."""
         if not self._shared:
             return time.time()
-        patience = func.set_config("idle_in_transaction_session_timeout", f"{round(self._seconds * 1000)}", True)
-        return float(connection.execute(select(extract("epoch", func.clock_timestamp()), patience)).one()[0])
+        idle_timeout = func.set_config("idle_in_transaction_session_timeout", f"{round(self._seconds * 1000)}", True)
+        return float(connection.execute(select(extract("epoch", func.clock_timestamp()), idle_timeout)).one()[0])

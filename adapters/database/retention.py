@@ -1,4 +1,4 @@
-"""Deletes what has outlived its keep."""
+"""Deletes the records that are older than their retention period."""
 
 import time
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from adapters.database import tables
 from domain.site.database import DatabaseSection
 
 _SERIES_AT_ONCE = 100
-_CYCLES_TO_BELIEVE = 100
+_CYCLES_BACK = 100  # age is counted from the estimate of this many cycles ago
 
 
 def prune(engine: Engine, section: DatabaseSection) -> Iterator[None]:
@@ -19,11 +19,11 @@ def prune(engine: Engine, section: DatabaseSection) -> Iterator[None]:
     """
     cycles = select(tables.estimates.c.time).order_by(tables.estimates.c.time.desc())
     with engine.connect() as connection:
-        believed = connection.scalar(cycles.offset(_CYCLES_TO_BELIEVE - 1).limit(1))
+        reference_time = connection.scalar(cycles.offset(_CYCLES_BACK - 1).limit(1))
         ids = [{"id": id_} for id_ in connection.scalars(select(tables.series.c.id))]
-    if believed is None:
+    if reference_time is None:
         return
-    now = min(believed, time.time())
+    now = min(reference_time, time.time())
     for table, keep in (
         (tables.estimates, section.keep_plans),
         (tables.plans, section.keep_plans),

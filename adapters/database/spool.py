@@ -28,6 +28,7 @@ _BATCH_RECORDS = 500
 _BATCH_BYTES = 300_000
 # Dropped in this order when the spool is full. Durable state never is.
 _EXPENDABLE = ("samples", "estimate", "plan", "event", "read-back", "intent", "audit")
+_TRIMMED_SHARE = 0.9  # of the memory limit; it leaves room to spare, as trimming reads every record
 
 
 class Record(NamedTuple):
@@ -145,7 +146,7 @@ class Spool:
         kept = {record.number: record for record in latest.values()}
         size = sum(record.size for record in kept.values())
         for record in [record for kind in _EXPENDABLE for record in kept.values() if record.kind == kind]:
-            if size <= 0.9 * self._memory_limit:  # with room to spare, as this pass reads every record
+            if size <= _TRIMMED_SHARE * self._memory_limit:
                 break
             size -= kept.pop(record.number).size
             self.dropped += 1

@@ -32,8 +32,8 @@ from domain.state import State
 
 log = logging.getLogger(__name__)
 
-_INSTANT = 0.001  # s
-_SETTLING = 1.0
+_TIME_INCREMENT = 0.001  # s
+_FLUSH_TIMEOUT = 1.0  # s that a reader waits for the spool to be emptied
 
 
 class Store:
@@ -59,7 +59,15 @@ class Store:
 
     @classmethod
     def open(cls, section: DatabaseSection, site_file: Path, url: str | None = None) -> Self:
-        """Migrate the database and try for the lease. A PostgreSQL that is away is waited for in the background."""
+        """Migrate the database and try for the lease. A PostgreSQL that is away is waited for in the background.
+
+        Parameters
+        ----------
+        site_file : Path
+            By default the SQLite file, or a PostgreSQL database's spool, is kept beside it.
+        url : str, optional
+            The database URL from the command line, which replaces that of `section`.
+        """
         address = database_url(section, site_file, url)
         store = cls(address, section, _claim_spool(address, section, site_file))
         try:
@@ -80,10 +88,10 @@ class Store:
         """Keep those that are due, and those that tell of a change in a fault or a status."""
         samples = []
         for reading in readings:
-            if math.isfinite(reading.time) and self._is_news(reading):
+            if math.isfinite(reading.time) and self._should_keep(reading):
                 tag, last = reading.tag, self._last_kept.get(reading.tag)
                 # A series has one sample an instant, and a sensor that goes stale keeps its time stamp.
-                time = self._kept_at[tag] + _INSTANT if last and last.time == reading.time else reading.time
+                time = self._kept_at[tag] + _TIME_INCREMENT if last and last.time == reading.time else reading.time
                 self._last_kept[tag], self._kept_at[tag] = reading, time
                 samples.append(("sensor", tag, time, None if reading.fault else reading.value, reading.fault))
         if samples:
@@ -148,13 +156,13 @@ class Store:
         if self.spool_writer.stalled:
             raise SQLAlchemyError("the database does not answer")  # a query would hang with the rest
         if len(self.spool) and not self.spool_writer.fault:
-            self.spool_writer.flush(_SETTLING)
+            self.spool_writer.flush(_FLUSH_TIMEOUT)
         return self.history
 
     def _append(self, kind: str, body: object) -> None:
         self.spool.append(kind, json_text(plain(body)))
 
-    def _is_news(self, reading: Reading) -> bool:
+    def _should_keep(self, reading: Reading) -> bool:
         last = self._last_kept.get(reading.tag)
         if last is None or (last.fault is None) != (reading.fault is None):
             return True

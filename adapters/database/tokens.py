@@ -49,7 +49,15 @@ class Tokens:
         return token if token and (token.expires is None or time.time() < token.expires) else None
 
     def create(self, name: str, role: Role, who: str, lifetime: float | None = None) -> str:
-        """Return the secret, which cannot be had again."""
+        """Create a token, and return its secret, which cannot be had again.
+
+        Parameters
+        ----------
+        who : str
+            Who creates it, for the audit trail.
+        lifetime : float, optional
+            The seconds until it expires. By default it never does.
+        """
         if not re.fullmatch(r"\w[\w .@-]{0,63}", name):
             raise InputError(f"{name!r} cannot name a token: use up to 64 letters, digits, spaces and . @ _ -")
         secret, now = f"wm_{secrets.token_urlsafe(32)}", time.time()

@@ -10,18 +10,18 @@ from typing import Self
 from asyncua import ua
 
 from adapters.cooperative import cooperatively
-from adapters.opcua.actuator_tags import actuator_tags
-from adapters.opcua.commander import Commander
-from adapters.opcua.commander import WriteResult as WriteResult
-from adapters.opcua.connection import Connection
+from adapters.opcua.commands.commander import Commander
+from adapters.opcua.commands.commander import WriteResult as WriteResult
+from adapters.opcua.commands.heartbeats import Heartbeats
+from adapters.opcua.commands.writer import Writer
 from adapters.opcua.errors import ScadaError
-from adapters.opcua.heartbeats import Heartbeats
-from adapters.opcua.node_ids import parse_tag
-from adapters.opcua.sensor_values import SensorValues
-from adapters.opcua.session import value_of
-from adapters.opcua.source_times import SourceTimes
-from adapters.opcua.tag_values import instant_in, number_in
-from adapters.opcua.writer import Writer
+from adapters.opcua.sessions.connection import Connection
+from adapters.opcua.sessions.node_ids import parse_tag
+from adapters.opcua.sessions.session import value_of
+from adapters.opcua.values.actuator_tags import actuator_tags
+from adapters.opcua.values.sensor_values import SensorValues
+from adapters.opcua.values.source_times import SourceTimes
+from adapters.opcua.values.tag_values import instant_in, number_in
 from domain.actuator import Actuator, Setting
 from domain.commands import Command, LevelPair
 from domain.errors import InputError
@@ -47,7 +47,19 @@ class Poll:
 
 
 class ScadaClient:
-    """Use with `async with`, which keeps the connection up in the background. `report` hears when it comes and goes."""
+    """The OPC UA client of a site. Use it with `async with`, which keeps the connection up in the background.
+
+    Parameters
+    ----------
+    site : Site
+        It must have a `[scada]` section.
+    actuators : iterable of Actuator
+        They give the ranges that the site leaves to the network file.
+    network : Network, optional
+        It tells which valves are PSVs, which close as their setpoint rises.
+    report : callable
+        It is given an event whenever the link, the server in use or the state of the standby changes.
+    """
 
     def __init__(
         self,
@@ -73,7 +85,7 @@ class ScadaClient:
         for tag in filter(None, [*self._sensor_tags, *self._switches, *self._heartbeat_tags, site.scada.clock]):
             parse_tag(tag)
         self._connection = Connection(site.scada, self._report_link, self._report_server, self._report_standby)
-        self._writer = Writer(self._connection, patience=min(site.scada.timeout, _GATEWAY_SCAN))
+        self._writer = Writer(self._connection, read_back_timeout=min(site.scada.timeout, _GATEWAY_SCAN))
         self._commander = Commander(self._connection, self._writer, self._actuators, site.stations)
         self._heartbeats = Heartbeats(self._connection)
         self._source_times = SourceTimes()
@@ -108,13 +120,16 @@ class ScadaClient:
         """Read every tag. Raises `ScadaError` where the link is down, or the clock tag cannot be read."""
         clock = self._scada.clock
         tags = [*self._sensor_tags, *self._switches, SERVER_TIME, *([clock] if clock else [])]
-        # Boiled down batch by batch: thousands of data values held at once set off full garbage collections.
+        # Reduced to numbers batch by batch: thousands of data values held at once set off full garbage collections.
         samples: list[tuple[float, str | None, float | None]] = []
         last: list[ua.DataValue] = []
         async for batch in self._connection.session.read_batches(tags):
-            sensors = len(self._sensor_tags) - len(samples)  # a forced switch holds, but a forced sensor is at fault
-            samples += [(*number_in(v, k < sensors), instant_in(v.SourceTimestamp)) for k, v in enumerate(batch)]
-            last = [*last, *batch[-2:]][-2:]
+            sensors_left = len(self._sensor_tags) - len(samples)
+            for position, value in enumerate(batch):
+                # A forced switch holds, but a forced sensor is at fault.
+                number, fault = number_in(value, measured=position < sensors_left)
+                samples.append((number, fault, instant_in(value.SourceTimestamp)))
+            last = [*last, *batch[-2:]][-2:]  # the tags end with the server's time and any clock tag
         now = self._read_clock(last[-1]) if clock else time.time()
         server_now = instant_in(value_of(last[-2 if clock else -1])) or time.time()
         time_of = self._source_times.time_of

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from asyncua import ua
 
-from adapters.opcua.session import Session, open_session, value_of
-from adapters.opcua.tag_values import instant_in, number_in, read_types
+from adapters.opcua.sessions.session import Session, open_session, value_of
+from adapters.opcua.values.tag_values import instant_in, number_in, read_types
 from domain.site.scada import ScadaSection
 
 _NO_SUCH_NODE = {ua.StatusCodes.BadNodeIdUnknown, ua.StatusCodes.BadNodeIdInvalid}
@@ -52,7 +52,8 @@ async def browse(scada: ScadaSection, most: int = 20_000) -> list[FoundTag]:
                     continue
                 paths[node] = (*paths[parent], child.BrowseName.Name or "")
                 queue.append(node)
-                variables += [node] * is_variable
+                if is_variable:
+                    variables.append(node)
         facts = await _facts(session, [node.to_string() for node in variables])
     return [
         FoundTag(tag, paths[node], fact.type_name, fact.writable)

@@ -7,7 +7,7 @@ from itertools import count
 
 from asyncua import ua
 
-from adapters.opcua.actuator_tags import ActuatorTag, actuator_tags
+from adapters.opcua.values.actuator_tags import ActuatorTag, actuator_tags
 from adapters.plant.outstations import Outstations
 from adapters.plant.plc import Plc
 from adapters.plant.simulation import Plant

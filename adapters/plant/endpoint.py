@@ -11,10 +11,10 @@ from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.user_managers import UserManager
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from adapters.opcua.certificates import application_uri, read_certificate, read_pair
 from adapters.opcua.errors import silence_asyncua
-from adapters.opcua.node_ids import parse_tag
-from adapters.opcua.security import read_secret
+from adapters.opcua.security.certificates import application_uri, read_certificate, read_pair
+from adapters.opcua.security.credentials import read_secret
+from adapters.opcua.sessions.node_ids import parse_tag
 from domain.errors import InputError
 from domain.site.scada import ScadaSection
 

@@ -30,7 +30,17 @@ class LocalLogic:
     def pumps_for(
         self, station: str, count: int, present: Mapping[str, Setting], local: Collection[str]
     ) -> dict[str, Setting]:
-        """First on, first off: a pump that stops goes to the back of the queue, so the pumps take turns."""
+        """Choose which pumps to start or stop so that `count` of them run, and return only those changes.
+
+        First on, first off: a pump that stops goes to the back of the queue, so the pumps take turns.
+
+        Parameters
+        ----------
+        present : mapping
+            Each pump's setting now.
+        local : collection of str
+            The links that are on local. These and failed pumps are neither counted nor switched.
+        """
         order = self._duty_order[station]
         able = [pump for pump in order if pump not in local and pump not in self._plant.failed]
         running = [pump for pump in able if is_running(present[pump])]

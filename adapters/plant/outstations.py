@@ -8,7 +8,7 @@ import numpy as np
 
 from adapters.plant.instruments import Counters
 from adapters.plant.plc import Plc
-from adapters.plant.simulation import Plant
+from adapters.plant.simulation import HALF_SECOND, Plant
 from domain.actuator import Setting
 from domain.commands import Command, LevelPair
 from domain.readings import Reading
@@ -44,7 +44,7 @@ class Outstations:
         ]
         self._random = np.random.default_rng([telemetry.seed, len(site.sensors)])
         names = dict.fromkeys([*self._of_sensor, *map(self._outstation, plant.actuators)])
-        # Whole steps of the plant's, so that the moments of reports do not change its course.
+        # Whole steps of the plant's, so that the moments of reports do not change its trajectory.
         step = min(VERIFY_STEP, telemetry.interval)
         steps = round(telemetry.interval / step) if step else 1
         self._next_report = {name: plant.time + step * float(self._random.integers(steps) + 1) for name in names}
@@ -57,9 +57,9 @@ class Outstations:
 
     def advance_to(self, time: float) -> None:
         plant = self._plant
-        while self._is_slow and plant.time < time - 0.5:
+        while self._is_slow and plant.time < time - HALF_SECOND:
             self._run_to(min([time, *self._next_report.values()]) if self.telemetry.interval else time)
-            if due := [name for name, moment in self._next_report.items() if moment < plant.time + 0.5]:
+            if due := [name for name, moment in self._next_report.items() if moment < plant.time + HALF_SECOND]:
                 self._report(due)
         self._run_to(time)
 
@@ -94,7 +94,7 @@ class Outstations:
             self._plc.write_count(station, count)
 
     def cut_off(self, links: frozenset[str]) -> None:
-        """Silence the outstations of these links, both ways, and mend the rest."""
+        """Silence the outstations of these links, both ways, and reconnect the rest."""
         if not self._is_slow:
             self._readings = self._measure()
             self._largest = [abs(reading.value) for reading in self._readings]
@@ -108,7 +108,7 @@ class Outstations:
 
     def _run_to(self, time: float) -> None:
         plant = self._plant
-        while self._totalisers and plant.time < time - 0.5:
+        while self._totalisers and plant.time < time - HALF_SECOND:
             flows, since = plant.snapshot().flows, plant.time
             self._plc.advance_to(min(time, since + VERIFY_STEP))
             self._counters.add(flows, plant.time - since)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from adapters.plant.local_logic import LocalLogic
-from adapters.plant.simulation import Plant
+from adapters.plant.simulation import HALF_SECOND, Plant
 from domain.actuator import Setting
 from domain.commands import Command, LevelPair
 from domain.site import Site
@@ -21,10 +21,18 @@ class _Watchdog:
 
 
 class Plc:
-    """`watchdog` is the longest silence that a PLC puts up with. With None, a link obeys from its first write on.
+    """The PLCs of all of a plant's actuators.
 
-    `heartbeats` names each link's heartbeat; by default they share one. A link whose heartbeat is None has no
-    watchdog. Commands, and the start and the end of a heartbeat, arrive `command_delay` seconds after they are sent.
+    Parameters
+    ----------
+    watchdog : float or None
+        The seconds without a heartbeat after which a PLC takes over. With None, a link obeys from its first write on.
+    site : Site, optional
+        It gives the stations, and the actuators that take start and stop levels.
+    heartbeats : mapping, optional
+        The name of each link's heartbeat. By default they share one. A link whose heartbeat is None has no watchdog.
+    command_delay : float
+        The seconds that a command, or the start or the end of a heartbeat, takes to arrive.
     """
 
     def __init__(
@@ -35,7 +43,7 @@ class Plc:
         heartbeats: Mapping[str, str | None] | None = None,
         command_delay: float = 0.0,
     ) -> None:
-        self._plant, self._patience, self._delay = plant, watchdog, command_delay
+        self._plant, self._watchdog_timeout, self._delay = plant, watchdog, command_delay
         names = {link: (heartbeats or {}).get(link, "") for link in plant.actuators if watchdog is not None}
         self._watchdogs = {
             name: _Watchdog(tuple(link for link in names if names[link] == name))
@@ -91,7 +99,7 @@ class Plc:
     def wait(self, seconds: float) -> None:
         """Take over wherever the silence so far is too long, and then count this much more of it."""
         for watchdog in self._watchdogs.values():
-            if self._patience is not None and watchdog.silence > self._patience:
+            if self._watchdog_timeout is not None and watchdog.silence > self._watchdog_timeout:
                 if watchdog.counting:
                     watchdog.counting = False
                     self._send(partial(self._release, watchdog.links))
@@ -103,13 +111,19 @@ class Plc:
         """Run the plant on, with each command as it arrives, and with the PLC's own switching on levels."""
         plant = self._plant
         while True:
-            while self._in_transit and self._in_transit[0][0] < plant.time + 0.5:
-                self._in_transit.popleft()[1]()
+            while self._in_transit and self._in_transit[0][0] < plant.time + HALF_SECOND:
+                _, arrive = self._in_transit.popleft()
+                arrive()
             self._follow_levels()
-            if plant.time >= time - 0.5:
+            if plant.time >= time - HALF_SECOND:
                 return
-            stops = [time, *(arrival for arrival, _ in list(self._in_transit)[:1])]
-            plant.advance_to(min(stops + [plant.time + VERIFY_STEP] * bool(self._logic.level_pairs)))
+            stops = [time]
+            if self._in_transit:
+                next_arrival, _ = self._in_transit[0]
+                stops.append(next_arrival)
+            if self._logic.level_pairs:
+                stops.append(plant.time + VERIFY_STEP)
+            plant.advance_to(min(stops))
 
     def switch_to_local(self, links: Iterable[str]) -> None:
         """Put these links, and no others, on local: they follow the file's controls, and ignore writes."""
@@ -118,7 +132,7 @@ class Plc:
         self._take(returning & self.supervised)
 
     def cut_off(self, links: Iterable[str]) -> None:
-        """Cut the line to these links' outstations, and mend the rest. A PLC with a watchdog then takes over."""
+        """Cut the line to these links' outstations, and reconnect the rest. A PLC with a watchdog then takes over."""
         before, self.unreachable = self.unreachable, frozenset(links)
         returning = before - self.unreachable
         self._release(self.unreachable & self._watched)

@@ -16,7 +16,7 @@ from adapters.plant.faults import Faults
 from adapters.plant.outstations import Outstations, Telemetry
 from adapters.plant.plc import Plc
 from adapters.plant.redundant_server import start_redundant_server
-from adapters.plant.simulation import Plant
+from adapters.plant.simulation import HALF_SECOND, Plant
 from adapters.plant.tag_table import TagTable
 from domain.errors import InputError
 from domain.site import Site
@@ -31,10 +31,17 @@ _INSTANT = Telemetry()
 
 
 class PlantServer:
-    """Use with `async with`, then either `run` it or step it with `advance_to`.
+    """A plant and its OPC UA server. Use it with `async with`, then either `run` it or step it with `advance_to`.
 
-    The PLC takes over after `watchdog` seconds with no heartbeat: real ones under `run`, the plant's in lock-step.
-    `identity` is the server's certificate and key, for a site that sets `security`.
+    Parameters
+    ----------
+    watchdog : float
+        The seconds without a heartbeat after which the PLC takes over: real ones under `run`, and the plant's in
+        lock-step.
+    identity : (Path, Path), optional
+        The server's certificate and key, for a site that sets `security`.
+    telemetry : Telemetry
+        How late reports and commands are. By default both are instant.
     """
 
     def __init__(
@@ -84,13 +91,13 @@ class PlantServer:
         """Run at `speed` times real time, or as fast as the machine can, until the plant's time is `until`."""
         tick = min(max(_TICK / speed, _SHORTEST_TICK), _LONGEST_TICK)
         due, last = self.plant.time, time.monotonic()
-        while self.plant.time < until - 0.5:
+        while self.plant.time < until - HALF_SECOND:
             await asyncio.sleep(tick)
             passed = time.monotonic() - last
             last += passed
             self.plc.wait(min(passed, 2 * _LONGEST_TICK))  # a starved process could not have heard a beat
             due = min(due + speed * passed, until)
-            while self.plant.time < due - 0.5:
+            while self.plant.time < due - HALF_SECOND:
                 self.outstations.advance_to(min(due, self._next_minute()))
                 if time.monotonic() - last > _LONGEST_STEP:
                     due = min(due, self.plant.time + speed)  # fall behind, and owe no more than a real second

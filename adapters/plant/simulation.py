@@ -20,14 +20,27 @@ from hydraulics.replay import Recorder, Replay
 from hydraulics.simulator import VERIFY_STEP
 
 _UNDISTURBED = Disturbances()
+HALF_SECOND = 0.5  # s; the plant runs in whole seconds, so times that are closer than this are the same
 
 
 class Plant:
     """A network in operation. Each link follows the file's controls until it is commanded, and again once handed back.
 
-    Without a `clock`, `start` is the file's second 0 and the run goes straight on. With one, patterns and timers
-    follow that clock, through their return and daylight saving. `links` are those whose flow to record.
     Any call may raise `HydraulicsError`.
+
+    Parameters
+    ----------
+    start : float
+        When the run begins, in epoch seconds.
+    sensors : sequence of SensorSection
+        What `readings` measures.
+    disturbances : Disturbances
+        How the plant differs from the network file, and the noise of its sensors.
+    clock : ModelClock, optional
+        Patterns and timers follow it, through their return and daylight saving. Without one, `start` is the file's
+        second 0 and the run goes straight on.
+    links : sequence of str
+        The links whose flow is recorded for `replay`.
     """
 
     def __init__(
@@ -100,10 +113,10 @@ class Plant:
             elif self.clock.model_second(self.time) != self._origin + self.model.second:
                 self._restart()
             elif self._second % DAY == 0:
-                self._close_stretch()  # a replay is far smaller than the recorder's rows
+                self._close_segment()  # a replay is far smaller than the recorder's rows
 
     def command(self, link: str, setting: Setting) -> None:
-        """Take the link from the file's controls and set it, at once. A failed pump obeys when it is mended."""
+        """Take the link from the file's controls and set it, at once. A failed pump obeys when it is repaired."""
         if link not in self._watched:
             self._watched = _with_rule_partners(self.network, [*self._watched, link])
         self.commands[link] = setting
@@ -147,7 +160,7 @@ class Plant:
 
     def replay(self) -> Replay:
         """The run so far, or since `forget`. The plant must have advanced since then."""
-        self._close_stretch()
+        self._close_segment()
         if self._past is None:
             raise RuntimeError("the plant has not advanced yet")
         return self._past
@@ -192,10 +205,10 @@ class Plant:
                 self._last_applied[link] = setting
                 self._applied.append(Setpoint(self.time, link, setting))
 
-    def _close_stretch(self) -> None:
+    def _close_segment(self) -> None:
         if self._recorder:
-            stretch, self._recorder = self._recorder.finish(), None
-            self._past = join_replays(self._past, stretch) if self._past else stretch
+            segment, self._recorder = self._recorder.finish(), None
+            self._past = join_replays(self._past, segment) if self._past else segment
 
     def _leave_to_file(self, link: str, present: Setting) -> None:
         """Set a link as the file would have it now. One between its switching levels stays open or closed."""
@@ -212,9 +225,9 @@ class Plant:
 
     def _restart(self) -> None:
         """Carry on from the present levels and settings, at the clock's second and with the incidents now due."""
-        self._close_stretch()
+        self._close_segment()
         latched = self.model.file_settings(self._latched)
-        due = [event for event in self.disturbances.incidents if event.start <= self._second + 0.5 < event.end]
+        due = [event for event in self.disturbances.incidents if event.start <= self._second + HALF_SECOND < event.end]
         self.failed = frozenset(event.pump for event in due if isinstance(event, PumpFailure))
         self._origin = self.clock.model_second(self.time)
         self.model.suffer(due, self._usual_pressures)

@@ -14,6 +14,8 @@ from domain.errors import InputError
 from domain.text import counted, listed
 from domain.user_file import read_user_file
 
+_STACKED_RATIO = 1.5  # with more names than this for each time, on average, a column tells series apart
+
 
 @dataclass(frozen=True, eq=False)
 class MeasuredHistory:
@@ -28,7 +30,17 @@ class MeasuredHistory:
 def read_history(
     path: Path, columns: Sequence[str] | None, timezone: str, date_format: str | None = None
 ) -> MeasuredHistory:
-    """These columns, or with None all that hold numbers. Times are in `timezone` unless the file says otherwise."""
+    """Read measured series from a CSV or xlsx file. The values of a time that is repeated are averaged.
+
+    Parameters
+    ----------
+    columns : sequence of str or None
+        The headers to read. With None, every column that holds numbers is read.
+    timezone : str
+        The IANA zone of the times, unless the file names its own.
+    date_format : str, optional
+        Such as "DD/MM/YYYY", for dates that could be read in two ways.
+    """
     table = timed_table(read_sheet(read_user_file(path, "the history", MAX_MEGABYTES), path.name))
     data = table.data
     if columns is None:
@@ -66,6 +78,6 @@ def _refuse_stacked_series(table: TimedTable, rows: list[int], times: list[int])
     """A historian's `time,tag,value` export has a row for each tag at each time, and their mean means nothing."""
     for column in sorted(set(range(len(table.header))) - {*table.time_columns, *table.value_columns()}):
         names = [table.data.rows[row][column] for row in rows]
-        if len(set(zip(times, names, strict=True))) > 1.5 * len(set(times)):
+        if len(set(zip(times, names, strict=True))) > _STACKED_RATIO * len(set(times)):
             series = f'"{table.header[column]}" tells apart several series, {listed(dict.fromkeys(names), 4)}'
             raise InputError(f"{table.data.name}: {series}: give each a column of its own, or keep one")

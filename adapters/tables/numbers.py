@@ -10,7 +10,7 @@ from domain.arrays import Floats
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
-_ORNAMENT = re.compile(r"[\s'\u2019€$£¥]|\b(EUR|DKK|SEK|NOK|GBP|USD|CHF|PLN|CZK|kr)\b")
+_CURRENCY_AND_SPACING = re.compile(r"[\s'\u2019€$£¥]|\b(EUR|DKK|SEK|NOK|GBP|USD|CHF|PLN|CZK|kr)\b")
 _HAS_DIGIT = re.compile(r"(?!#).*\d", re.DOTALL)
 _OTHER = {".": ",", ",": "."}
 
@@ -48,7 +48,7 @@ def read_numbers(sheet: Sheet, column: int) -> Floats:
 def _bare(cell: str) -> str:
     if _PLAIN.fullmatch(cell):
         return cell
-    text = _ORNAMENT.sub("", cell).replace("\u2212", "-").replace("\u2013", "-")
+    text = _CURRENCY_AND_SPACING.sub("", cell).replace("\u2212", "-").replace("\u2013", "-")
     return re.sub(r"^\((.+)\)$|^(.+)-$", r"-\1\2", text)  # as accountants write a negative
 
 
@@ -66,5 +66,5 @@ def _value(text: str, mark: str) -> float | None:
     whole, point, decimals = text.partition(mark)
     if _GROUPED[_OTHER[mark]].fullmatch(whole):
         whole = whole.replace(_OTHER[mark], "")
-    text = whole + "." * len(point) + decimals
+    text = f"{whole}.{decimals}" if point else whole
     return float(text) if _PLAIN.fullmatch(text) and math.isfinite(float(text)) else None

@@ -28,7 +28,10 @@ _AREA = re.compile(r"(price|bidding)?[ _]?(area|zone)", re.IGNORECASE)
 _ENERGINET = re.compile(r"(Spot|Day.?Ahead).?Price.?(EUR|DKK)", re.IGNORECASE)
 _MONEY = re.compile(r"EUR|DKK|SEK|NOK|GBP|USD|CHF|PLN|CZK|HUF|RON|BGN|[€£$]|\b(cents?|ct|c|p|øre|öre)(?=\s?/)")
 _KIND_OF_DAY = re.compile(r"\b(week ?(day|end)s?|mon(day)?|sat(urday)?|sun(day)?|winter|summer)\b", re.IGNORECASE)
-_DEAR_FOR_A_KWH = 20
+_MAX_LIKELY_PRICE_PER_KWH = 20
+_KWH_PER_MWH = 1000
+_MAX_PERIOD_GAP = 60  # s between a daily price's end and the next one's start, so that 06:59 meets 07:00
+_MIN_REGULAR_SHARE = 0.75  # of the steps between rows, for a table to count as a market's
 
 
 def read_price_file(path: Path, how: PriceFileSection, timezone: str | None) -> RepeatingPrices | DatedPrices:
@@ -36,13 +39,28 @@ def read_price_file(path: Path, how: PriceFileSection, timezone: str | None) -> 
 
 
 def parse_prices(data: bytes, name: str, how: PriceFileSection, timezone: str | None) -> RepeatingPrices | DatedPrices:
-    """Prices per kWh, whose `description` says how they were read. `timezone` is the site's, if it has one."""
+    """Read energy prices from the contents of a CSV or xlsx file.
+
+    Parameters
+    ----------
+    name : str
+        The file's name, for messages.
+    how : PriceFileSection
+        What the user says of the file: its area, column, unit, time zone and date format, and a surcharge.
+    timezone : str or None
+        The site's IANA zone, if it has one.
+
+    Returns
+    -------
+    RepeatingPrices or DatedPrices
+        Prices per kWh, with the surcharge added. Their `description` says how they were read.
+    """
     sheet = read_sheet(data, name)
     if omie.is_omie(sheet):
         country = (how.area or ("PT" if timezone == "Europe/Lisbon" else "ES")).upper()
         times, values = omie.read_omie(sheet, country)
         read_as = f"OMIE, area {country} (of ES and PT), EUR per MWh, times in {omie.TIMEZONE}"
-        return _dated(sheet.name, times, values / 1000 + how.surcharge, read_as, omie.TIMEZONE)
+        return _dated(sheet.name, times, values / _KWH_PER_MWH + how.surcharge, read_as, omie.TIMEZONE)
     table, area = _one_area(timed_table(sheet), how.area)
     column = table.find(how.column) if how.column else _price_column(table)
     values = read_numbers(table.data, column)
@@ -53,8 +71,8 @@ def parse_prices(data: bytes, name: str, how: PriceFileSection, timezone: str | 
         fix = "give the time from which each price holds"
         raise InputError(f'{sheet.name}: the times under "{table.time_header}" are ends of periods: {fix}')
     per, unit = _unit(table, column, how.unit)
-    if unit.endswith("assumed)") and stamps.dated and (abs(values) > _DEAR_FOR_A_KWH).mean() > 0.5:
-        unit += f"; they look like prices per MWh, and if they are, {_say('unit', 'MWh')}"
+    if unit.endswith("assumed)") and stamps.dated and (abs(values) > _MAX_LIKELY_PRICE_PER_KWH).mean() > 0.5:
+        unit += f"; they look like prices per MWh, and if they are, {_option_hint('unit', 'MWh')}"
     values = values / per + how.surcharge
     if not stamps.dated:
         if how.timezone or table.stated_timezone not in (None, timezone):
@@ -70,7 +88,7 @@ def parse_prices(data: bytes, name: str, how: PriceFileSection, timezone: str | 
     return _dated(sheet.name, times, values, read_as, market)
 
 
-def _say(key: str, value: str) -> str:
+def _option_hint(key: str, value: str) -> str:
     return f'give --tariff-{key} {shlex.quote(value)} or, in a site file, {key} = "{value}"'
 
 
@@ -89,7 +107,7 @@ def _one_area(table: TimedTable, wanted: str | None) -> tuple[TimedTable, str | 
         has = f"it has {listed(present)}" if present else "it names none, so choose a column instead"
         raise InputError(f'{name} has no area "{wanted}": {has}')
     if not wanted and len(present) > 1:
-        raise InputError(f"{name} has prices for several areas, {listed(present)}: {_say('area', present[0])}")
+        raise InputError(f"{name} has prices for several areas, {listed(present)}: {_option_hint('area', present[0])}")
     rows = [k for k, area in enumerate(areas) if not wanted or area == wanted]
     area = wanted or next(iter(present), None)
     if "sequence" in (headers := [text.lower() for text in table.header]):
@@ -111,7 +129,9 @@ def _price_column(table: TimedTable) -> int:
         columns = [column for column in columns if preferred.search(table.header[column])] or columns
     if len(columns) > 1:
         names = [table.header[column] for column in columns]
-        raise InputError(f"{table.data.name} has several price columns, {listed(names)}: {_say('column', names[0])}")
+        raise InputError(
+            f"{table.data.name} has several price columns, {listed(names)}: {_option_hint('column', names[0])}"
+        )
     return columns[0]
 
 
@@ -127,11 +147,11 @@ def _unit(table: TimedTable, column: int, given: str | None) -> tuple[float, str
         raise InputError(f"{table.data.name} says that its prices are per {per}, not per {given}: leave the unit out")
     money = _MONEY.search(f"{header} {beside}")
     words = f"{f'{money[0]} ' if money else ''}per {given or per or 'kWh (assumed)'}"
-    return (1000 if (given or per) == "MWh" else 1), words
+    return (_KWH_PER_MWH if (given or per) == "MWh" else 1), words
 
 
 def _check_times(data: Sheet, times: Floats, values: Floats, zone: str) -> None:
-    fix = f"if the file's times are not in {zone}, {_say('timezone', 'ZONE')}"
+    fix = f"if the file's times are not in {zone}, {_option_hint('timezone', 'ZONE')}"
     if (skipped := np.isnan(times) & ~np.isnan(values)).any():
         raise data.error(int(skipped.argmax()), f"the clocks skip this time: {fix}")
     if twice := _priced_twice(times, values):
@@ -156,7 +176,7 @@ def _check_whole_day(table: TimedTable, starts: Floats) -> None:
     if cells := table.end_cells() or []:
         times = np.unique(starts)
         following = times[np.searchsorted(times, starts, "right") % len(times)]
-        apart = (following - read_stamps(data, cells, None, "").seconds) % DAY > 60  # 06:59 meets 07:00
+        apart = (following - read_stamps(data, cells, None, "").seconds) % DAY > _MAX_PERIOD_GAP
         if apart.any():
             row = int(apart.argmax())
             raise data.error(row, f"this price ends at {cells[row]}, where no other takes over: cover the day once")
@@ -174,7 +194,8 @@ def _daily(data: Sheet, seconds: Floats, values: Floats, description: str) -> Re
 def _dated(name: str, times: Floats, values: Floats, read_as: str, zone: str) -> DatedPrices:
     if np.isnan(values).all():
         raise InputError(f"{name} has no prices in it")
-    order = np.lexsort((np.isnan(values), times))[: np.count_nonzero(~np.isnan(times))]
+    order = np.lexsort((np.isnan(values), times))  # by time, and of equal times a priced row first
+    order = order[: np.count_nonzero(~np.isnan(times))]  # times that the clocks skip are NaN, and sort last
     times, first = np.unique(times[order], return_index=True)
     values = values[order][first]
     ends = _ends(times, zone)
@@ -187,13 +208,32 @@ def _dated(name: str, times: Floats, values: Floats, read_as: str, zone: str) ->
 
 
 def _ends(times: Floats, zone: str) -> Floats:
-    """A market's price lasts one period, so a missing row is a gap. In any other table it lasts to the next row."""
+    """Find when each price ends.
+
+    A market's price lasts one period, so a missing row is a gap. In any other table a price lasts to the next row, and
+    the last one to midnight.
+
+    Parameters
+    ----------
+    times : ndarray, shape (rows,)
+        When each price starts, in epoch seconds, rising.
+    zone : str
+        The IANA zone of that midnight.
+
+    Returns
+    -------
+    ndarray, shape (rows,)
+        Epoch seconds.
+    """
     steps = np.diff(times)
     before, after = np.append(0, steps[:-1]), np.append(steps[1:], 0)
     regular = (steps <= HOUR) & ((steps == before) | (steps == after))
-    if len(steps) < 2 or regular.mean() < 0.75:
+    if len(steps) < 2 or regular.mean() < _MIN_REGULAR_SHARE:
         tomorrow = datetime.fromtimestamp(times[-1], ZoneInfo(zone)).date() + timedelta(1)
         return np.append(times[1:], instant(datetime.combine(tomorrow, time()), zone))
-    latest = np.maximum.accumulate(np.where(regular, np.arange(len(steps)), regular.argmax()))
-    periods = steps[np.append(latest, latest[-1])]
-    return times + np.append(np.where(steps >= 2 * periods[:-1], periods[:-1], steps), periods[-1])
+    # A row's period is the latest regular step up to that row, or else the first regular step.
+    latest_regular = np.maximum.accumulate(np.where(regular, np.arange(len(steps)), regular.argmax()))
+    periods = steps[latest_regular]
+    before_gap = steps >= 2 * periods
+    durations = np.where(before_gap, periods, steps)
+    return times + np.append(durations, periods[-1])

@@ -19,6 +19,7 @@ from domain.user_file import MEGABYTE
 MAX_MEGABYTES = 200
 MAX_ROWS = 2_000_000
 _SAMPLE = 200  # lines
+_MIN_SEPARATOR_SCORE = 0.7  # of the best separator's score, at which a tab or a semicolon is still preferred
 
 
 class Number(str):
@@ -89,7 +90,9 @@ def _separator(lines: list[str]) -> str:
     }
     best = max(scores.values())
     # Commas are also decimal marks, and stand in titles, so they must win clearly over tabs and semicolons.
-    fitting = (mark for mark, score in scores.items() if score >= (0.7 if mark in "\t;" else 1) * best > 0)
+    fitting = (
+        mark for mark, score in scores.items() if score >= (_MIN_SEPARATOR_SCORE if mark in "\t;" else 1) * best > 0
+    )
     return next(fitting, "")
 
 

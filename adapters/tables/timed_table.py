@@ -23,6 +23,8 @@ _UNIT = re.compile(
 )
 _LABELS = re.compile(r"total|sum|av|mean|\bmin|max|count|rows|records|:$", re.IGNORECASE)
 _EXCEL_DAY_ZERO = datetime(1899, 12, 30)
+_FIRST_EXCEL_DAY, _LAST_EXCEL_DAY = 30_000, 70_000  # day numbers that are taken for dates: 1982 to 2091
+_FIRST_UNIX_TIME, _LAST_UNIX_TIME = 4e8, 4e9  # s; 1982 to 2096
 
 
 @dataclass(frozen=True)
@@ -210,13 +212,13 @@ def _spelled(numbers: list[float]) -> list[str] | None:
     low, high = min(numbers), max(numbers)
     if 0 <= low <= high < 24 and all(number.is_integer() for number in numbers):
         return [f"{number:.0f}:00" for number in numbers]
-    if 0 <= low <= high < 1 or 30_000 < low <= high < 70_000:
+    if 0 <= low <= high < 1 or _FIRST_EXCEL_DAY < low <= high < _LAST_EXCEL_DAY:
         return [(_EXCEL_DAY_ZERO + timedelta(seconds=round(86400 * number))).isoformat() for number in numbers]
     dates = [match for number in numbers if (match := _DIGITS_ONLY.fullmatch(f"{number:.15g}"))]
     if len(dates) == len(numbers):  # as Unix times, these would be after 2033
         return ["{}-{}-{} {}:{}:{}".format(*match.groups("00")) for match in dates]
     for per_second in (1, 1000):
-        if 4e8 < low / per_second <= high / per_second < 4e9:
+        if _FIRST_UNIX_TIME < low / per_second <= high / per_second < _LAST_UNIX_TIME:
             return [datetime.fromtimestamp(round(number / per_second), UTC).isoformat() for number in numbers]
     return None
 

@@ -29,6 +29,7 @@ _STAMP = re.compile(
     """,
     re.VERBOSE | re.IGNORECASE,
 )
+_QUARTER_HOUR = 900  # s; the UTC offset is looked up once for each
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +41,25 @@ class Stamps:
     dated: bool
 
     def instants(self, timezone: str) -> Floats:
-        """UTC. NaN where the clocks skipped that time. Of a time that came twice, the row that follows is later."""
+        """Convert the stamps to UTC. Of a local time that came twice, the row that follows is the later one.
+
+        Parameters
+        ----------
+        timezone : str
+            The IANA zone of the cells that give no UTC offset.
+
+        Returns
+        -------
+        ndarray, shape (rows,)
+            Epoch seconds, with NaN for a time that the clocks skipped.
+        """
         zone = ZoneInfo(timezone)
         times = self.seconds - self.offsets
         local = np.flatnonzero(np.isnan(times))
         if self.seconds[0] > self.seconds[-1]:
             local = local[::-1]
-        quarters, place = np.unique(self.seconds[local] // 900, return_inverse=True)
-        moments = [_EPOCH + timedelta(seconds=900 * quarter) for quarter in quarters.tolist()]
+        quarters, place = np.unique(self.seconds[local] // _QUARTER_HOUR, return_inverse=True)
+        moments = [_EPOCH + timedelta(seconds=_QUARTER_HOUR * quarter) for quarter in quarters.tolist()]
         early, late = (
             np.array([(zone.utcoffset(at.replace(fold=fold)) or timedelta()).total_seconds() for at in moments])[place]
             for fold in (0, 1)
@@ -71,7 +83,17 @@ def has_date(cell: str) -> bool:
 
 
 def read_stamps(sheet: Sheet, cells: list[str], date_format: str | None, how_to_say: str) -> Stamps:
-    """`cells` has one for each row of `sheet`. `how_to_say` tells the user where a date format is given."""
+    """Parse a column of dates and times.
+
+    Parameters
+    ----------
+    cells : list of str
+        One for each row of `sheet`, which gives the line of a mistake.
+    date_format : str or None
+        Such as "DD/MM/YYYY". With None, the order of day and month is found from the dates.
+    how_to_say : str
+        The words that tell the user where a date format is given, for an error message.
+    """
     parts = []
     for row, cell in enumerate(cells):
         if not (match := _match(cell)):
@@ -125,13 +147,15 @@ def _order(name: str, dates: list[str], date_format: str | None, how_to_say: str
     if len({match[2] for match in short}) > len({match[1] for match in short}):  # more years than days
         fix = f"give the format, such as YY/MM/DD or DD/MM/YY, {how_to_say}"
         raise InputError(f'{name}: year and day cannot be told apart in dates such as "{short[0].string}": {fix}')
-    doubtful = [match for match in found if int(match[1]) != int(match[3])]
-    for match in doubtful:
+    day_unlike_month = [match for match in found if int(match[1]) != int(match[3])]
+    for match in day_unlike_month:
         if max(int(match[1]), int(match[3])) > 12:
             return "dmy" if int(match[1]) > 12 else "mdy"
-    if doubtful and doubtful[0][2] != ".":  # nobody puts the month first between dots
+    if day_unlike_month and day_unlike_month[0][2] != ".":  # nobody puts the month first between dots
         fix = f"give the format, DD/MM/YYYY or MM/DD/YYYY, {how_to_say}"
-        raise InputError(f'{name}: day and month cannot be told apart in dates such as "{doubtful[0].string}": {fix}')
+        raise InputError(
+            f'{name}: day and month cannot be told apart in dates such as "{day_unlike_month[0].string}": {fix}'
+        )
     return "dmy"
 
 
@@ -145,7 +169,8 @@ def _day(text: str, order: str) -> float:
     elif order == "ymd" and len(numbers[2]) > 2:
         raise ValueError("the date format puts the year first")
     year, month, day = (int(numbers[order.index(letter)]) for letter in "ymd")
-    year += 0 if year > 99 else 2000 if year < 70 else 1900
+    if year <= 99:
+        year += 2000 if year < 70 else 1900
     if year in (1899, 1900):
         return np.nan
     if not 1970 < year < 2100:
@@ -158,7 +183,7 @@ def _clock(time: str | None, half: str | None, zone: str | None, offset: str | N
     match = re.fullmatch(r"(\d\d?)\D?(\d\d)?\D?(\d\d(?:\.\d+)?)?", (time or "0").replace(",", "."))
     hour, minute, second = (float(part or 0) for part in match.groups()) if match else (25, 0, 0)
     if half and hour <= 12:
-        hour = hour % 12 + 12 * (half.lower() == "p")
+        hour = hour % 12 + (12 if half.lower() == "p" else 0)
     seconds = round(hour * HOUR + minute * 60 + second)
     if minute >= 60 or second >= 60 or seconds > DAY:
         raise ValueError("the clock has no such time")

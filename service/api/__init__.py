@@ -1,1 +1,1 @@
-"""The REST API. It knows the running service through its desk, and the past through the store."""
+"""The REST API. It reaches the running service through `OperatorInterface`, and the past through the store."""

@@ -21,8 +21,8 @@ from service.api.context import Context
 from service.api.rate_limit import RateLimit
 
 _PROXY_HEADERS = ("forwarded", "x-forwarded-for", "x-forwarded-host", "x-real-ip")
-_TOKEN_PATIENCE = 1.0  # s; after it, the tokens as last read decide
-_BODY_PATIENCE = 60.0
+_TOKEN_TIMEOUT = 1.0  # s; after it, the tokens as last read decide
+_BODY_TIMEOUT = 60.0
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'none'; frame-ancestors 'none'",
@@ -109,7 +109,7 @@ class AccessControl:
         if self._store.spool_writer.fault is None:
             with suppress(SQLAlchemyError, TimeoutError):
                 # Not asyncio's own threads: the control loop needs those, and a stalled database would use them up.
-                async with asyncio.timeout(_TOKEN_PATIENCE):
+                async with asyncio.timeout(_TOKEN_TIMEOUT):
                     await to_thread.run_sync(self._store.tokens.refresh, abandon_on_cancel=True)
         return self._store.tokens.find(secret)
 
@@ -119,13 +119,13 @@ class AccessControl:
         if int(request.headers.get("content-length", 0)) > limit:
             raise too_large
         try:
-            async with asyncio.timeout(_BODY_PATIENCE):
+            async with asyncio.timeout(_BODY_TIMEOUT):
                 async for chunk in request.stream():
                     body += chunk
                     if len(body) > limit:
                         raise too_large
         except TimeoutError:
-            raise HTTPException(408, f"the body did not arrive within {_BODY_PATIENCE:g} s") from None
+            raise HTTPException(408, f"the body did not arrive within {_BODY_TIMEOUT:g} s") from None
         return bytes(body)
 
 
@@ -138,7 +138,7 @@ def _replay(body: bytes, receive: Receive) -> Receive:
     return again
 
 
-async def _bearer_name(request: Request) -> str:
+async def _operator_name(request: Request) -> str:
     return request.scope["token"].name
 
 
@@ -150,5 +150,5 @@ async def _admin_name(request: Request) -> str:
     return token.name
 
 
-Operator = Annotated[str, Depends(_bearer_name)]  # the gate has checked the role, on any route but a GET
+Operator = Annotated[str, Depends(_operator_name)]  # `AccessControl` has checked the role, on any route but a GET
 Admin = Annotated[str, Depends(_admin_name)]

@@ -21,7 +21,7 @@ _DESCRIPTION = (
 
 class _Application(FastAPI):
     def openapi(self) -> dict[str, Any]:
-        """The gate asks for tokens before any route is chosen, so the routes cannot declare them."""
+        """`AccessControl` asks for tokens before any route is chosen, so the routes cannot declare them."""
         document = super().openapi()
         document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         for methods in document["paths"].values():

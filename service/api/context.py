@@ -14,20 +14,20 @@ from adapters.database.strict_json import plain
 from domain.clock import iso
 from domain.events import Event
 from domain.local_time import instant
-from service.api.alarms import AlarmBoard
+from service.api.alarms.board import AlarmBoard
+from service.api.alarms.storage import StorageAlarms
+from service.api.alarms.webhook import Webhook
 from service.api.event_feed import EventFeed
 from service.api.metrics import Metrics
 from service.api.models.fields import Moment
 from service.api.models.records import EventView
-from service.api.storage_alarms import StorageAlarms
-from service.api.webhook import Webhook
 from service.control.operators.interface import Change, OperatorInterface
 
 events_log = logging.getLogger("watermaster.events")
 audit_log = logging.getLogger("watermaster.audit")
 
 _LEVELS = {"info": logging.INFO, "warning": logging.WARNING, "alarm": logging.ERROR}
-_WATCH_SECONDS = 0.5
+_CHECK_SECONDS = 0.5
 
 
 class Context:
@@ -40,7 +40,7 @@ class Context:
         self.webhook = Webhook(hmi.site, store)
         self.metrics = Metrics(hmi, store, self.alarms, self.webhook)
         self._read_at: float | None = None
-        store.listeners.append(self._pass_on)
+        store.listeners.append(self._publish_event)
 
     def instant(self, moment: Moment) -> float:
         return instant(moment, self.hmi.site.timezone)
@@ -52,9 +52,9 @@ class Context:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        tasks = [asyncio.create_task(self._watch()), asyncio.create_task(self.webhook.run())]
+        tasks = [asyncio.create_task(self._check_periodically()), asyncio.create_task(self.webhook.run())]
         try:
-            with self.hmi.subscription(self._announce):
+            with self.hmi.subscription(self._publish_change):
                 yield
         finally:
             self._settle()
@@ -62,26 +62,26 @@ class Context:
                 task.cancel()
             await asyncio.wait(tasks)
 
-    async def _watch(self) -> None:
+    async def _check_periodically(self) -> None:
         storage = StorageAlarms(self.store, self.alarms)
         while True:
             storage.check(self.hmi.now)
             self._settle()
-            await asyncio.sleep(_WATCH_SECONDS)
+            await asyncio.sleep(_CHECK_SECONDS)
 
     def _settle(self) -> None:
         """Not at each event: a thousand sensors may fail at once."""
         self.alarms.settle(self.hmi.now)
         self.webhook.settle()
 
-    def _announce(self, change: Change) -> None:
+    def _publish_change(self, change: Change) -> None:
         if self._read_at != self.hmi.live.read_at:
             self._read_at = self.hmi.live.read_at
             self.metrics.scans.inc()
         if change != "scan":
             self.feed.send(change)
 
-    def _pass_on(self, event: Event) -> None:
+    def _publish_event(self, event: Event) -> None:
         if self.alarms.note(event):
             self.webhook.send(event)
         self.metrics.events.labels(event.kind, event.severity).inc()

@@ -10,9 +10,9 @@ from prometheus_client.registry import Collector
 
 from adapters.database.store import Store
 from domain.site.control import Mode
-from service.api.alarms import AlarmBoard
-from service.api.stations import is_latched
-from service.api.webhook import Webhook
+from service.api.alarms.board import AlarmBoard
+from service.api.alarms.webhook import Webhook
+from service.api.views.stations import is_latched
 from service.control.operators.interface import OperatorInterface
 from service.control.records.status import Rung
 

@@ -3,7 +3,7 @@
 import time
 from collections import OrderedDict
 
-_BURST_SECONDS = 5
+_BURST_SECONDS = 5  # a full bucket holds this many seconds' requests
 _CALLERS_KEPT = 10_000
 
 

@@ -17,7 +17,7 @@ def command(
     import json
     import socket
 
-    from adapters.opcua.certificates import fingerprint, make_certificate
+    from adapters.opcua.security.certificates import fingerprint, make_certificate
 
     host = host or socket.gethostname()
     certificate, key = out / f"{name}.der", out / f"{name}.key.pem"

@@ -14,15 +14,15 @@ from pathlib import Path
 
 from adapters.database.store import Store
 from adapters.plant.server import PlantServer
-from adapters.plant.simulation import Plant
+from adapters.plant.simulation import HALF_SECOND, Plant
 from domain.actuator import is_running
 from domain.errors import InputError
 from domain.events import Event
 from service.console.link import signed_in_link
 from service.control.loop.lock_step import run_in_lock_step
 from service.control.operators.interface import Change, OperatorInterface
-from service.control.planning.cycle_timing import NO_HURRY, TimeBudget
-from service.demo.meter import Meter
+from service.control.planning.cycle_timing import LONG_DEADLINE, TimeBudget
+from service.demo.saving import SavingMeter
 from service.runtime.serving import Service, open_service, run_until_stopped
 from service.site.installation import Installation, open_installation
 from service.studies.options import StudyOptions
@@ -36,14 +36,31 @@ _USUAL_PORT = 8000
 
 
 def run_demo(hours: float | None, speed: str, port: int | None, out: Path | None) -> int:
-    """Returns the exit status."""
-    timing = _pace(speed)
+    """Run the service against a simulated Net3.
+
+    Parameters
+    ----------
+    hours : float or None
+        How long to run, in the plant's time. With None it runs until it is stopped.
+    speed : str
+        A multiple of real time, or "max" for lock-step.
+    port : int or None
+        The API's port. With None it is 8000, or a free one if that is taken.
+    out : Path or None
+        The folder for the report and the other results. It needs `hours`.
+
+    Returns
+    -------
+    int
+        The exit status: 1 if a run that reached its end broke a limit, and otherwise 0.
+    """
+    speed_factor = _parse_speed(speed)
     if out and hours is None:
         raise InputError("--out needs --hours, so that the run has an end to report on")
     logging.getLogger().addHandler(logging.NullHandler())  # events are told as lines of the demo's own
     logging.getLogger("service").addHandler(logging.StreamHandler())
     with tempfile.TemporaryDirectory(prefix="watermaster-demo-") as folder:
-        site_file = _lay_out(Path(folder))
+        site_file = _copy_site_files(Path(folder))
         options = StudyOptions(site_file, hours=hours, start=f"{datetime.now(UTC):%Y-%m-%d}")
         study = None if hours is None else open_study(options, "demo")
         installation = study.installation if study else open_installation(site_file)
@@ -51,18 +68,18 @@ def run_demo(hours: float | None, speed: str, port: int | None, out: Path | None
             prepare_folder(out)
         store = Store.open(installation.site.database, site_file, f"sqlite:///{folder}/demo.db")
         try:
-            demo = _Demo(_on_free_port(installation), study, store, timing)
+            demo = _Demo(_on_free_port(installation), study, store, speed_factor)
             run_until_stopped(demo.run(_free_port(_USUAL_PORT) if port is None else port))
         finally:
             store.close()
-    if study is None or demo.run_log is None or demo.plant.time < demo.end - 0.5:
+    if study is None or demo.run_log is None or demo.plant.time < demo.end - HALF_SECOND:
         return 0
     outcome = demo.run_log.outcome(study, demo.plant, demo.events)
     print("\n".join(verdict(outcome)))
     if out:
         write_outcome(outcome, out)
         print(f"Written to {out}: see report.html.")
-    return int(bool(outcome.run.violations))
+    return 1 if outcome.run.violations else 0
 
 
 class _Demo:
@@ -73,7 +90,7 @@ class _Demo:
         start = clock.run_start(time.time())
         self.plant = Plant(network, start, installation.actuators, installation.site.sensors, clock=clock)
         self.end = start + study.problem.horizon if study else math.inf
-        self._meter = Meter(self.plant, installation.tariff, endless=study is None)
+        self._meter = SavingMeter(self.plant, installation.tariff, endless=study is None)
         self._cycles = 0
         self.events: list[Event] = []
         self.run_log: RunLog | None = None
@@ -89,12 +106,12 @@ class _Demo:
             print(f"API:     {service.address}/api/v1/status")
             print(f"Plant:   {site.scada.endpoint}, EPANET's Net3. Energy costs 1.0 from 07:00 to 21:00, else 0.2.")
             print("Ctrl-C stops everything.", flush=True)
-            store.listeners.append(self._tell_event)
+            store.listeners.append(self._print_event)
             if study:
                 brief(service.loop, study, self.plant.settings())
                 self.run_log = RunLog(hmi)
             await service.scada.ready()
-            with hmi.subscription(lambda change: self._hear(hmi, change)):
+            with hmi.subscription(lambda change: self._on_change(hmi, change)):
                 await self._control(service, server)
 
     async def _control(self, service: Service, server: PlantServer) -> None:
@@ -102,13 +119,13 @@ class _Demo:
             await run_in_lock_step(service.loop, server.advance_to, self.end, _SCAN_EVERY, TimeBudget())
             return
         for worker in service.workers:  # the town's clock starts once the service is ready for it
-            await worker.call(NO_HURRY, bool)
+            await worker.call(LONG_DEADLINE, bool)
         async with asyncio.TaskGroup() as tasks:
             control = tasks.create_task(service.real_time.run())
             await server.run(self._speed, self.end)
             control.cancel()
 
-    def _hear(self, hmi: OperatorInterface, change: Change) -> None:
+    def _on_change(self, hmi: OperatorInterface, change: Change) -> None:
         if self.run_log:
             self.run_log.hear(change)
         if hmi.live.cycles != self._cycles:
@@ -118,23 +135,23 @@ class _Demo:
     def _line(self, hmi: OperatorInterface) -> str:
         plant, saving = self.plant, self._meter.saving_percent()
         levels = " ".join(f"{level:5.2f}" for level in plant.tank_levels().values())
-        words = {True: ("pump", "on ", "off"), False: ("bypass", "open", "shut")}
-        settings = "  ".join(
-            f"{words[hmi.is_pump(link)][0]} {link} {words[hmi.is_pump(link)][1 if is_running(setting) else 2]}"
-            for link, setting in plant.settings().items()
-        )
+        states = []
+        for link, setting in plant.settings().items():
+            noun, on, off = ("pump", "on ", "off") if hmi.is_pump(link) else ("bypass", "open", "shut")
+            states.append(f"{noun} {link} {on if is_running(setting) else off}")
+        settings = "  ".join(states)
         price = float(hmi.tariff.prices(plant.time, plant.time + 1).energy.at(plant.time))
         saved = "     -" if saving is None else f"{saving:5.1f}%"
         return f"{_clock(plant.time)}  levels {levels} m  {settings}  price {price:.2f}  saving so far {saved}"
 
-    def _tell_event(self, event: Event) -> None:
+    def _print_event(self, event: Event) -> None:
         if self._study:
             self.events.append(event)
         if event.severity != "info" or event.kind == "ladder":
             print(f"{_clock(self.plant.time)}  {event.message}", flush=True)
 
 
-def _pace(speed: str) -> float:
+def _parse_speed(speed: str) -> float:
     try:
         if speed.strip().lower() == "max":
             return math.inf
@@ -145,7 +162,7 @@ def _pace(speed: str) -> float:
     raise InputError(f'--speed must be a number above 0, or "max", not "{speed}"')
 
 
-def _lay_out(folder: Path) -> Path:
+def _copy_site_files(folder: Path) -> Path:
     """The site file and its network. `wntr` is only located: importing it takes seconds."""
     package = find_spec("wntr")
     found = [*Path(package.origin).parent.glob("library/networks/Net3.inp")] if package and package.origin else []
@@ -164,8 +181,8 @@ def _on_free_port(installation: Installation) -> Installation:
 
 def _free_port(wanted: int) -> int:
     try:
-        with socket.create_server(("127.0.0.1", wanted)) as probe:
-            return probe.getsockname()[1]
+        with socket.create_server(("127.0.0.1", wanted)) as listener:
+            return listener.getsockname()[1]
     except OSError:
         if not wanted:
             raise

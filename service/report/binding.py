@@ -21,17 +21,17 @@ _NODES_NAMED = 5
 
 
 @dataclass(frozen=True)
-class Binding:
+class BindingLimit:
     where: str
     limit: str
     reached: str
 
 
-def binding_limits(outcome: Outcome) -> list[Binding]:
+def binding_limits(outcome: Outcome) -> list[BindingLimit]:
     return [*_levels(outcome), *_pressures(outcome), *_flows(outcome), *_starts(outcome), *_ranges(outcome)]
 
 
-def _levels(outcome: Outcome) -> Iterator[Binding]:
+def _levels(outcome: Outcome) -> Iterator[BindingLimit]:
     trace = outcome.run.trace
     for tank in outcome.network.tanks:
         if (levels := trace.tank_levels.get(tank.id)) is None:
@@ -41,12 +41,12 @@ def _levels(outcome: Outcome) -> Iterator[Binding]:
         for word, limit, margins in (("Least", low, levels - low), ("Greatest", high, high - levels)):
             if margins[step := margins.argmin()] <= near:
                 reached = f"{figure(levels[step], 2)} m, {moment(trace.times[step], outcome.timezone)}"
-                yield Binding(name, f"{word} level, {figure(limit, 2)} m", reached)
+                yield BindingLimit(name, f"{word} level, {figure(limit, 2)} m", reached)
         if levels[-1] - (target := outcome.end.levels.get(tank.id, -np.inf)) <= near:
-            yield Binding(name, f"Level at the end, {figure(target, 2)} m", f"{figure(levels[-1], 2)} m")
+            yield BindingLimit(name, f"Level at the end, {figure(target, 2)} m", f"{figure(levels[-1], 2)} m")
 
 
-def _pressures(outcome: Outcome) -> Iterator[Binding]:
+def _pressures(outcome: Outcome) -> Iterator[BindingLimit]:
     if (replay := outcome.replay) is None:
         return
     lows, highs = pressure_limits(outcome.network, outcome.limits)
@@ -58,12 +58,14 @@ def _pressures(outcome: Outcome) -> Iterator[Binding]:
         nodes = np.argsort(margins)[: np.count_nonzero(margins <= _NEAR_PRESSURE)]
         for node in nodes[:_NODES_NAMED]:
             reached = f"{figure(pressures[node], 1)} m, {moment(replay.times[steps[node]], outcome.timezone)}"
-            yield Binding(f"Node {outcome.network.node_ids[node]}", f"{word} pressure, {limits[node]:.1f} m", reached)
+            yield BindingLimit(
+                f"Node {outcome.network.node_ids[node]}", f"{word} pressure, {limits[node]:.1f} m", reached
+            )
         if (others := len(nodes) - _NODES_NAMED) > 0:
-            yield Binding(f"{others} more of the nodes", f"{word} pressure", f"within {_NEAR_PRESSURE} m")
+            yield BindingLimit(f"{others} more of the nodes", f"{word} pressure", f"within {_NEAR_PRESSURE} m")
 
 
-def _flows(outcome: Outcome) -> Iterator[Binding]:
+def _flows(outcome: Outcome) -> Iterator[BindingLimit]:
     if (replay := outcome.replay) is None:
         return
     for word, sign, limits in (("Least", 1, outcome.limits.min_flow), ("Greatest", -1, outcome.limits.max_flow)):
@@ -72,10 +74,10 @@ def _flows(outcome: Outcome) -> Iterator[Binding]:
             margins = np.nan_to_num(sign * (flows - limit), nan=np.inf)
             if margins[step := margins.argmin()] <= _NEAR_SHARE * abs(limit):
                 reached = f"{figure(1000 * flows[step])} L/s, {moment(replay.times[step], outcome.timezone)}"
-                yield Binding(f"Link {link}", f"{word} flow, {figure(1000 * limit)} L/s", reached)
+                yield BindingLimit(f"Link {link}", f"{word} flow, {figure(1000 * limit)} L/s", reached)
 
 
-def _starts(outcome: Outcome) -> Iterator[Binding]:
+def _starts(outcome: Outcome) -> Iterator[BindingLimit]:
     run = outcome.run
     for actuator in outcome.actuators:
         most = outcome.limits.starts_for(actuator)
@@ -87,10 +89,10 @@ def _starts(outcome: Outcome) -> Iterator[Binding]:
         before = [states[-1 if repeated else 0], *states[:-1]]
         starts = (point.time for point, was, on in zip(points, before, states, strict=True) if on and not was)
         if (count := max(Counter((time - run.start) // DAY for time in starts).values(), default=0)) >= most:
-            yield Binding(link_name(outcome, actuator.link), f"Starts a day, {most}", f"{count} in a day")
+            yield BindingLimit(link_name(outcome, actuator.link), f"Starts a day, {most}", f"{count} in a day")
 
 
-def _ranges(outcome: Outcome) -> Iterator[Binding]:
+def _ranges(outcome: Outcome) -> Iterator[BindingLimit]:
     run = outcome.run
     for actuator in (each for each in outcome.actuators if each.kind in SETTING_UNITS):
         what, unit, scale = SETTING_UNITS[actuator.kind]
@@ -98,7 +100,8 @@ def _ranges(outcome: Outcome) -> Iterator[Binding]:
         spans = np.diff([*(point.time for point in points), run.end])
         settings = np.array([np.nan if isinstance(point.setting, str) else point.setting for point in points])
         for word, bound in (("Least", actuator.low), ("Greatest", actuator.high)):
-            seconds = spans @ (abs(settings - bound) <= _NEAR_SHARE * (actuator.high - actuator.low))
+            at_bound = abs(settings - bound) <= _NEAR_SHARE * (actuator.high - actuator.low)
+            seconds = spans @ at_bound.astype(float)
             if bound and seconds:
                 limit = f"{word} {what}, {figure(scale * bound, 1)} {unit}"
-                yield Binding(link_name(outcome, actuator.link), limit, f"for {duration(seconds)}")
+                yield BindingLimit(link_name(outcome, actuator.link), limit, f"for {duration(seconds)}")

@@ -19,6 +19,9 @@ _TICK_SPACINGS = (HOUR // 4, HOUR, 2 * HOUR, 3 * HOUR, 6 * HOUR, 12 * HOUR, DAY,
 _MOST_TICKS = 10
 
 Side = Literal["run", "today"]
+_FLAT_RANGE = 1e-3  # relative; values that vary by less are drawn as a constant
+_MARGIN_SHARE = 0.1  # of the values' range, left free above and below them
+_STEPS_IN_RANGE = 2.5  # about this many steps of the value axis span the values
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,23 +70,31 @@ class TimeAxis:
                 ticks.append(Tick(round(float(self.x(time)) / 10, 2), f"{local:%H:%M}" if second else day))
         return ticks
 
-    def bars(self, spells: Sequence[tuple[float, float]], top: int = 0, bottom: int = SIDE) -> str:
+    def bars(self, intervals: Sequence[tuple[float, float]], top: int = 0, bottom: int = SIDE) -> str:
         """A path with a box for each spell, wide enough to be seen however short it is."""
-        edges = self.x(np.reshape(spells, (-1, 2)))
+        edges = self.x(np.reshape(intervals, (-1, 2)))
         return "".join(f"M{left:.1f} {top}H{max(right, left + 1):.1f}V{bottom}H{left:.1f}Z" for left, right in edges)
 
     def lane(
         self, name: str, caption: str, curves: Sequence[Curve], limits: Sequence[float] = (), zero: bool = False
     ) -> Lane:
-        """Curves on a scale that holds them and their limits."""
+        """Draw one chart, on a scale that holds its curves and their limits.
+
+        Parameters
+        ----------
+        limits : sequence of float
+            The values at which to draw a horizontal line, in the curves' unit.
+        zero : bool
+            Whether the scale includes 0.
+        """
         shown = np.concatenate([*(curve.values for curve in curves), limits, [0.0] if zero else []])
         shown = shown[np.isfinite(shown)]
         low, high = (shown.min(), shown.max()) if len(shown) else (0.0, 1.0)
-        if high - low < 1e-3 * max(abs(high), 1e-3):
+        if high - low < _FLAT_RANGE * max(abs(high), 1e-3):
             low, high = low - (0 if zero else 1), high + max(abs(high) / 4, 0.001 if high else 1)
-        margin = 0.1 * (high - low)
+        margin = _MARGIN_SHARE * (high - low)
         top, span = high + margin, high - low + margin * (1 if zero and low == 0 else 2)
-        step = _round_step((high - low) / 2.5)
+        step = _round_step((high - low) / _STEPS_IN_RANGE)
         decimals = max(0, -floor(log10(step)))
         marks = np.arange(ceil((top - span) / step - 1e-9), floor((top - margin / 2) / step) + 1) * step
 
@@ -105,13 +116,23 @@ def _round_step(least: float) -> float:
 
 
 def _path(x: Floats, y: Floats) -> str:
+    """Write a curve as SVG path data. A long series is reduced to its least and greatest value in each column.
+
+    Parameters
+    ----------
+    x : ndarray, shape (points,)
+        From the left, from 0 to `SIDE`.
+    y : ndarray, shape (points,) or (points - 1,)
+        From the top, in the same unit. With one value fewer, each holds until the next `x`. NaN leaves a gap.
+    """
     if len(y) < len(x):
         x, y = np.repeat(x, 2)[1:-1], np.repeat(y, 2)
     if len(x) > 4 * _COLUMNS and np.isfinite(y).all():
         columns = np.floor(x * _COLUMNS / SIDE)
         firsts = np.flatnonzero(np.diff(columns, prepend=-1))
         order = np.lexsort((y, columns))
-        kept = np.unique([0, *order[firsts], *order[firsts - 1], len(x) - 1])
+        least, greatest = order[firsts], order[firsts - 1]  # of each column, as `order` sorts by y within it
+        kept = np.unique([0, *least, *greatest, len(x) - 1])
         x, y = x[kept], y[kept]
     y = np.round(y)
     turning = np.ones(len(y), bool)

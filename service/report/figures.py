@@ -18,7 +18,11 @@ def figure(value: float, decimals: int | None = None) -> str:
 
 def decimals_for(value: float) -> int:
     size = abs(value)
-    return 0 if size >= 1000 or size == 0 else 1 if size >= 100 else 2 if size >= 1 else 3
+    if size >= 1000 or size == 0:
+        return 0
+    if size >= 100:
+        return 1
+    return 2 if size >= 1 else 3
 
 
 def duration(seconds: float) -> str:

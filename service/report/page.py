@@ -14,8 +14,8 @@ from service.report.assumptions import assumptions
 from service.report.binding import binding_limits
 from service.report.drawing import TimeAxis
 from service.report.figures import decimals_for, duration, figure
-from service.report.saving import Share, mean_price, split_saving
-from service.report.timeline import chart_groups, pump_spells
+from service.report.saving import SavingComponent, mean_price, split_saving
+from service.report.timeline import chart_groups, running_intervals
 from service.studies.outcome import Outcome
 
 
@@ -58,7 +58,7 @@ def render_report(outcome: Outcome) -> str:
     )
 
 
-def _shares(outcome: Outcome, decimals: int) -> list[Share]:
+def _shares(outcome: Outcome, decimals: int) -> list[SavingComponent]:
     if outcome.today is None or outcome.no_saving:
         return []
     trace = outcome.today.trace
@@ -71,8 +71,8 @@ def _comparisons(outcome: Outcome) -> list[Comparison]:
     """The figures of both runs, leaving out those that are zero in both."""
 
     def starts(plan: Plan) -> float:
-        spells = (spell for pump in plan.trace.pump_flows for spell in pump_spells(plan.trace, pump))
-        return sum(start > plan.trace.times[0] for start, _ in spells)
+        intervals = (interval for pump in plan.trace.pump_flows for interval in running_intervals(plan.trace, pump))
+        return sum(start > plan.trace.times[0] for start, _ in intervals)
 
     def lowest_pressure(plan: Plan) -> float:
         return 0.0 if plan.trace.lowest_pressure is None else float(plan.trace.lowest_pressure.min())

@@ -26,31 +26,32 @@ SETTING_UNITS = {
 }
 _RUNNING_FLOW = 1e-6  # m3/s
 
-Spells = list[tuple[float, float]]  # when each starts and ends
+Intervals = list[tuple[float, float]]  # when each starts and ends
+_MOST_TALL_LANES = 8  # with more tanks than this, their charts are drawn lower
 
 
 @dataclass(frozen=True)
-class Group:
+class ChartGroup:
     title: str
     lanes: Sequence[Lane]
     height: str  # a class of the style sheet
 
 
-def chart_groups(outcome: Outcome, axis: TimeAxis) -> list[Group]:
+def chart_groups(outcome: Outcome, axis: TimeAxis) -> list[ChartGroup]:
     tanks = list(_tanks(outcome, axis))
     groups = [
-        Group("Price and power", list(_price_and_power(outcome, axis)), "medium"),
-        Group("Pump runs", list(_pump_runs(outcome, axis)), "bars"),
-        Group("Valves open", list(_valve_runs(outcome, axis)), "bars"),
-        Group("Tank levels", tanks, "tall" if len(tanks) <= 8 else "medium"),
-        Group("Settings", list(_settings(outcome, axis)), "medium"),
-        Group("Customers", list(_customers(outcome, axis)), "medium"),
+        ChartGroup("Price and power", list(_price_and_power(outcome, axis)), "medium"),
+        ChartGroup("Pump runs", list(_pump_runs(outcome, axis)), "bars"),
+        ChartGroup("Valves open", list(_valve_runs(outcome, axis)), "bars"),
+        ChartGroup("Tank levels", tanks, "tall" if len(tanks) <= _MOST_TALL_LANES else "medium"),
+        ChartGroup("Settings", list(_settings(outcome, axis)), "medium"),
+        ChartGroup("Customers", list(_customers(outcome, axis)), "medium"),
     ]
     return [group for group in groups if group.lanes]
 
 
-def pump_spells(trace: Trace, pump: str) -> Spells:
-    return _spells(trace.times, trace.pump_flows.get(pump, np.zeros(0)) > _RUNNING_FLOW)
+def running_intervals(trace: Trace, pump: str) -> Intervals:
+    return _on_intervals(trace.times, trace.pump_flows.get(pump, np.zeros(0)) > _RUNNING_FLOW)
 
 
 def link_name(outcome: Outcome, link: str) -> str:
@@ -86,26 +87,26 @@ def _stepped(steps: Steps, axis: TimeAxis) -> Curve:
 
 def _pump_runs(outcome: Outcome, axis: TimeAxis) -> Iterator[Lane]:
     for pump in outcome.network.pumps:
-        spells = {side: pump_spells(plan.trace, pump.id) for side, plan in _sides(outcome)}
-        yield _bars(link_name(outcome, pump.id), spells, axis)
+        intervals = {side: running_intervals(plan.trace, pump.id) for side, plan in _sides(outcome)}
+        yield _bars(link_name(outcome, pump.id), intervals, axis)
 
 
 def _valve_runs(outcome: Outcome, axis: TimeAxis) -> Iterator[Lane]:
     for actuator in outcome.actuators:
         if actuator.kind == "on-off" and outcome.network.kind_of(actuator.link) != LinkKind.PUMP:
             curves = _setting_curves(outcome, actuator, axis)
-            spells = {curve.side: _spells(curve.times, curve.values > 0) for curve in curves}
-            yield _bars(link_name(outcome, actuator.link), spells, axis)
+            intervals = {curve.side: _on_intervals(curve.times, curve.values > 0) for curve in curves}
+            yield _bars(link_name(outcome, actuator.link), intervals, axis)
 
 
-def _bars(name: str, spells: Mapping[Side, Spells], axis: TimeAxis) -> Lane:
-    rows = {"run": (130, 590 if "today" in spells else 870), "today": (660, 870)}
-    seconds = sum(end - start for start, end in spells["run"])
-    paths = [(side, axis.bars(runs, *rows[side])) for side, runs in spells.items()]
+def _bars(name: str, intervals: Mapping[Side, Intervals], axis: TimeAxis) -> Lane:
+    rows = {"run": (130, 590 if "today" in intervals else 870), "today": (660, 870)}
+    seconds = sum(end - start for start, end in intervals["run"])
+    paths = [(side, axis.bars(runs, *rows[side])) for side, runs in intervals.items()]
     return Lane(name, duration(seconds) if seconds else "0 h", paths)
 
 
-def _spells(times: Floats, on: Bools) -> Spells:
+def _on_intervals(times: Floats, on: Bools) -> Intervals:
     switches = times[np.flatnonzero(np.diff(on, prepend=False, append=False))].tolist()
     return list(zip(switches[::2], switches[1::2], strict=True))
 

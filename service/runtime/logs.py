@@ -4,7 +4,7 @@ import json
 import logging
 from datetime import UTC, datetime
 
-_CHATTY = ("alembic", "asyncua", "httpx")
+_VERBOSE_LOGGERS = ("alembic", "asyncua", "httpx")
 
 
 class JsonFormatter(logging.Formatter):
@@ -28,6 +28,6 @@ def log_as_json() -> None:
     handler.setFormatter(JsonFormatter())
     logging.basicConfig(level=logging.INFO, handlers=[handler], force=True)
     logging.captureWarnings(True)
-    for name in _CHATTY:
+    for name in _VERBOSE_LOGGERS:
         logger = logging.getLogger(name)
         logger.setLevel(max(logger.level, logging.WARNING))

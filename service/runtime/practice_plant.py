@@ -16,7 +16,7 @@ from service.runtime.serving import run_until_stopped
 from service.site.installation import open_installation
 from service.studies.telemetry_flags import telemetry_in_words
 
-_LOOK = 0.2  # real seconds between looks at who is in charge
+_CHECK_INTERVAL = 0.2  # real seconds between looks at who is in charge
 _INSTANT = Telemetry()
 
 
@@ -28,7 +28,19 @@ def serve_plant(
     private_key: Path | None,
     telemetry: Telemetry = _INSTANT,
 ) -> None:
-    """Run until interrupted or terminated."""
+    """Serve a site's network as a simulated plant, until interrupted or terminated.
+
+    Parameters
+    ----------
+    path : Path
+        The site file.
+    speed : float
+        A multiple of real time.
+    watchdog : float
+        The real seconds without a heartbeat after which the PLC takes over.
+    certificate, private_key : Path or None
+        The server's own, for a site that sets `security`.
+    """
     for flag, value in (("--speed", speed), ("--watchdog", watchdog)):
         if not 0 < value < math.inf:
             raise InputError(f"{flag} must be above 0")
@@ -55,10 +67,10 @@ def serve_plant(
 async def _serve(server: PlantServer, speed: float, greeting: str) -> None:
     async with server:
         print(greeting, flush=True)
-        await asyncio.gather(server.run(speed), _narrate(server))
+        await asyncio.gather(server.run(speed), _print_progress(server))
 
 
-async def _narrate(server: PlantServer) -> None:
+async def _print_progress(server: PlantServer) -> None:
     """A line for each change of hands, and for each hour of the plant's, but no more than one a real second."""
     plant, in_charge, hour, printed = server.plant, None, None, 0.0
     while True:
@@ -68,4 +80,4 @@ async def _narrate(server: PlantServer) -> None:
             who = "PLC rules" if in_charge else "service  "
             print(f"{iso(plant.time, plant.clock.timezone)}  {who}  {levels}", flush=True)
             plant.forget()
-        await asyncio.sleep(_LOOK)
+        await asyncio.sleep(_CHECK_INTERVAL)

@@ -28,8 +28,10 @@ from service.site.installation import Installation, open_installation
 
 log = logging.getLogger(__name__)
 
-_YOUNG_OBJECTS = 20_000  # more than a large scan makes, so that its readings are gone before they are looked at
-_THREAD_TURN = 0.0005  # s; a database thread gives the interpreter up at each row, and waits this long to get it back
+_GC_THRESHOLD = 20_000  # more than a large scan makes, so that its readings are gone before they are looked at
+_SWITCH_INTERVAL = (
+    0.0005  # s; a database thread gives the interpreter up at each row, and waits this long to get it back
+)
 
 
 @dataclass(frozen=True)
@@ -37,14 +39,22 @@ class Service:
     loop: ControlLoop
     real_time: RealTimeRunner  # `run` it, unless the plant is stepped by hand
     scada: ScadaClient
-    workers: tuple[ProcessExecutor[Any], ...]  # the solver's, and then the analyst's
+    workers: tuple[ProcessExecutor[Any], ...]  # the solver's, and then the model worker's
     address: str
 
 
 def serve(
     site_file: Path, host: str | None, port: int | None, database: str | None, spares: list[WorkerProcess]
 ) -> None:
-    """Run until interrupted or terminated."""
+    """Run the service until it is interrupted or terminated.
+
+    Parameters
+    ----------
+    host, port, database
+        Where they are not None, they replace the site file's API host, API port and database URL.
+    spares : list of WorkerProcess
+        Processes that are started already, for the workers to use.
+    """
     installation = open_installation(site_file)
     site = installation.site
     if site.scada is None:
@@ -82,7 +92,17 @@ async def open_service(
     today: Replay | None = None,
     spares: Sequence[WorkerProcess] = (),
 ) -> AsyncIterator[Service]:
-    """Everything is up but control itself. On leaving, nothing is left running."""
+    """Start everything but control itself. On leaving, nothing is left running.
+
+    Parameters
+    ----------
+    port : int or None
+        The API's port. With None it is the site file's.
+    today : Replay, optional
+        In a study, the network's own operation over the same time.
+    spares : sequence of WorkerProcess
+        Processes that are started already, for the workers to use. Those left over are closed.
+    """
     site, workers, waiting = installation.site, list[ProcessExecutor[Any]](), iter(spares)
     assert site.scada
 
@@ -104,14 +124,14 @@ async def open_service(
         await real_time.follow_lease()
         stack.push_async_callback(_stop, asyncio.create_task(api.run()))
         await stack.enter_async_context(scada)
-        _keep_the_loop_prompt()
+        _tune_interpreter_for_latency()
         yield Service(loop, real_time, scada, tuple(workers), api.address)
 
 
-def _keep_the_loop_prompt() -> None:
+def _tune_interpreter_for_latency() -> None:
     gc.freeze()  # or each full collection walks every module
-    gc.set_threshold(_YOUNG_OBJECTS)
-    sys.setswitchinterval(_THREAD_TURN)
+    gc.set_threshold(_GC_THRESHOLD)
+    sys.setswitchinterval(_SWITCH_INTERVAL)
 
 
 def run_until_stopped(work: Coroutine[Any, Any, None]) -> None:

@@ -19,7 +19,7 @@ from estimation.forecast.calendar import Calendar
 from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
 from hydraulics.replay import Replay
-from service.setup.check_model import believable_values, coverage_findings, model_findings, own_day
+from service.setup.check_model import baseline_day, coverage_findings, model_findings, plausible_ranges
 from service.setup.check_servers import check_servers
 from service.setup.check_tags import live_findings, tag_spellings
 from service.setup.check_telemetry import TelemetryCheck
@@ -37,12 +37,25 @@ T = TypeVar("T")
 
 
 class SiteCheck:
-    """Each step goes on with whatever the steps before it found to be sound, so that one run lists everything."""
+    """Runs every check of a site.
+
+    Each step goes on with what those before it found valid, so one run lists everything.
+
+    Parameters
+    ----------
+    path : Path
+        The site file.
+    offline : bool
+        Whether to leave the OPC UA server and its tags unchecked.
+    watch : float
+        The seconds for which to watch the tags, or 0 for a few polls.
+    show : callable
+        It is given the share of that time that has passed, from 0 to 1.
+    """
 
     def __init__(
         self, path: Path, offline: bool, watch: float = 0.0, show: Callable[[float], None] = lambda share: None
     ) -> None:
-        """`watch` is how many seconds to watch the tags for, or 0 for a few. `show` hears what share is done."""
         self._file: SiteFile = read_site(path)
         self.findings: list[tuple[Weight, str]] = [("error", self._file.describe(fault)) for fault in self._file.faults]
         self.notes: list[str] = []
@@ -57,14 +70,16 @@ class SiteCheck:
         mistaken = {fault.key[:1] for fault in self._file.faults}
         self._add(finding for finding in _completeness(site, self._file.text) if finding.key not in mistaken)
         usable = network is not None or site.network is None
-        sound = with_full_levels(_without(site, faults), network) if usable else None
+        valid_site = with_full_levels(_without(site, faults), network) if usable else None
         if usable and not faults and not self._file.faults:
             self._attempt(("control", "method"), lambda: create_controller(site, network))
-        if sound:
-            self._histories(sound, network)
-        today = self._model(sound, network) if sound and network else None
+        if valid_site:
+            self._histories(valid_site, network)
+        today = self._model(valid_site, network) if valid_site and network else None
         if site.scada and not offline:
-            expected = believable_values(sound, site_actuators(sound, network), network, today) if sound else {}
+            expected = (
+                plausible_ranges(valid_site, site_actuators(valid_site, network), network, today) if valid_site else {}
+            )
             tagged = with_full_levels(site, network)
             servers = check_servers(site.scada, lambda server: live_findings(tagged, server, expected))
             self._add(servers.findings)
@@ -72,7 +87,7 @@ class SiteCheck:
             # A pair that has a server in use was reached. A lone server's failure shows only in the findings.
             failed = any(finding.key in (("scada",), ("scada", "endpoint")) for finding in servers.findings)
             reached = servers.in_use and (site.scada.redundant_endpoint or not failed)
-            if reached and sound and (readable := _without(sound, list(tag_spellings(sound)))).sensors:
+            if reached and valid_site and (readable := _without(valid_site, list(tag_spellings(valid_site)))).sensors:
                 telemetry = TelemetryCheck(readable, watch_tags(readable, site.scada, network, watch, show))
                 self.notes += telemetry.notes()
                 self._add(telemetry.findings(network, today))
@@ -95,7 +110,7 @@ class SiteCheck:
         self.notes.append(f"Network: {network.name}, {len(network.node_ids):,} nodes.")
         self._add(coverage_findings(site, network))
         try:
-            today = own_day(site, network)
+            today = baseline_day(site, network)
         except HydraulicsError as error:
             self._add([Finding(("network",), f"{error}: run it in EPANET to find the links at fault")])
             return None

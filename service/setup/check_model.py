@@ -29,19 +29,32 @@ _LIMIT_KEYS = {
     "low-level": "tank_reserve_percent", "high-level": "max_level_m", "low-pressure": "min_pressure_m",
     "high-pressure": "max_pressure_m", "low-flow": "min_flow_lps", "high-flow": "max_flow_lps",
 }  # fmt: skip
-_MANY_CUSTOMERS = 0.25
-_FASTEST_WATER = 6.0  # m/s
+_MANY_CUSTOMERS = 0.25  # of the customers; with more outside their pressure limits, a warning becomes a problem
+_MAX_VELOCITY = 6.0  # m/s
 _HIGHEST_PRESSURE = 250.0  # m
+_MIN_SUPPLIED_SHARE = 0.99  # of the demand
+# The bounds of a plausible value. A factor multiplies the model's or the site's own least or greatest value.
+_LOWEST_PRESSURE = -10.0  # m
+_HIGHEST_SPEED = 2.0  # of rated speed
+_SETPOINT_LOW_FACTOR, _SETPOINT_HIGH_FACTOR = 0.5, 1.5
+_PUMP_LOW_FACTOR, _PUMP_HIGH_FACTOR = 0.35, 2.5  # for a running pump's flow or power
+_LEVEL_LIMIT_FACTOR = 1.5  # on the site's upper limit, where there is no network
+_LEVEL_HIGH_FACTOR = 1.1
+_LEVEL_SHARE_BELOW = 0.05  # of the tank's maximum level, under its minimum
+_PRESSURE_SHARE_BELOW, _PRESSURE_SHARE_ABOVE = 0.5, 0.35  # of the day's least and greatest pressure
+_PRESSURE_MARGIN_BELOW, _PRESSURE_MARGIN_ABOVE = 3, 10  # m, beyond those shares
 
 
-def own_day(site: Site, network: Network) -> Replay:
-    """Raises `HydraulicsError`."""
+def baseline_day(site: Site, network: Network) -> Replay:
+    """Simulate a day of the network under its own controls. Raises `HydraulicsError`."""
     start = instant(datetime(2025, 1, 13) + timedelta(seconds=network.start_clock), site.timezone)
     return Simulator(network).replay(State(start), (), DAY, links=site.limits.to_limits(site.timezone).flow_links)
 
 
 def model_findings(site: Site, network: Network, today: Replay) -> Iterator[Finding]:
-    limits = replace(site.limits.to_limits(site.timezone), holds=(), allowance=Allowance(supplied_share=0.99))
+    limits = replace(
+        site.limits.to_limits(site.timezone), holds=(), allowance=Allowance(supplied_share=_MIN_SUPPLIED_SHARE)
+    )
     limits = excuse_shortfall(limits, network, site.equitable.consumers)
     problem = Problem(State(today.start), Prices(Steps.constant(0.0)), (), limits, timezone=site.timezone)
     low, high = pressure_limits(network, limits)
@@ -79,31 +92,46 @@ def coverage_findings(site: Site, network: Network) -> Iterator[Finding]:
         yield Finding(("actuators",), f"{message}: make those actuators too, or split the rules", "warning")
 
 
-def believable_values(
+def plausible_ranges(
     site: Site, actuators: tuple[Actuator, ...], network: Network | None, today: Replay | None
 ) -> dict[str, tuple[float, float]]:
-    """By tag, in SI: wide enough for a model that is well out, and narrow enough to catch most wrong units."""
-    spans = {sensor.tag: span for sensor in site.sensors if (span := _believable(site, sensor, network, today))}
+    """Find the range in which each tag's value is plausible.
+
+    Each is wide enough for a model that is well out, and narrow enough to catch most wrong units.
+
+    Parameters
+    ----------
+    actuators : tuple of Actuator
+        In the order of `site.actuators`, with their ranges.
+    today : Replay or None
+        What `baseline_day` gives.
+
+    Returns
+    -------
+    dict
+        By tag, the least and the greatest value in SI. A sensor of which too little is known is left out.
+    """
+    spans = {sensor.tag: span for sensor in site.sensors if (span := _plausible_range(site, sensor, network, today))}
     for entry, actuator in zip(site.actuators, actuators, strict=True):
-        spans[entry.tag] = 0.5 * actuator.low, 1.5 * actuator.high
+        spans[entry.tag] = _SETPOINT_LOW_FACTOR * actuator.low, _SETPOINT_HIGH_FACTOR * actuator.high
     return spans
 
 
-def _believable(
+def _plausible_range(
     site: Site, sensor: SensorSection, network: Network | None, today: Replay | None
 ) -> tuple[float, float] | None:
     name, quantity = sensor.element, sensor.quantity
     if quantity in ("status", "speed"):
-        return 0.0, 1.0 if quantity == "status" else 2.0
+        return 0.0, 1.0 if quantity == "status" else _HIGHEST_SPEED
     if network is None:
         if quantity == "level" and name in site.limits.max_level_m:
-            return 0.0, 1.5 * site.limits.max_level_m[name]
-        return (-10.0, _HIGHEST_PRESSURE) if quantity == "pressure" else None
+            return 0.0, _LEVEL_LIMIT_FACTOR * site.limits.max_level_m[name]
+        return (_LOWEST_PRESSURE, _HIGHEST_PRESSURE) if quantity == "pressure" else None
     if quantity == "level":
         tank = next(tank for tank in network.tanks if tank.id == name)
-        return tank.min_level - 0.05 * tank.max_level, 1.1 * tank.max_level
+        return tank.min_level - _LEVEL_SHARE_BELOW * tank.max_level, _LEVEL_HIGH_FACTOR * tank.max_level
     if quantity == "flow" and network.kind_of(name) != LinkKind.PUMP:
-        most = _FASTEST_WATER * np.pi * network.diameters[network.link_index[name]] ** 2 / 4
+        most = _MAX_VELOCITY * np.pi * network.diameters[network.link_index[name]] ** 2 / 4
         return -most, most
     if today is None:
         return None
@@ -111,10 +139,12 @@ def _believable(
         low, high = (
             float(extremes[network.node_index[name]]) for extremes in (today.lowest_pressures, today.highest_pressures)
         )
-        return (low - 0.5 * abs(low) - 3, high + 0.35 * abs(high) + 10) if low <= high else None
+        least = low - _PRESSURE_SHARE_BELOW * abs(low) - _PRESSURE_MARGIN_BELOW
+        greatest = high + _PRESSURE_SHARE_ABOVE * abs(high) + _PRESSURE_MARGIN_ABOVE
+        return (least, greatest) if low <= high else None
     pump = [pump.id for pump in network.pumps].index(name)
     values = (today.pump_flows if quantity == "flow" else today.pump_power)[:, pump]
     if not len(running := values[values > 0]):
         return None
     slowed = any(actuator.link == name and actuator.kind != "on-off" for actuator in site.actuators)
-    return (0.0 if slowed else 0.35 * float(running.min())), 2.5 * float(running.max())
+    return (0.0 if slowed else _PUMP_LOW_FACTOR * float(running.min())), _PUMP_HIGH_FACTOR * float(running.max())

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 from adapters.opcua.errors import ScadaError
-from adapters.opcua.redundancy import HEALTHY, describe_level, usable_level
-from adapters.opcua.session import open_session
+from adapters.opcua.sessions.redundancy import HEALTHY, describe_level, usable_level
+from adapters.opcua.sessions.session import open_session
 from domain.errors import InputError
 from domain.site.scada import ScadaSection
 from service.setup.finding import Finding
@@ -39,8 +39,8 @@ def check_servers(scada: ScadaSection, check_tags: Callable[[ScadaSection], Iter
         report.notes.append(f"Server: {state}.")
         if (level := usable_level(service_level)) is not None:
             usable.append((level, server))
-        if doubt := _doubt(service_level):
-            report.findings.append(Finding(("scada", key), f"{state}: {doubt}", "warning"))
+        if warning := _service_level_warning(service_level):
+            report.findings.append(Finding(("scada", key), f"{state}: {warning}", "warning"))
     if usable:
         report.in_use = max(usable, key=lambda each: each[0])[1]
         report.notes.append(f"`serve` would use {report.in_use.endpoint}.")
@@ -55,7 +55,7 @@ async def _service_level(server: ScadaSection) -> int | None:
         return session.service_level
 
 
-def _doubt(service_level: int | None) -> str | None:
+def _service_level_warning(service_level: int | None) -> str | None:
     if service_level is None:
         return "it is taken as healthy for as long as it answers"
     if usable_level(service_level) is None:

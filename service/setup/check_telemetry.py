@@ -1,4 +1,4 @@
-"""What a watch of the sensors' stamps says of a site's telemetry, and where that matters."""
+"""What the sensors' time stamps show of a site's telemetry, and where that matters."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -21,10 +21,11 @@ Seen = Literal["instant", "periodic", "on-change", "restamped", "seldom", "stead
 
 _LEAST_POLLS = 3  # fewer cannot tell an instant tag from a report that fell between two polls
 _NEARLY_ALL = 0.9  # of the polls
-_ALIKE = 1.25  # the ratio within which two intervals count as one
+_SAME_INTERVAL_RATIO = 1.25  # the ratio within which two intervals count as one
 _SLOW = 60.0  # s; telemetry that is faster than this needs no warning
 _MOST_GROUPS = 5  # of one kind
 _NAMED = 3  # tags in a line
+_ADVICE_STEP = 900  # s; the interval for which a longer `--watch` is advised is rounded up to a multiple of this
 
 
 @dataclass(frozen=True)
@@ -33,23 +34,25 @@ class _WatchedTag:
     seen: Seen
     interval: float = 0.0  # s
     deadband: float = 0.0  # in SI
-    age: float = 0.0  # s, of its stamp as the watch ended
+    age: float = 0.0  # s, of its stamp at the last poll
     even: bool = False  # whether two or more of its gaps, and most of them, agree
 
 
 class TelemetryCheck:
     """Each tag is described by what it did itself, and never by what others suggest."""
 
-    def __init__(self, site: Site, sighting: ObservedReporting) -> None:
-        self._site, self._sighting = site, sighting
+    def __init__(self, site: Site, observed: ObservedReporting) -> None:
+        self._site, self._observed = site, observed
         sensors = {sensor.tag: sensor for sensor in site.sensors}
-        self._tags = [_judge(sensor, sighting) for sensor in sensors.values()] if sighting.polls >= _LEAST_POLLS else []
+        self._tags = (
+            [_classify(sensor, observed) for sensor in sensors.values()] if observed.polls >= _LEAST_POLLS else []
+        )
 
     def notes(self) -> Iterator[str]:
-        sighting = self._sighting
-        watched = f"{counted(sighting.polls, 'poll')} in {_span(sighting.seconds)}"
+        observed = self._observed
+        watched = f"{counted(observed.polls, 'poll')} in {_span(observed.seconds)}"
         if not self._tags:
-            cause = f": {sighting.failure}" if sighting.failure else ""
+            cause = f": {observed.failure}" if observed.failure else ""
             yield f"Telemetry: the watch had {watched} of the plant's clock, which is too few to judge by{cause}."
             return
         yield f"Telemetry, from {watched}:"
@@ -80,8 +83,8 @@ class TelemetryCheck:
             yield _line(f"Not seen to report, with stamps {_spans([tag.age for tag in tags])} old", tags)
         if tags := self._seen("unread"):
             yield _line("No usable value to judge by", tags)
-        if sighting.failure:
-            yield f"  Some polls failed, so reports may have been missed: {sighting.failure}."
+        if observed.failure:
+            yield f"  Some polls failed, so reports may have been missed: {observed.failure}."
         yield from self._advice()
 
     def findings(self, network: Network | None, today: Replay | None) -> Iterator[Finding]:
@@ -108,10 +111,12 @@ class TelemetryCheck:
         if not unsure:
             return
         likely = max([*(tag.interval for tag in self._tags), *(tag.age for tag in unsure)])
-        interval = min(ceil(likely / 900) * 900, LONGEST_INTERVAL) if likely >= _SLOW else 900
-        if self._sighting.seconds >= 3 * interval:
+        interval = (
+            min(ceil(likely / _ADVICE_STEP) * _ADVICE_STEP, LONGEST_INTERVAL) if likely >= _SLOW else _ADVICE_STEP
+        )
+        if self._observed.seconds >= 3 * interval:
             interval = LONGEST_INTERVAL
-        if self._sighting.seconds < 3 * interval:
+        if self._observed.seconds < 3 * interval:
             flag = f"{3 * interval // HOUR}h" if interval == HOUR else f"{3 * interval // 60}min"
             yield f"  To know more, use --watch {flag}. That times reports that are up to {_span(interval)} apart."
 
@@ -121,7 +126,9 @@ class TelemetryCheck:
             given = getattr(general, key)
         if given is None or (key == "max_age" and (not given or tag.seen == "restamped")):
             return False
-        return bool(tag.interval > given * (1.0 if key == "max_age" else _ALIKE) + 2 * self._sighting.poll_gap)
+        return bool(
+            tag.interval > given * (1.0 if key == "max_age" else _SAME_INTERVAL_RATIO) + 2 * self._observed.poll_gap
+        )
 
     def _tank_findings(self, network: Network, today: Replay) -> Iterator[Finding]:
         limits = self._site.limits.to_limits(self._site.timezone)
@@ -156,19 +163,19 @@ class TelemetryCheck:
                 yield _warning(f"{what}: {listed(tanks, _MOST_GROUPS)}: {fix}")
 
 
-def _judge(sensor: SensorSection, sighting: ObservedReporting) -> _WatchedTag:
-    counts = sighting.counts.get(sensor.tag)
+def _classify(sensor: SensorSection, observed: ObservedReporting) -> _WatchedTag:
+    counts = observed.counts.get(sensor.tag)
     if counts is None or counts.later_polls < _LEAST_POLLS - 1:
         return _WatchedTag(sensor, "unread")
     if counts.new_values >= _NEARLY_ALL * counts.later_polls:
         return _WatchedTag(sensor, "instant")
-    history, fresh = sighting.timing.history(sensor.tag), counts.new_stamps >= _NEARLY_ALL * counts.later_polls
+    history, fresh = observed.timing.history(sensor.tag), counts.new_stamps >= _NEARLY_ALL * counts.later_polls
     if history.kind == "instant" and counts.new_values >= 2 * _LEAST_POLLS:  # it rested for some of the time
         return _WatchedTag(sensor, "instant")
     if history.kind in ("periodic", "on-change") and history.gaps:
-        reporting = sighting.timing.describe(sensor.tag)
+        reporting = observed.timing.describe(sensor.tag)
         interval = median_high(gap for gap, _ in history.gaps)
-        slack = (_ALIKE - 1) * interval + sighting.poll_gap
+        slack = (_SAME_INTERVAL_RATIO - 1) * interval + observed.poll_gap
         agreeing = sum(abs(gap - interval) <= slack for gap, _ in history.gaps)
         even = agreeing >= max(2, len(history.gaps) / 2)
         # One report out of turn, as after an outstation's restart, is no sign of a deadband.
@@ -186,7 +193,7 @@ def _by_interval(tags: Sequence[_WatchedTag]) -> list[list[_WatchedTag]]:
     """Tags whose intervals are alike, the fastest first. The last group takes whatever is left."""
     groups: list[list[_WatchedTag]] = []
     for tag in sorted(tags, key=lambda tag: tag.interval):
-        if not groups or (tag.interval > _ALIKE * groups[-1][0].interval and len(groups) < _MOST_GROUPS):
+        if not groups or (tag.interval > _SAME_INTERVAL_RATIO * groups[-1][0].interval and len(groups) < _MOST_GROUPS):
             groups.append([])
         groups[-1].append(tag)
     return groups

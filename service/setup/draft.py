@@ -18,7 +18,7 @@ from hydraulics.replay import Replay
 from hydraulics.simulator import Simulator
 
 MIN_PRESSURE = 20  # m; many utilities' standard of service
-RESERVE = 0.1
+RESERVE = 0.1  # of each tank's range
 _MOST_EXCEPTIONS = 20  # nodes
 _MOST_GAUGES = 20
 _QUICK_TO_PLAN = 2000  # nodes
@@ -27,10 +27,11 @@ _MOST_CONSUMERS = 200
 _LEAST_FULL_PRESSURE = 2.5  # m, at which a consumer's default outlet passes its peak demand
 _METRIC = {"level": "m", "pressure": "m", "pressure-drop": "m", "flow": "L/s", "power": "kW", "opening": "%"}
 _CUSTOMARY = _METRIC | {"level": "ft", "pressure": "psi", "pressure-drop": "psi", "flow": "gpm"}
+_PRESSURE_MARGIN = 0.5  # m that a suggested limit stays under a customer's lowest pressure today
 
 
 @dataclass(frozen=True)
-class Entry:
+class DraftEntry:
     """One sensor or actuator."""
 
     is_actuator: bool
@@ -47,7 +48,7 @@ class Entry:
 class Draft:
     method: str
     period: str
-    entries: list[Entry]
+    entries: list[DraftEntry]
     horizon: str = "24 h"
     consumers: dict[str, float] = field(default_factory=dict)  # each outlet's L/s, for `equitable`
     min_pressure: int = MIN_PRESSURE
@@ -72,7 +73,7 @@ def draft_for(network: Network) -> Draft:
         throttles = _share_scarce_water(draft, network) if _is_short_of_water(network, today) else []
     sensors += [("Valve", valve, "flow") for valve in throttles]
     for noun, element, quantity in sensors:
-        draft.entries.append(Entry(False, element, quantity, _tag(noun, element, quantity), units.get(quantity)))
+        draft.entries.append(DraftEntry(False, element, quantity, _tag(noun, element, quantity), units.get(quantity)))
     draft.entries += [_valve_entry(network, valve, units) for valve in throttles] or _actuator_entries(network, units)
     if not any(entry.is_actuator for entry in draft.entries):
         draft.notes.append("The network has no pump or valve: `serve` needs a pipe to open and shut, in [[actuators]].")
@@ -82,12 +83,12 @@ def draft_for(network: Network) -> Draft:
 def draft_without_network() -> Draft:
     """One station of one pump, and one tank: what plug-and-play needs."""
     entries = [
-        Entry(False, "1", "level", _tag("Tank", "1", "level"), "m"),
-        Entry(
+        DraftEntry(False, "1", "level", _tag("Tank", "1", "level"), "m"),
+        DraftEntry(
             False, "outlet", "pressure", _tag("Station", "Outlet", "pressure"), "bar", remark="At the station's outlet"
         ),
-        Entry(False, "station", "flow", _tag("Station", "Outlet", "flow"), "m3/h", remark="Of the whole station"),
-        Entry(True, "1", "on-off", _tag("Pump", "1", "run"), remark="List each pump, the first to start first"),
+        DraftEntry(False, "station", "flow", _tag("Station", "Outlet", "flow"), "m3/h", remark="Of the whole station"),
+        DraftEntry(True, "1", "on-off", _tag("Pump", "1", "run"), remark="List each pump, the first to start first"),
     ]
     notes = ["Set min_level_m and max_level_m under [limits] to your tank's own: the ones written are examples."]
     return Draft(
@@ -135,7 +136,7 @@ def _share_scarce_water(draft: Draft, network: Network) -> list[str]:
 
 def _suggest_limits(draft: Draft, network: Network, today: Replay) -> None:
     customers = np.flatnonzero(network.customers & np.isfinite(today.lowest_pressures))
-    kept = {network.node_ids[node]: math.floor(today.lowest_pressures[node] - 0.5) for node in customers}
+    kept = {network.node_ids[node]: math.floor(today.lowest_pressures[node] - _PRESSURE_MARGIN) for node in customers}
     draft.min_pressure = min([MIN_PRESSURE, *sorted(kept.values())[_MOST_EXCEPTIONS:]])
     draft.min_pressure_at = {node: lowest for node, lowest in kept.items() if lowest < draft.min_pressure}
     for tank, lowest in zip(network.tanks, today.tank_levels.min(axis=0).tolist(), strict=True):
@@ -161,7 +162,7 @@ def _working_valves(network: Network) -> list[str]:
     ]
 
 
-def _actuator_entries(network: Network, units: dict[str, str]) -> list[Entry]:
+def _actuator_entries(network: Network, units: dict[str, str]) -> list[DraftEntry]:
     """The pumps and what the file switches. With neither, the valves: the service needs something to command."""
     chosen = {actuator.link for actuator in choose_actuators(network, water_is_priced=False)}
     if not chosen:
@@ -172,26 +173,28 @@ def _actuator_entries(network: Network, units: dict[str, str]) -> list[Entry]:
     ]
 
 
-def _valve_entry(network: Network, valve: str, units: dict[str, str]) -> Entry:
+def _valve_entry(network: Network, valve: str, units: dict[str, str]) -> DraftEntry:
     kind = NUMERIC_KINDS[network.kind_of(valve)][0]
-    return Entry(True, valve, kind, _tag("Valve", valve, "setpoint"), units[kind])
+    return DraftEntry(True, valve, kind, _tag("Valve", valve, "setpoint"), units[kind])
 
 
-def _actuator_entry(network: Network, actuator: Actuator, units: dict[str, str], active: bool) -> Entry:
+def _actuator_entry(network: Network, actuator: Actuator, units: dict[str, str], active: bool) -> DraftEntry:
     link = actuator.link
     if link in {pump.id for pump in network.pumps}:
         own = network.own_settings(link)
         if speeds := [setting for setting in own if isinstance(setting, float) and setting]:
             span: tuple[float, float] | None = min(1.0, *speeds), max(1.0, *speeds)
-            return Entry(
+            return DraftEntry(
                 True, link, "speed", _tag("Pump", link, "setpoint"), span=span, remark="The file sets its speed"
             )
-        return Entry(True, link, "on-off", _tag("Pump", link, "run"))
+        return DraftEntry(True, link, "on-off", _tag("Pump", link, "run"))
     if actuator.kind == "on-off":
-        return Entry(True, link, "on-off", _tag("Valve", link, "open"), remark="The file opens and shuts it")
+        return DraftEntry(True, link, "on-off", _tag("Valve", link, "open"), remark="The file opens and shuts it")
     remark = "The file changes its setting" if active else "To cut leakage, enable this and set water_price"
     span = (actuator.low, actuator.high) if actuator.high > 0.01 * unit_size(actuator.kind) else None
-    return Entry(True, link, actuator.kind, _tag("Valve", link, "setpoint"), units[actuator.kind], span, remark, active)
+    return DraftEntry(
+        True, link, actuator.kind, _tag("Valve", link, "setpoint"), units[actuator.kind], span, remark, active
+    )
 
 
 def _tag(noun: str, element: str, word: str) -> str:

@@ -39,8 +39,16 @@ class Sources:
 
 
 def write_site(sources: Sources, out: Path, force: bool) -> list[str]:
-    """Returns what to tell the user."""
-    _refuse_to_lose(sources, out, force)
+    """Draft a site file, write it, and return the lines to tell the user.
+
+    Parameters
+    ----------
+    out : Path
+        The file to write. Its name must end in .toml.
+    force : bool
+        Whether to replace a file that exists.
+    """
+    _check_paths(sources, out, force)
     timezone = _timezone(sources.timezone)
     scada = _scada(sources)
     network = open_network(sources.network) if sources.network else None
@@ -67,7 +75,7 @@ def write_site(sources: Sources, out: Path, force: bool) -> list[str]:
     return [*said, *draft.notes, f"Wrote {out}: {counts}, method {draft.method}, time zone {timezone}, shadow mode."]
 
 
-def _refuse_to_lose(sources: Sources, out: Path, force: bool) -> None:
+def _check_paths(sources: Sources, out: Path, force: bool) -> None:
     if out.suffix.lower() != ".toml":
         raise InputError(f"--out {out}: the name of a site file ends in .toml")
     if out.exists() and not force:

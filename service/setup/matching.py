@@ -9,7 +9,7 @@ from dataclasses import replace
 from adapters.tables.tag_list import KnownTag
 from domain.units import unit_name
 from hydraulics.network import LinkKind, Network
-from service.setup.draft import Draft, Entry
+from service.setup.draft import Draft, DraftEntry
 
 CONFIRM = "CONFIRM"
 
@@ -37,6 +37,7 @@ _NOUNS = {
     "node": "node junction j n",
 }
 _LONGEST_ID = 8  # words
+_EXACT_FIT = 100  # the score of an element that the tag list names itself
 
 
 def use_known_tags(draft: Draft, network: Network | None, tags: Iterable[KnownTag]) -> int:
@@ -54,7 +55,7 @@ def use_known_tags(draft: Draft, network: Network | None, tags: Iterable[KnownTa
     own = (found.pop((role, ""), None) for role in ("heartbeat", "clock"))
     draft.heartbeat, draft.clock = (tag.tag if tag else None for tag in own)
     entries = [_matched(entry, found.pop(_slot(entry), None)) for entry in draft.entries]
-    further = [_matched(Entry(False, element, role, ""), tag) for (role, element), tag in found.items()]
+    further = [_matched(DraftEntry(False, element, role, ""), tag) for (role, element), tag in found.items()]
     draft.entries = entries + further
     return count
 
@@ -87,14 +88,16 @@ class _Index:
         fits: dict[str, int] = defaultdict(int)
         for noun, ids in self._by_role.get(role, ()):
             if tag.element in ids.get(_words(tag.element), ()):
-                return [(100, tag.element)]
+                return [(_EXACT_FIT, tag.element)]
             for first in range(len(words)):
                 after_noun = first > 0 and words[first - 1] in _NOUNS[noun].split()
                 for last in range(first + 1, min(first + _LONGEST_ID, len(words)) + 1):
                     # A bare number or letter names an element only after a word such as "pump".
                     if after_noun or last - first > 1 or (len(words[first]) > 2 and words[first].isalpha()):
                         for element in ids.get(words[first:last], ()):
-                            fit = 2 * (last - first + after_noun) + (words[first:last] == _words(element))
+                            words_matched = last - first + (1 if after_noun else 0)
+                            is_whole_id = words[first:last] == _words(element)  # this only breaks a tie
+                            fit = 2 * words_matched + (1 if is_whole_id else 0)
                             fits[element] = max(fits[element], fit)
         top = [(fit, element) for element, fit in fits.items() if fit == max(fits.values())]
         return top if len(top) == 1 else []
@@ -125,11 +128,11 @@ def _role(tag: KnownTag, words: set[str]) -> str:
     return "ignored" if unfit.get(role, tag.type_name in ("String", "DateTime")) else role
 
 
-def _slot(entry: Entry) -> Slot:
+def _slot(entry: DraftEntry) -> Slot:
     return "command" if entry.is_actuator else entry.measure, entry.element
 
 
-def _matched(entry: Entry, tag: KnownTag | None) -> Entry:
+def _matched(entry: DraftEntry, tag: KnownTag | None) -> DraftEntry:
     if tag is None:
         return replace(entry, active=False, remark="No tag was found for this")
     remark = f"{CONFIRM}: suggested from its name, {tag.label}"

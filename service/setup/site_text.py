@@ -9,7 +9,7 @@ from pathlib import Path
 from domain.site.scada import ScadaSection
 from domain.units import unit_size
 from hydraulics.network import Network
-from service.setup.draft import RESERVE, Draft, Entry
+from service.setup.draft import RESERVE, Draft, DraftEntry
 
 _EXAMPLE_RATES = """\
 # EXAMPLE rates: put your own here, or remove them and name a price file.
@@ -27,7 +27,15 @@ def site_text(
     scada: ScadaSection,
     folder: Path,
 ) -> str:
-    """`folder` is where the file will be, which its paths are relative to."""
+    """Write a draft as TOML.
+
+    Parameters
+    ----------
+    inp, tariff : Path or None
+        The network file and the price file to name.
+    folder : Path
+        Where the site file will be, which its paths are relative to.
+    """
     lines = [
         "# A Watermaster site. Test it with `watermaster check`; `watermaster schema` describes every key.",
         f"name = {_value(inp.stem if inp else 'My site', folder)}",
@@ -107,7 +115,7 @@ def _table(key: str, values: Mapping[str, float], remark: str) -> Iterator[str]:
         yield from (f"{_quoted(name)} = {value:g}" for name, value in values.items())
 
 
-def _entry(entry: Entry, network: Network | None) -> Iterator[str]:
+def _entry(entry: DraftEntry, network: Network | None) -> Iterator[str]:
     at_node = not entry.is_actuator and entry.measure in ("level", "pressure")
     lines = [
         "[[actuators]]" if entry.is_actuator else "[[sensors]]",

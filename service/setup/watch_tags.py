@@ -32,7 +32,7 @@ class TagCounts:
 
 
 class ObservedReporting:
-    """What a watch has seen. The site's `report_interval` keys are left out, so that they can be compared with it."""
+    """What polling has shown. The site's `report_interval` keys are left out, so that they can be compared with it."""
 
     def __init__(self, site: Site, network: Network | None) -> None:
         unset = {"report_interval": None}
@@ -59,8 +59,10 @@ class ObservedReporting:
         for tag, reading in usable.items():
             if counts := self.counts.get(tag):
                 counts.later_polls += 1
-                counts.new_values += reading.value != counts.last.value
-                counts.new_stamps += reading.time != counts.last.time
+                if reading.value != counts.last.value:
+                    counts.new_values += 1
+                if reading.time != counts.last.time:
+                    counts.new_stamps += 1
                 counts.last, counts.age = reading, now - reading.time
             else:
                 self.counts[tag] = TagCounts(reading, now - reading.time)
@@ -69,15 +71,23 @@ class ObservedReporting:
 def watch_tags(
     site: Site, scada: ScadaSection, network: Network | None, seconds: float, show: Callable[[float], None]
 ) -> ObservedReporting:
-    """For a few polls if `seconds` is 0. `show` hears what share is done. Ctrl-C ends the watch with what it has."""
-    sighting = ObservedReporting(site, network)
+    """Poll a site's sensors for a while. Ctrl-C ends it early, with what has been seen so far.
+
+    Parameters
+    ----------
+    seconds : float
+        How long to poll for, on the plant's clock or in real time, whichever ends first. With 0, a few polls are made.
+    show : callable
+        It is given the share that is done, from 0 to 1, after each poll.
+    """
+    observed = ObservedReporting(site, network)
     with suppress(KeyboardInterrupt):
-        asyncio.run(_watch(site.model_copy(update={"actuators": (), "stations": ()}), scada, sighting, seconds, show))
-    return sighting
+        asyncio.run(_watch(site.model_copy(update={"actuators": (), "stations": ()}), scada, observed, seconds, show))
+    return observed
 
 
 async def _watch(
-    site: Site, scada: ScadaSection, sighting: ObservedReporting, seconds: float, show: Callable[[float], None]
+    site: Site, scada: ScadaSection, observed: ObservedReporting, seconds: float, show: Callable[[float], None]
 ) -> None:
     pause = min(scada.poll, seconds / (_BRIEF_POLLS - 1)) if seconds else _BRIEF_PAUSE
     async with ScadaClient(site) as client:
@@ -88,11 +98,11 @@ async def _watch(
             polled, tries = time.monotonic(), tries + 1
             try:
                 poll = await client.poll()
-                sighting.take(poll.readings, poll.time)
+                observed.take(poll.readings, poll.time)
             except ScadaError as error:
-                sighting.failure = str(error)
+                observed.failure = str(error)
             # Real time ends it too, as a simulated plant's clock may be slow, or stand still.
-            done = max(sighting.seconds, polled - began) / seconds if seconds else tries / _BRIEF_POLLS
+            done = max(observed.seconds, polled - began) / seconds if seconds else tries / _BRIEF_POLLS
             show(min(done, 1.0))
             if done >= 1:
                 return

@@ -17,7 +17,14 @@ from hydraulics.network import LinkKind, Network
 from service.site.tariff import site_tariff
 from service.site.validation import site_faults
 
-_SLOWEST = 0.5  # of rated speed; slower than this, few pumps lift anything
+_MIN_SPEED = 0.5  # of rated speed; slower than this, few pumps lift anything
+# For the default range of a setpoint.
+_CONSTANT_POWER_MIN_HEAD = 10  # m; the lift at which a constant-power pump's greatest flow is taken
+_CONSTANT_POWER_MAX_HEAD = 200.0  # m
+_EXTRA_PRESSURE_DROP = 50  # m above the greatest that the network file sets
+_MAX_VALVE_VELOCITY = 3  # m/s, in a flow valve for which the file gives no setting
+_DEFAULT_VALVE_PRESSURE = 80.0  # m, for a pressure valve for which the file gives no setting
+_PRESSURE_RANGE_FACTOR = 1.25  # on the greatest pressure that the file sets, or on that default
 
 
 @dataclass(frozen=True)
@@ -94,20 +101,20 @@ def _default_range(network: Network | None, link: str, kind: ActuatorKind) -> tu
     if kind in ("on-off", "opening"):
         return 0.0, 1.0
     if network is None:
-        return (_SLOWEST if kind == "speed" else 0.0), 1.0
+        return (_MIN_SPEED if kind == "speed" else 0.0), 1.0
     own = network.own_settings(link)
     numbers = [setting for setting in own if isinstance(setting, float)]
     if kind == "speed":
-        return min([_SLOWEST, *filter(None, numbers)]), max([1.0, *numbers])
+        return min([_MIN_SPEED, *filter(None, numbers)]), max([1.0, *numbers])
     index = network.link_index[link]
     if network.kind_of(link) == LinkKind.PUMP:
         pump = next(pump for pump in network.pumps if pump.id == link)
-        if not len(pump.curve_flows):  # constant power has no bound of its own: take a lift of 10 m, or of 200 m
-            return 0.0, pump.head(1.0) / 10 if kind == "flow" else 200.0
+        if not len(pump.curve_flows):  # constant power has no bound of its own
+            return 0.0, pump.head(1.0) / _CONSTANT_POWER_MIN_HEAD if kind == "flow" else _CONSTANT_POWER_MAX_HEAD
         most_flow = pump.curve_flows[-1] * (2 if len(pump.curve_flows) == 1 else 1)
         return 0.0, float(most_flow if kind == "flow" else pump.head(0.0))
     if kind == "pressure-drop":
-        return 0.0, max(numbers, default=0.0) + 50
-    if kind == "flow":  # a valve that the file leaves open may pass 3 m/s
-        return 0.0, max(numbers, default=0.0) or float(3 * np.pi * network.diameters[index] ** 2 / 4)
-    return 0.0, 1.25 * (max(numbers, default=0.0) or 80.0)
+        return 0.0, max(numbers, default=0.0) + _EXTRA_PRESSURE_DROP
+    if kind == "flow":
+        return 0.0, max(numbers, default=0.0) or float(_MAX_VALVE_VELOCITY * np.pi * network.diameters[index] ** 2 / 4)
+    return 0.0, _PRESSURE_RANGE_FACTOR * (max(numbers, default=0.0) or _DEFAULT_VALVE_PRESSURE)

@@ -13,6 +13,7 @@ from hydraulics.network import LinkKind, Network
 from hydraulics.zones import components
 
 _CLEARANCE = 0.02  # of the tank's range: kept from its floor, its top, and triggers of pumps that are not driven
+_MAX_TRIGGER_SHARE = 0.75  # of the tank's range; a start level from here up does not raise the lower limit
 
 
 def model_free_site(site: Site, network: Network) -> Site:
@@ -83,8 +84,22 @@ def _second_zone(network: Network, tank: Tank, pump: Pump) -> tuple[str, ...]:
 
 
 def _level_limits(network: Network, tank: Tank, pumps: list[Pump], reserve: float) -> tuple[float, float]:
+    """Choose the tank's level limits. The lower one stays above the start levels of pumps that are not driven.
+
+    Parameters
+    ----------
+    pumps : list of Pump
+        The pumps that the service drives.
+    reserve : float
+        The share of the tank's range to keep, from 0 to 1.
+
+    Returns
+    -------
+    (float, float)
+        The lower and the upper limit, in m above the tank's floor.
+    """
     span = tank.max_level - tank.min_level
     driven = {pump.id for pump in pumps}
     triggers = [level for pump, level in _start_levels(network).items() if pump not in driven]
-    floor = max([tank.min_level, *(level for level in triggers if level < tank.min_level + 0.75 * span)])
+    floor = max([tank.min_level, *(level for level in triggers if level < tank.min_level + _MAX_TRIGGER_SHARE * span)])
     return max(floor + _CLEARANCE * span, tank.min_level + reserve * span), tank.max_level - _CLEARANCE * span

@@ -13,7 +13,7 @@ from adapters.database.store import Store
 from domain.clock import HOUR
 from hydraulics.disturbances import PumpFailure
 from service.site.installation import open_installation
-from tests.service.api.bench import serving
+from tests.service.api.harness import serving
 from tests.service.control.rig import Rig
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-1"

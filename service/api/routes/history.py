@@ -11,16 +11,17 @@ from adapters.database.series import SeriesKind
 from domain.clock import DAY, iso
 from domain.errors import InputError
 from service.api.context import Running
-from service.api.csv_export import CSV_RESPONSE, csv_download
 from service.api.failures import failures
 from service.api.models.fields import Moment, Name
 from service.api.models.records import HistoryView, SeriesView
-from service.api.si_units import series_units, si_unit
+from service.api.views.csv_export import CSV_RESPONSE, csv_download
+from service.api.views.si_units import series_units, si_unit
 
 router = APIRouter(tags=["history"], responses=failures(503))
 
 _SERIES_A_PAGE = 200
 _Cursor = tuple[int, float]  # a series' id, and the time of its first point that is still to come
+_POINTS_A_CSV_PAGE = 2000
 
 
 @dataclass(frozen=True)
@@ -100,5 +101,5 @@ def _columns(name: str, unit: str, points: list[Point]) -> SeriesView:
 def _rows(selection: _Selection, units: Mapping[str, str], timezone: str) -> Iterator[list[tuple[object, ...]]]:
     cursor: _Cursor | None = (0, selection.since)
     while cursor:
-        found, cursor = selection.page(cursor, 2000)
+        found, cursor = selection.page(cursor, _POINTS_A_CSV_PAGE)
         yield [(name, iso(time, timezone), *rest, units[name]) for name in found for time, *rest in found[name]]

@@ -10,8 +10,9 @@ from service.api.context import Running
 from service.api.models.fields import in_utc
 from service.api.models.live import Alarm, HoldView, StateView, Status
 from service.api.models.stations import ReportingView, StationView
-from service.api.stations import delay_view, station_views
-from service.api.views import hold_views, status_view, tank_views
+from service.api.status import status_view
+from service.api.views.operation import hold_views, tank_views
+from service.api.views.stations import delay_view, station_views
 
 router = APIRouter(tags=["now"])
 

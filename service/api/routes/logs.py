@@ -11,10 +11,10 @@ from adapters.database import tables
 from domain.clock import iso
 from domain.events import Severity
 from service.api.context import Context, Running
-from service.api.csv_export import CSV_RESPONSE, csv_download
 from service.api.failures import failures
 from service.api.models.fields import Moment, Name
 from service.api.models.records import AuditEntry, EstimateEntry, EventEntry, Page, PlanEntry, WriteEntry
+from service.api.views.csv_export import CSV_RESPONSE, csv_download
 
 router = APIRouter(tags=["history"], responses={**failures(503), **CSV_RESPONSE})
 

@@ -14,8 +14,9 @@ from service.api.models.fields import Name
 from service.api.models.live import Alarm, ApprovalView, HoldView, Status
 from service.api.models.orders import MaintenanceOrder, ModeOrder, OverrideOrder, ResetOrder
 from service.api.models.stations import StationView
-from service.api.stations import station_view, station_views
-from service.api.views import order_view, status_view
+from service.api.status import status_view
+from service.api.views.operation import order_view
+from service.api.views.stations import station_view, station_views
 from service.control.operators.interface import Refused
 
 router = APIRouter(tags=["orders"], responses=ORDER_FAILURES)

@@ -11,7 +11,7 @@ from service.api.failures import ORDER_FAILURES, failures
 from service.api.models.fields import Name
 from service.api.models.orders import WhatIfOrder
 from service.api.models.plans import DemandView, PlanView, WhatIfView
-from service.api.views import plan_view, prices_view
+from service.api.views.operation import plan_view, prices_view
 from service.control.operators.interface import OperatorInterface
 from service.control.records.status import IssuedPlan
 

@@ -15,7 +15,7 @@ from service.api.context import Running
 from service.api.failures import ORDER_FAILURES
 from service.api.models.fields import Moment
 from service.api.models.plans import PricesView
-from service.api.views import prices_view
+from service.api.views.operation import prices_view
 from service.control.operators.interface import OperatorInterface
 
 router = APIRouter(tags=["prices"])

@@ -19,8 +19,8 @@ from service.api.models.site import (
     SiteView,
     TokenView,
 )
-from service.api.si_units import si_unit
-from service.api.views import tank_views
+from service.api.views.operation import tank_views
+from service.api.views.si_units import si_unit
 
 router = APIRouter(tags=["site"])
 

@@ -11,7 +11,7 @@ from fastapi.responses import StreamingResponse
 from service.api.access import secret_of
 from service.api.context import Context, Running
 from service.api.event_feed import MAX_STREAMS
-from service.api.views import status_view
+from service.api.status import status_view
 
 router = APIRouter(tags=["now"])
 

@@ -157,7 +157,7 @@ for number in range(1200):
     store.record_event(Event(number, "count", ""))
     store.remember("starts", {"P": [number]})
     if number == 600:
-        store.courier.flush(30)
+        store.spool_writer.flush(30)
 os.kill(os.getpid(), signal.SIGKILL)
 """
     assert run_service(script, tmp_path, database).returncode == -signal.SIGKILL
@@ -173,7 +173,7 @@ room = resource.getrlimit(resource.RLIMIT_FSIZE)
 for number in range(300):
     if number in (100, 200):
         assert bool(store.spool.fault) == (number == 200)
-        store.courier.flush(30)
+        store.spool_writer.flush(30)
         resource.setrlimit(resource.RLIMIT_FSIZE, (0, room[1]) if number == 100 else room)
     store.record_event(Event(number, "count", ""))
     store.remember("last", number)
@@ -190,7 +190,7 @@ store.close()
 
 def test_what_a_full_disk_left_in_the_spool_does_not_undo_a_later_order(postgres, open_store):
     store = open_store(postgres)
-    with store.spool_writer._turn:
+    with store.spool_writer._delivery_lock:
         store.remember("mode", "automatic")
         store.spool._file.execute("PRAGMA query_only = ON")  # from here on, nothing can be added or deleted
     store.remember("mode", "shadow")
@@ -243,7 +243,7 @@ def test_a_delivery_that_hangs_is_a_fault_though_the_lease_is_renewed(open_store
     store.record_event(Event(0, "note", ""))
     try:
         with monkeypatch.context() as impatient:
-            impatient.setitem(spool_writer._PATIENCE, "records", 0.5)
+            impatient.setitem(spool_writer._STALL_TIMEOUTS, "records", 0.5)
             assert eventually(lambda: store.spool_writer.fault) == "it does not answer"
     finally:
         freed.set()

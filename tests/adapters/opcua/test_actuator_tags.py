@@ -4,10 +4,10 @@ import random
 import pytest
 from pytest import approx
 
-from adapters.opcua.actuator_tags import actuator_tags
-from adapters.opcua.level_tags import LevelTags
-from adapters.opcua.sensor_values import SensorValues
-from adapters.opcua.writer import Written
+from adapters.opcua.commands.level_tags import LevelTags
+from adapters.opcua.commands.writer import Written
+from adapters.opcua.values.actuator_tags import actuator_tags
+from adapters.opcua.values.sensor_values import SensorValues
 from domain.actuator import CLOSED
 from domain.commands import LevelPair
 from domain.readings import Reading

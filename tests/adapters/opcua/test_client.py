@@ -15,10 +15,11 @@ from asyncua.common.utils import ServiceError
 from pytest import approx
 
 from adapters.opcua import client as scada_client
-from adapters.opcua import connection, session, writer
 from adapters.opcua.client import ScadaClient
+from adapters.opcua.commands import writer
 from adapters.opcua.errors import ScadaError
 from adapters.opcua.inspection import browse, tag_facts
+from adapters.opcua.sessions import connection, session
 from domain.actuator import CLOSED, OPEN
 from domain.site import Site
 
@@ -117,9 +118,9 @@ async def running():
 
 @pytest_asyncio.fixture(loop_scope="module")
 async def gateway(running, monkeypatch):
-    monkeypatch.setattr(session, "_GOODBYE", 60)
-    monkeypatch.setattr(writer, "_PROMPT", 60)
-    monkeypatch.setattr(writer, "_BRIEF", 60)
+    monkeypatch.setattr(session, "_CLOSE_TIMEOUT", 60)
+    monkeypatch.setattr(writer, "_SEND_DEADLINE", 60)
+    monkeypatch.setattr(writer, "_READ_BACK_TIMEOUT", 60)
     monkeypatch.setattr(scada_client, "_GATEWAY_SCAN", 60)
     await running.reset()
     return running
@@ -269,12 +270,12 @@ async def test_a_write_that_times_out_is_read_back_and_not_called_refused(gatewa
 
 async def test_a_write_that_was_held_up_before_it_left_is_not_sent_late(gateway, connect, monkeypatch):
     client = await connect(gateway.site())
-    monkeypatch.setattr(writer, "_PROMPT", 0.05)
+    monkeypatch.setattr(writer, "_SEND_DEADLINE", 0.05)
     gateway.reading.clear()
     asyncio.get_running_loop().call_later(0.1, gateway.reading.set)
     (late,) = await client.write({"P": OPEN})
     assert (late.outcome, gateway.writes) == ("refused", [])
-    monkeypatch.setattr(writer, "_PROMPT", 60)
+    monkeypatch.setattr(writer, "_SEND_DEADLINE", 60)
     assert (await client.write({"P": OPEN}))[0].outcome == "applied"
 
 

@@ -9,10 +9,10 @@ import pytest
 from cryptography.hazmat.primitives.serialization import Encoding
 from pytest import approx
 
-from adapters.opcua.certificates import make_certificate
 from adapters.opcua.client import ScadaClient
 from adapters.opcua.errors import ScadaError
 from adapters.opcua.inspection import browse, tag_facts
+from adapters.opcua.security.certificates import make_certificate
 from domain.actuator import CLOSED, OPEN
 from domain.site import Site
 from domain.site.scada import ScadaSection

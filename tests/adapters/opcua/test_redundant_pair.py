@@ -5,9 +5,9 @@ import asyncio
 import pytest
 from asyncua.common.callback import CallbackType
 
-from adapters.opcua import connection, redundancy, session_pool
 from adapters.opcua.client import ScadaClient
 from adapters.opcua.errors import ScadaError
+from adapters.opcua.sessions import connection, redundancy, session_pool
 from adapters.plant.server import PlantServer
 from adapters.plant.simulation import Plant
 from service.setup.check_servers import check_servers
@@ -20,7 +20,7 @@ async def test_the_better_server_is_used_and_only_that_one_is_written_to(free_po
     """One test, as each server takes seconds to start."""
     for module, name, seconds in [
         (redundancy, "_SETTLE", 0), (redundancy, "_DWELL", 0), (session_pool, "_PING", 0.02),
-        (connection, "_CHOOSE_EVERY", 0.02), (connection, "_STANDBY_GRACE", 0), (connection, "_HEAD_START", 60),
+        (connection, "_CHOOSE_EVERY", 0.02), (connection, "_STANDBY_GRACE", 0), (connection, "_STARTUP_WAIT", 60),
         (connection, "_LONGEST_WAIT", 0.25),
     ]:  # fmt: skip
         monkeypatch.setattr(module, name, seconds)

@@ -10,12 +10,12 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.x509.oid import ExtendedKeyUsageOID
 from typer.testing import CliRunner
 
-from adapters.opcua import connection
-from adapters.opcua.certificates import make_certificate, read_pair
 from adapters.opcua.client import ScadaClient
 from adapters.opcua.errors import ScadaError
 from adapters.opcua.inspection import tag_facts
-from adapters.opcua.security import Security
+from adapters.opcua.security.certificates import make_certificate, read_pair
+from adapters.opcua.security.credentials import Security
+from adapters.opcua.sessions import connection
 from adapters.plant.server import PlantServer
 from adapters.plant.simulation import Plant
 from adapters.site_file import load_site
@@ -103,7 +103,7 @@ def signed(name, issuer=None, authority=True):
 
 
 async def test_a_chain_leads_to_the_root_unless_an_authority_in_it_is_revoked(tmp_path, free_port, monkeypatch):
-    monkeypatch.setattr(connection, "_TRUST_LASTS", 0.05)
+    monkeypatch.setattr(connection, "_TRUST_CHECK_INTERVAL", 0.05)
     root, now, trusted = signed("Root"), datetime.now(UTC), tmp_path / "trusted"
     issuing = signed("Issuing", root)
     certificate, key = signed("PLC", issuing, authority=False)

@@ -8,9 +8,10 @@ import pytest
 from asyncua import ua
 from pytest import approx
 
-from adapters.opcua import slow_heartbeats, slow_tags, writer
+from adapters.opcua.commands import writer
 from adapters.opcua.errors import ScadaError
 from adapters.opcua.inspection import tag_facts
+from adapters.opcua.sessions import slow_heartbeats, slow_tags
 from domain.actuator import OPEN
 from domain.site import Site
 from tests.adapters.opcua.test_client import connect, gateway, running, until
@@ -160,14 +161,14 @@ async def test_a_tag_that_has_lagged_is_not_waited_for_again(gateway, connect, d
     client = await connect(gateway.site())
     device(Codes.Good)
     for brief in (0.05, 3600):
-        monkeypatch.setattr(writer, "_BRIEF", brief)
+        monkeypatch.setattr(writer, "_READ_BACK_TIMEOUT", brief)
         gateway.reads.clear()
         assert (await client.write({"P": OPEN}))[0].outcome == "pending"
     assert sum(nodes[0].NodeId.Identifier == "Run" for nodes in gateway.reads) == 1
 
 
 async def test_a_drive_may_round_a_setpoint_but_not_limit_it(gateway, connect, device, monkeypatch):
-    monkeypatch.setattr(writer, "_BRIEF", 0)
+    monkeypatch.setattr(writer, "_READ_BACK_TIMEOUT", 0)
     client = await connect(gateway.site(actuators=HERTZ))
     device(Codes.Good, lambda hertz: min(round(hertz, 1), 50.0))
     results = [(await client.write({"Q": hertz / 50}))[0] for hertz in (42.37, 20.04, 50.4)]
@@ -181,7 +182,7 @@ async def test_a_drive_may_round_a_setpoint_but_not_limit_it(gateway, connect, d
 
 
 async def test_a_whole_number_must_show_exactly(gateway, connect, device, monkeypatch):
-    monkeypatch.setattr(writer, "_BRIEF", 0)
+    monkeypatch.setattr(writer, "_READ_BACK_TIMEOUT", 0)
     device(Codes.Good, lambda count: count - 1)
     assert (await (await connect(gateway.site())).write({"V": 50.0}))[0].outcome == "pending"
 

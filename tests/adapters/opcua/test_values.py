@@ -3,12 +3,12 @@ from asyncua import ua
 from pydantic import ValidationError
 from pytest import approx
 
-from adapters.opcua.actuator_tags import actuator_tags
-from adapters.opcua.node_ids import parse_tag
-from adapters.opcua.redundancy import ServerChoice
-from adapters.opcua.resolution import shows
-from adapters.opcua.source_times import SourceTimes
-from adapters.opcua.tag_values import next_count
+from adapters.opcua.commands.resolution import shows
+from adapters.opcua.sessions.node_ids import parse_tag
+from adapters.opcua.sessions.redundancy import ServerChoice
+from adapters.opcua.values.actuator_tags import actuator_tags
+from adapters.opcua.values.source_times import SourceTimes
+from adapters.opcua.values.tag_values import next_count
 from domain.actuator import CLOSED, OPEN
 from domain.errors import InputError
 from domain.site.scada import ScadaSection

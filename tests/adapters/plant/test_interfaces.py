@@ -8,8 +8,8 @@ import pytest
 from asyncua import Client
 from pytest import approx
 
-from adapters.opcua import signals, writer
 from adapters.opcua.client import ScadaClient
+from adapters.opcua.commands import signals, writer
 from adapters.plant.outstations import Telemetry
 from adapters.plant.server import PlantServer
 from adapters.plant.simulation import Plant
@@ -51,8 +51,8 @@ STATIONS = [{"name": "Hill", "links": [*"GKL"], **tags(heartbeat="Hill.Beat", co
 
 @pytest.fixture(autouse=True)
 def any_machine(monkeypatch):
-    monkeypatch.setattr(signals, "_PROMPT", 60)
-    monkeypatch.setattr(writer, "_PROMPT", 60)
+    monkeypatch.setattr(signals, "_SEND_DEADLINE", 60)
+    monkeypatch.setattr(writer, "_SEND_DEADLINE", 60)
 
 
 def site_at(port, actuators=ACTUATORS, sensors=SENSORS, **scada):

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.databases import database, link, open_store, postgres
-from tests.service.api.bench import open_desk, run_a_cycle, serving
+from tests.service.api.harness import open_hmi, run_a_cycle, serving
 
 __all__ = ["database", "link", "open_store", "postgres"]
 
@@ -9,19 +9,19 @@ __all__ = ["database", "link", "open_store", "postgres"]
 @pytest.fixture(autouse=True)
 def patience(monkeypatch):
     """A slow machine must not pass for a database that is away."""
-    monkeypatch.setattr("adapters.database.store._SETTLING", 60)
-    monkeypatch.setattr("adapters.database.spool_writer._PATIENCE", {"lease": 300, "records": 300})
-    monkeypatch.setattr("service.api.access._TOKEN_PATIENCE", 60)
+    monkeypatch.setattr("adapters.database.store._FLUSH_TIMEOUT", 60)
+    monkeypatch.setattr("adapters.database.spool_writer._STALL_TIMEOUTS", {"lease": 300, "records": 300})
+    monkeypatch.setattr("service.api.access._TOKEN_TIMEOUT", 60)
 
 
 @pytest.fixture
 def url():
-    """Of the bench's database. None is a SQLite file."""
+    """Of the API's database. None is a SQLite file."""
 
 
 @pytest.fixture
-async def bench(tmp_path, url, open_store):  # in this order, the store closes before its schema is dropped
-    hmi = open_desk(tmp_path)
+async def api(tmp_path, url, open_store):  # in this order, the store closes before its schema is dropped
+    hmi = open_hmi(tmp_path)
     run_a_cycle(hmi)
-    async with serving(hmi, open_store(url)) as bench:
-        yield bench
+    async with serving(hmi, open_store(url)) as api:
+        yield api

@@ -9,43 +9,43 @@ import pytest
 
 from domain.errors import InputError
 from domain.events import Event
-from service.api.alarms import AlarmBoard
+from service.api.alarms.board import AlarmBoard
+from service.api.alarms.storage import StorageAlarms
 from service.api.app import create_app
-from service.api.storage_alarms import StorageAlarms
 from service.runtime.logs import JsonFormatter
 from tests.databases import eventually
-from tests.service.api.bench import NOW, open_desk, serving, soon
+from tests.service.api.harness import NOW, open_hmi, serving, soon
 
 LOW = Event(NOW, "tank-low", "Tank 1 is low", "alarm", "1")
 RECOVERED = Event(NOW + 60, "tank-low", "Tank 1 has recovered", subject="1", clears=True)
 
 
-async def acknowledge(bench, alarm):
-    return (await bench.client.post(f"/alarms/{alarm['id']}/acknowledge", headers=bench.signed("operator"))).json()
+async def acknowledge(api, alarm):
+    return (await api.client.post(f"/alarms/{alarm['id']}/acknowledge", headers=api.signed("operator"))).json()
 
 
-async def test_an_alarm_stays_open_until_it_clears_even_when_acknowledged(bench):
+async def test_an_alarm_stays_open_until_it_clears_even_when_acknowledged(api):
     for event in (LOW, LOW, Event(NOW, "note", "no alarm", "warning")):
-        bench.store.record_event(event)
-    (alarm,) = await bench.read("/alarms")
-    assert (await acknowledge(bench, alarm))["acknowledged_by"] == "operator"
-    status = await bench.read("/status")
+        api.store.record_event(event)
+    (alarm,) = await api.read("/alarms")
+    assert (await acknowledge(api, alarm))["acknowledged_by"] == "operator"
+    status = await api.read("/status")
     assert (status["open_alarms"], status["unacknowledged_alarms"]) == (1, 0)
-    assert (await bench.read("/audit"))["items"][0]["subject"] == "tank-low 1"
-    bench.store.record_event(RECOVERED)
-    assert await bench.read("/alarms") == []
+    assert (await api.read("/audit"))["items"][0]["subject"] == "tank-low 1"
+    api.store.record_event(RECOVERED)
+    assert await api.read("/alarms") == []
 
 
 async def test_an_alarm_that_nobody_saw_outlasts_a_restart(tmp_path, open_store):
-    async with serving(open_desk(tmp_path), open_store()) as bench:
-        bench.store.record_event(LOW)
-        await bench.read("/status")
-    bench.store.close()
-    async with serving(open_desk(tmp_path), open_store()) as bench:
-        (alarm,) = await bench.read("/alarms")
+    async with serving(open_hmi(tmp_path), open_store()) as api:
+        api.store.record_event(LOW)
+        await api.read("/status")
+    api.store.close()
+    async with serving(open_hmi(tmp_path), open_store()) as api:
+        (alarm,) = await api.read("/alarms")
         assert (alarm["message"], alarm["inherited"]) == ("Tank 1 is low", True)
-        await acknowledge(bench, alarm)
-        assert await bench.read("/alarms") == []
+        await acknowledge(api, alarm)
+        assert await api.read("/alarms") == []
 
 
 def test_a_database_that_answers_but_falls_behind_raises_one_overflow(open_store):
@@ -53,7 +53,7 @@ def test_a_database_that_answers_but_falls_behind_raises_one_overflow(open_store
     board = AlarmBoard(store)
     store.listeners += [events.append, board.note]
     alarms = StorageAlarms(store, board)
-    with store.spool_writer._turn:
+    with store.spool_writer._delivery_lock:
         for _ in range(15):
             store.record_event(Event(NOW, "note", "x" * 99_000))
             alarms.check(NOW)
@@ -97,7 +97,7 @@ def receiver(monkeypatch):
         threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
         monkeypatch.setenv("WATERMASTER_WEBHOOK", f"http://127.0.0.1:{server.server_port}/hunter2")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr("service.api.webhook._FIRST_PAUSE", 0.01)
+        monkeypatch.setattr("service.api.alarms.webhook._FIRST_PAUSE", 0.01)
         yield receiver
         server.shutdown()
 
@@ -105,9 +105,9 @@ def receiver(monkeypatch):
 async def test_the_webhook_and_the_log_hear_of_each_alarm(tmp_path, open_store, receiver, caplog):
     posts, receiver.failing = receiver.posts, 1
     caplog.set_level(logging.INFO)
-    async with serving(open_desk(tmp_path), open_store()) as bench:
+    async with serving(open_hmi(tmp_path), open_store()) as api:
         for event in (LOW, LOW, Event(NOW, "note", "no\nalarm"), RECOVERED):
-            bench.store.record_event(event)
+            api.store.record_event(event)
         await soon(lambda: len(posts) == 3)
     assert posts[0] == posts[1]
     assert [(post["state"], post["subject"]) for post in posts[1:]] == [("open", "1"), ("cleared", "1")]
@@ -121,14 +121,14 @@ async def test_the_webhook_and_the_log_hear_of_each_alarm(tmp_path, open_store, 
 
 async def test_posts_that_wait_outlast_a_restart_and_those_taken_do_not(tmp_path, open_store, receiver):
     receiver.failing = math.inf
-    async with serving(open_desk(tmp_path), open_store()) as bench:
+    async with serving(open_hmi(tmp_path), open_store()) as api:
         for event in (LOW, RECOVERED):
-            bench.store.record_event(event)
+            api.store.record_event(event)
         await soon(lambda: receiver.posts)
-    bench.store.close()
+    api.store.close()
     receiver.failing = 0
-    async with serving(open_desk(tmp_path), open_store()) as bench:
-        await soon(lambda: not bench.store.recall("webhook"))
+    async with serving(open_hmi(tmp_path), open_store()) as api:
+        await soon(lambda: not api.store.recall("webhook"))
     assert receiver.taken[-2:] == [("open", "1"), ("cleared", "1")]
     assert receiver.posts[-2] == receiver.posts[0]
 
@@ -136,17 +136,17 @@ async def test_posts_that_wait_outlast_a_restart_and_those_taken_do_not(tmp_path
 @pytest.mark.parametrize("when", ["before", "after"])
 async def test_the_webhook_hears_the_end_of_an_alarm_seen_around_a_restart(tmp_path, open_store, receiver, when):
     for run in ("before", "after"):
-        async with serving(open_desk(tmp_path), open_store()) as bench:
+        async with serving(open_hmi(tmp_path), open_store()) as api:
             if run == "before":
-                bench.store.record_event(LOW)
+                api.store.record_event(LOW)
             if run == when:
-                await acknowledge(bench, *await bench.read("/alarms"))
+                await acknowledge(api, *await api.read("/alarms"))
             await soon(lambda: (("open" if run == "before" else "cleared"), "1") in receiver.taken)  # noqa: B023
-            assert len(await bench.read("/alarms")) == (run == "before")
-        bench.store.close()
+            assert len(await api.read("/alarms")) == (run == "before")
+        api.store.close()
 
 
 def test_a_proxy_that_the_webhook_cannot_use_shows_at_the_start(tmp_path, open_store, receiver, monkeypatch):
     monkeypatch.setenv("https_proxy", "gopher://127.0.0.1")
     with pytest.raises(InputError, match=r"webhook.*proxy"):
-        create_app(open_desk(tmp_path), open_store())
+        create_app(open_hmi(tmp_path), open_store())

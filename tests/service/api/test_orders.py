@@ -1,23 +1,23 @@
 import pytest
 
 from domain.clock import HOUR
-from tests.service.api.bench import NOW
+from tests.service.api.harness import NOW
 
 
 @pytest.fixture
-def order(bench):
-    headers = bench.signed("operator")
+def order(api):
+    headers = api.signed("operator")
 
     async def give(method, path, expect=200, **request):
-        response = await bench.client.request(method, path, headers=headers, **request)
+        response = await api.client.request(method, path, headers=headers, **request)
         assert response.status_code == expect, response.text
         return response.json()
 
     return give
 
 
-async def test_each_order_reaches_the_desk_and_the_audit_trail(bench, order):
-    hmi = bench.hmi
+async def test_each_order_reaches_the_operator_interface_and_the_audit_trail(api, order):
+    hmi = api.hmi
     assert (await order("POST", "/plans/p1/approve"))["until"] == "2026-01-14T03:00:00Z"
     assert (await order("POST", "/plans/p1/reject"))["approval"] is None
     assert (await order("PUT", "/mode", json={"mode": "automatic"}))["mode"] == hmi.orders.mode == "automatic"
@@ -26,16 +26,16 @@ async def test_each_order_reaches_the_desk_and_the_audit_trail(bench, order):
     assert hmi.limits.holds[0].end == NOW + 2 * HOUR  # the site's local time
     await order("POST", "/maintenance", 201, json={"link": "=1+1", "end": "2026-01-15T00:00:00Z"})
     await order("DELETE", f"/holds/{hold['id']}")
-    assert [(each["kind"], each["link"]) for each in await bench.read("/holds")] == [("maintenance", "=1+1")]
+    assert [(each["kind"], each["link"]) for each in await api.read("/holds")] == [("maintenance", "=1+1")]
 
     await order("PATCH", "/limits", json={"min_pressure_m": 12})
     await order("PATCH", "/limits", json={"min_level_m": {"1": 2}})
-    assert ((await bench.read("/site"))["tanks"][0]["low"], (await bench.read("/limits"))["min_pressure_m"]) == (2, 12)
+    assert ((await api.read("/site"))["tanks"][0]["low"], (await api.read("/limits"))["min_pressure_m"]) == (2, 12)
 
     prices = await order("POST", "/prices", content="time;price\n00:00;100\n12:00;300\n", params={"unit": "MWh"})
     assert prices["energy"]["values"] == [0.1, 0.3]
 
-    trail = (await bench.read("/audit", who="operator"))["items"][::-1]
+    trail = (await api.read("/audit", who="operator"))["items"][::-1]
     assert [entry["action"] for entry in trail] == [
         *("approve-plan", "reject-plan", "set-mode", "override", "maintenance", "cancel-override"),
         *("change-limits", "change-limits", "upload-prices"),
@@ -45,8 +45,8 @@ async def test_each_order_reaches_the_desk_and_the_audit_trail(bench, order):
     assert trail[8]["before"]["energy"]["values"] == [0.2, 1.0, 0.2]
 
 
-async def test_a_wrong_order_is_explained_and_changes_nothing(bench, order):
-    orders, later = bench.hmi.orders, "2026-01-15T00:00Z"
+async def test_a_wrong_order_is_explained_and_changes_nothing(api, order):
+    orders, later = api.hmi.orders, "2026-01-15T00:00Z"
     for method, path, request, status, words in (
         ("PUT", "/mode", {"json": {"mode": "fast"}}, 422, "mode: Input should be 'shadow'"),
         ("POST", "/overrides", {"json": {"link": "9", "setting": "open", "until": later}}, 422, "9 is not one of"),
@@ -60,18 +60,18 @@ async def test_a_wrong_order_is_explained_and_changes_nothing(bench, order):
         ("DELETE", "/holds/none", {}, 404, "there is no"),
     ):
         assert words in (await order(method, path, status, **request))["detail"]
-    bench.hmi.publish("scan", leader=False)
+    api.hmi.publish("scan", leader=False)
     assert "standby" in (await order("PUT", "/mode", 409, json={"mode": "shadow"}))["detail"]
-    assert bench.hmi.orders is orders
-    assert (await bench.read("/audit", who="operator"))["items"] == []
+    assert api.hmi.orders is orders
+    assert (await api.read("/audit", who="operator"))["items"] == []
 
 
-async def test_a_what_if_plan_stands_beside_the_live_one(bench, order):
-    orders = bench.hmi.orders
+async def test_a_what_if_plan_stands_beside_the_live_one(api, order):
+    orders = api.hmi.orders
     question = {"pumps_out": ["10"], "demand_factor": 1.2, "prices": "time,price\n00:00,2\n"}
     answer = await order("POST", "/what-if", json=question)
     assert {point["setting"] for point in answer["plan"]["setpoints"] if point["link"] == "10"} == {"closed"}
     assert answer["plan"]["trace"]["demand"][0] == pytest.approx(0.012, rel=0.06)
     assert answer["prices"]["energy"]["values"] == [2]
     assert answer["extra_cost"] == pytest.approx(answer["plan"]["bill"]["cost"] - 13.3)
-    assert (bench.hmi.orders, answer["live"]["id"]) == (orders, "p1")
+    assert (api.hmi.orders, answer["live"]["id"]) == (orders, "p1")

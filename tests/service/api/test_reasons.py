@@ -5,13 +5,13 @@ import pytest
 
 from domain.actuator import Actuator, Setpoint
 from domain.clock import HOUR
-from service.api.views import plan_view
-from tests.service.api.bench import NOW, night_plan, open_desk, run_a_cycle
+from service.api.views.operation import plan_view
+from tests.service.api.harness import NOW, night_plan, open_hmi, run_a_cycle
 
 
 @pytest.fixture
 def hmi(tmp_path):
-    hmi = open_desk(tmp_path)
+    hmi = open_hmi(tmp_path)
     run_a_cycle(hmi)
     return hmi
 

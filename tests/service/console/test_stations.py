@@ -6,13 +6,13 @@ from playwright.async_api import expect
 
 from domain.readings import Reading
 from estimation.readings.report_timing import ReportTiming
-from service.control.monitoring.command_delays import Delay
+from service.control.records.status import Delay
 from service.control.records.status import StationStatus
-from tests.service.api.bench import NOW
+from tests.service.api.harness import NOW
 from tests.service.console.controls import confirm, group, panel, press, visit
-from tests.service.console.test_views import FORMULA, IMAGE, SCRIPT, api, bench, expect_text, link_for
+from tests.service.console.test_views import FORMULA, IMAGE, SCRIPT, api, api_section, expect_text, link_for
 
-__all__ = ["api", "bench"]
+__all__ = ["api", "api_section"]
 
 NAME = "Hill / <b>A+B</b>"
 REASON = f"tank {SCRIPT} is low at 0.40 m, and is not recovering"
@@ -20,8 +20,8 @@ RUNNING = StationStatus(f"{FORMULA}+V1", (FORMULA, "V1"), "ns=2;s=Beat1", True)
 LATCHED = StationStatus(NAME, (IMAGE,), "ns=2;s=Beat2", False, "low-tank", REASON, NOW - 1800, "latch-1")
 
 
-def latch_a_station(bench):
-    hmi, timing = bench.hmi, ReportTiming(bench.hmi.site)
+def latch_a_station(api):
+    hmi, timing = api.hmi, ReportTiming(api.hmi.site)
     for minute in range(98):
         report = minute // 15
         level = Reading(f"ns=2;s={SCRIPT}", SCRIPT, "level", 1 + 0.03 * report**2, NOW + 900 * report - 97 * 60)
@@ -40,13 +40,13 @@ def latch_a_station(bench):
         readings=tuple(readings),
     )
     hmi.set_mode("automatic")
-    write_id = bench.store.record_intent(NOW, "V1", "ns=2;s=C", 30.0, "plan", "p0")
-    bench.store.record_read_back(write_id, NOW, "pending", 27.0)
+    write_id = api.store.record_intent(NOW, "V1", "ns=2;s=C", 30.0, "plan", "p0")
+    api.store.record_read_back(write_id, NOW, "pending", 27.0)
 
 
-async def test_a_latched_station_is_shown_and_reset(bench, page):
-    latch_a_station(bench)
-    await page.goto(link_for(bench, "operator"))
+async def test_a_latched_station_is_shown_and_reset(api, page):
+    latch_a_station(api)
+    await page.goto(link_for(api, "operator"))
     headline = group(page, "In control")
     await expect(headline).to_contain_text("Partly the PLCs")
     await expect(headline).to_contain_text("1 of 2 stations is with its PLC")
@@ -66,14 +66,14 @@ async def test_a_latched_station_is_shown_and_reset(bench, page):
 
     await press(stations, f"Reset station {NAME}")
     await expect(page.get_by_role("dialog")).to_contain_text(REASON[1:])
-    assert bench.hmi.orders.resets == ()
+    assert api.hmi.orders.resets == ()
     await confirm(page, "Reset station")
-    assert bench.hmi.orders.resets == ("latch-1",)
+    assert api.hmi.orders.resets == ("latch-1",)
     await expect(stations.get_by_role("button")).to_have_count(0)
     await expect(headline).to_contain_text("Partly the PLCs")
 
     recovered = replace(RUNNING, name=NAME, links=LATCHED.links)
-    bench.hmi.publish("cycle", stations=(RUNNING, recovered), supervised=frozenset(bench.hmi.actuators))
+    api.hmi.publish("cycle", stations=(RUNNING, recovered), supervised=frozenset(api.hmi.actuators))
     await expect(stations).to_contain_text("Watermaster runs 2 of 2")
     await expect(headline).to_contain_text("In controlWatermaster")
     await visit(page, "Audit")

@@ -23,7 +23,7 @@ from service.control.operators.interface import OperatorInterface
 from service.control.records.status import CostSummary, CycleEstimate, IssuedPlan
 from service.site.installation import open_installation
 from tests.command_line import WORKS, write
-from tests.service.api.bench import NOW, serving
+from tests.service.api.harness import NOW, serving
 from tests.service.console.controls import confirm, forgive, group, panel, press, visit
 
 IMAGE, SCRIPT, FORMULA = "<img/src=x>", "</script>", "=1+1"
@@ -90,27 +90,27 @@ def run_a_cycle(hmi, **details):
 
 
 @pytest.fixture
-def api():
+def api_section():
     """Keys of the site's `[api]`."""
     return ""
 
 
 @pytest.fixture
-async def bench(tmp_path, open_store, api):
+async def api(tmp_path, open_store, api_section):
     write(tmp_path / "network.inp", NETWORK)
-    installation = open_installation(write(tmp_path / "site.toml", f"{SITE}\n[api]\n{api}"))
+    installation = open_installation(write(tmp_path / "site.toml", f"{SITE}\n[api]\n{api_section}"))
     hmi = OperatorInterface(installation.site, installation.network, installation.actuators, installation.tariff)
     run_a_cycle(hmi)
-    async with serving(hmi, open_store()) as bench:
-        yield bench
+    async with serving(hmi, open_store()) as api:
+        yield api
 
 
-def link_for(bench, role):
-    return signed_in_link(address(bench), bench.store.tokens.create(role, role, "test"))
+def link_for(api, role):
+    return signed_in_link(address(api), api.store.tokens.create(role, role, "test"))
 
 
-def address(bench):
-    return str(bench.client.base_url.copy_with(path="/"))
+def address(api):
+    return str(api.client.base_url.copy_with(path="/"))
 
 
 async def expect_text(page, view, *words):
@@ -121,9 +121,9 @@ async def expect_text(page, view, *words):
     assert await page.locator("body img, body script, h1 b").count() == 0
 
 
-async def test_every_view_shows_the_site_in_its_own_time_and_names(bench, page):
-    bench.store.record_event(Event(NOW, "no-answer", f"pump {IMAGE} does not answer", "alarm", IMAGE))
-    response = await page.goto(link_for(bench, "operator"))
+async def test_every_view_shows_the_site_in_its_own_time_and_names(api, page):
+    api.store.record_event(Event(NOW, "no-answer", f"pump {IMAGE} does not answer", "alarm", IMAGE))
+    response = await page.goto(link_for(api, "operator"))
     assert "default-src 'none'; script-src 'self';" in response.headers["content-security-policy"]
 
     await expect(page.get_by_role("banner")).to_contain_text(re.compile("<b>Works</b>.*Wed 14 Jan 00:00"))
@@ -154,35 +154,33 @@ async def test_every_view_shows_the_site_in_its_own_time_and_names(bench, page):
     await press(page, "Make the plan")
     await expect_text(page, "What-if", "than the live plan", f"Pump {IMAGE} out; demand +10%; another tariff")
     await expect(group(page, f"Pump {IMAGE}")).to_contain_text("9.8 h → 0.0 h")
-    assert bench.hmi.orders.holds == ()
+    assert api.hmi.orders.holds == ()
 
-    run_a_cycle(bench.hmi, phase="level-rules", reason="it has seen one day of two", days_learned=1)
+    run_a_cycle(api.hmi, phase="level-rules", reason="it has seen one day of two", days_learned=1)
     await expect_text(page, "Overview", "Learning, on level rules", "It has seen one day of two")
     consumers = [{"node": IMAGE, "share": 0.61, "planned_share": 0.75}]
-    run_a_cycle(bench.hmi, worst_share=0.61, consumers=consumers)
+    run_a_cycle(api.hmi, worst_share=0.61, consumers=consumers)
     await expect_text(page, "Overview", f"{IMAGE}61%75%")
 
-    bench.hmi.publish("scan", read_at=time.time() - 90)
+    api.hmi.publish("scan", read_at=time.time() - 90)
     await expect(page.get_by_role("alert")).to_contain_text("Stale data")
 
 
-@pytest.mark.parametrize("api", ["token_to_read = true"])
-async def test_orders_need_a_role_and_a_confirmation_and_are_audited(bench, page, complaints):
-    hmi = bench.hmi
-    bench.store.record_event(Event(NOW, "no-answer", "a pump does not answer", "alarm", FORMULA))
-    await page.goto(address(bench))
+@pytest.mark.parametrize("api_section", ["token_to_read = true"])
+async def test_orders_need_a_role_and_a_confirmation_and_are_audited(api, page, complaints):
+    hmi = api.hmi
+    api.store.record_event(Event(NOW, "no-answer", "a pump does not answer", "alarm", FORMULA))
+    await page.goto(address(api))
     await press(page, "Sign in")
     await page.get_by_label("Token").fill("mistyped")
     await page.keyboard.press("Enter")
     await expect(page.get_by_role("dialog")).to_contain_text("The token is unknown")
-    await page.get_by_label("Token").fill(
-        await asyncio.to_thread(bench.store.tokens.create, "reader", "viewer", "test")
-    )
+    await page.get_by_label("Token").fill(await asyncio.to_thread(api.store.tokens.create, "reader", "viewer", "test"))
     await confirm(page, "Sign in")
     await expect(page.get_by_role("button", name="Reject")).to_be_disabled()
     forgive(complaints, "401")
 
-    await page.goto(link_for(bench, "operator"))
+    await page.goto(link_for(api, "operator"))
     reject = page.get_by_role("button", name="Reject…")
     await expect(reject).to_be_enabled()
     await reject.press("Enter")
@@ -236,6 +234,6 @@ async def test_orders_need_a_role_and_a_confirmation_and_are_audited(bench, page
     assert rows[-2]["subject"] == f"'{FORMULA}"
 
 
-async def test_only_the_console_s_own_files_are_served(bench):
+async def test_only_the_console_s_own_files_are_served(api):
     for path, status in (("console/main.js", 200), ("console/missing.js", 404), ("console/%2e%2e/routes.py", 404)):
-        assert (await bench.client.get(address(bench) + path)).status_code == status
+        assert (await api.client.get(address(api) + path)).status_code == status

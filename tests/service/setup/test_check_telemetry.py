@@ -6,7 +6,7 @@ from adapters.plant.outstations import Telemetry
 from domain.clock import HOUR
 from domain.readings import Reading
 from domain.site import Site
-from service.setup.check_model import own_day
+from service.setup.check_model import baseline_day
 from service.setup.check_telemetry import TelemetryCheck
 from service.setup.watch_tags import ObservedReporting
 from service.site.installation import open_installation
@@ -19,13 +19,13 @@ async def watched(path, telemetry, seconds, poll=20):
     """The line that the tank's level is listed in, all the lines, and the warnings."""
     live = open_installation(path)
     plant = plant_for(live)
-    wired, sighting = InProcessPlant(plant, live.site, telemetry), ObservedReporting(live.site, live.network)
+    wired, observed = InProcessPlant(plant, live.site, telemetry), ObservedReporting(live.site, live.network)
     await wired.advance_to(plant.time + HOUR)
     for _ in range(seconds // poll + 1):
-        sighting.take(wired.outstations.readings(), plant.time)
+        observed.take(wired.outstations.readings(), plant.time)
         await wired.advance_to(plant.time + poll)
-    check = TelemetryCheck(live.site, sighting)
-    notes, findings = list(check.notes()), check.findings(live.network, own_day(live.site, live.network))
+    check = TelemetryCheck(live.site, observed)
+    notes, findings = list(check.notes()), check.findings(live.network, baseline_day(live.site, live.network))
     return next(note for note in notes if LEVEL in note), "\n".join(notes), "\n".join(each.message for each in findings)
 
 
@@ -46,25 +46,25 @@ async def test_a_long_watch_names_the_telemetry(tmp_path, telemetry, words):
 
 def test_a_deadband_is_measured_and_compared_with_the_reserve(tmp_path):
     live = open_installation(site_file(tmp_path, limits=", tank_reserve_percent = 1"))
-    sighting, level, held = ObservedReporting(live.site, live.network), 1.0, Reading(LEVEL, "T1", "level", 1.0, 0.0)
+    observed, level, held = ObservedReporting(live.site, live.network), 1.0, Reading(LEVEL, "T1", "level", 1.0, 0.0)
     for now in range(0, 3 * HOUR, 10):
         level += 0.004 if now // 1200 % 2 else 0.001
         if level - held.value >= 0.1:
             held = Reading(LEVEL, "T1", "level", level, now)
-        sighting.take([held], now)
-    check = TelemetryCheck(live.site, sighting)
+        observed.take([held], now)
+    check = TelemetryCheck(live.site, observed)
     assert "only on a change of level, with a deadband of about 0.1 m" in "".join(check.notes())
-    [warning] = check.findings(live.network, own_day(live.site, live.network))
+    [warning] = check.findings(live.network, baseline_day(live.site, live.network))
     assert "T1 (0.1 m against 0.045 m)" in warning.message
 
 
 def test_one_report_out_of_turn_changes_nothing(tmp_path):
     live = open_installation(site_file(tmp_path))
-    sighting = ObservedReporting(live.site, live.network)
+    observed = ObservedReporting(live.site, live.network)
     for now in range(100, 5500, 20):
         stamp = max(now - (now - 480) % 1200, 0)
-        sighting.take([Reading(LEVEL, "T1", "level", 1 + 0.1 * ((stamp + 720) // 1200), stamp)], now)
-    assert "Reported every 20 min: 1 tag" in "".join(TelemetryCheck(live.site, sighting).notes())
+        observed.take([Reading(LEVEL, "T1", "level", 1 + 0.1 * ((stamp + 720) // 1200), stamp)], now)
+    assert "Reported every 20 min: 1 tag" in "".join(TelemetryCheck(live.site, observed).notes())
 
 
 @pytest.mark.parametrize(("restamped", "words"), [(False, "Not seen to report"), (True, "steady, or restamped")])
@@ -85,11 +85,11 @@ async def test_it_warns_of_a_tank_that_could_empty_between_reports_and_of_a_key_
 def test_a_thousand_tags_take_a_few_lines():
     sensors = [{"tag": f"ns=2;s={k}", "node": str(k), "quantity": "pressure"} for k in range(1000)]
     site = Site.model_validate({"sensors": sensors})
-    sighting = ObservedReporting(site, None)
+    observed = ObservedReporting(site, None)
     for now in range(0, 2400, 60):
         stamps = (now - now % (60 * (1 + k % 40)) for k in range(1000))
-        sighting.take([Reading(f"ns=2;s={k}", str(k), "pressure", 30 + t / 1e3, t) for k, t in enumerate(stamps)], now)
-    notes = list(TelemetryCheck(site, sighting).notes())
+        observed.take([Reading(f"ns=2;s={k}", str(k), "pressure", 30 + t / 1e3, t) for k, t in enumerate(stamps)], now)
+    notes = list(TelemetryCheck(site, observed).notes())
     assert len(notes) <= 12 and max(map(len, notes)) < 200
     assert sum(int(note.split(" tags (")[0].rsplit(" ", 1)[1]) for note in notes if " tags (" in note) == 1000
 

@@ -1,0 +1,1 @@
+"""Certificates, logins, and the check of a server's certificate."""

@@ -1,0 +1,1 @@
+"""What tags hold, turned into readings, settings and times, and back."""

@@ -1,0 +1,1 @@
+"""The service's values in the forms that the API answers with."""
