@@ -60,22 +60,37 @@ def connect_consumers(network: Network, consumers: Sequence[ConsumerSection]) ->
             raise InputError(f"equitable.consumers: rename node {node} to at most {_LONGEST_NODE} characters")
         if any(name.startswith(f"{node}.") and name[len(node) :] in _PARTS for name in _names(network)):
             raise InputError(f"equitable.consumers: {network.name} already uses names such as {tank_of(node)}")
-    works = _Works(network)
+    editor = _NetworkEditor(network)
     for consumer in consumers:
-        works.connect(consumer)
-    return works.finish()
+        editor.connect(consumer)
+    return editor.finish()
 
 
 def without_tanks(network: Network, consumers: Sequence[ConsumerSection]) -> Network:
     """A connected network for planning: each tap sits on its outlet, and takes up to `UNIT_DRAW` times its factor."""
-    works = _Works(network)
+    editor = _NetworkEditor(network)
     for consumer in consumers:
-        works.bypass_tank(consumer)
-    return works.finish()
+        editor.bypass_tank(consumer)
+    return editor.finish()
 
 
 def excuse_shortfall(limits: Limits, network: Network, consumers: Sequence[ConsumerSection]) -> Limits:
-    """Limits under which going short is no fault. Pressure limits move from each tap to the street."""
+    """Relax the limits so that a consumer's shortfall is no violation.
+
+    Parameters
+    ----------
+    limits : Limits
+        The limits as the site gives them.
+    network : Network
+        A network that has been through `connect_consumers`.
+    consumers : sequence of ConsumerSection
+        The consumers. With none, the limits are returned as they are.
+
+    Returns
+    -------
+    Limits
+        Their tanks may run empty, any demand may go unmet, and pressure limits move from each tap to the street.
+    """
     if not consumers:
         return limits
     taps = [tap_of(consumer.node) for consumer in consumers]
@@ -100,7 +115,7 @@ def _names(network: Network) -> tuple[str, ...]:
     return network.node_ids + network.link_ids
 
 
-class _Works:
+class _NetworkEditor:
     """Changes to a network, made through EPANET so that they come out in the file's own units."""
 
     def __init__(self, network: Network) -> None:
@@ -118,7 +133,7 @@ class _Works:
         p, node, number = self._p, consumer.node, self._network.node_index[consumer.node]
         street, height = self._network.elevations[number], consumer.tank_height_m or 0.0
         rated = consumer.outlet_lps / 1000 if consumer.outlet_lps else 2 * float(self._peaks[number])
-        bore = sqrt(4 * rated / pi)  # 1 m/s at the rated flow
+        diameter = sqrt(4 * rated / pi)  # 1 m/s at the rated flow
         floor = street - height - 1 if height else street - DRY_LEVEL
         tap = self._add_node(tap_of(node), en.JUNCTION, floor, node, 3)
         for category, base, pattern in self._demands[node]:
@@ -127,21 +142,21 @@ class _Works:
                 en.setbasedemand(p, en.getnodeindex(p, node), category, 0.0)
         if height:
             self._add_node(f"{node}.spout", en.JUNCTION, street, node, 1)
-        outlet = self._add_link(outlet_of(node), en.TCV, node, f"{node}.spout" if height else tap_of(node), bore)
+        outlet = self._add_link(outlet_of(node), en.TCV, node, f"{node}.spout" if height else tap_of(node), diameter)
         en.setlinkvalue(p, outlet, en.INITSETTING, 2 * GRAVITY * RATED_PRESSURE)
         if height:
-            self._add_tank(consumer, floor, bore)
+            self._add_tank(consumer, floor, diameter)
 
-    def _add_tank(self, consumer: ConsumerSection, floor: float, bore: float) -> None:
+    def _add_tank(self, consumer: ConsumerSection, floor: float, diameter: float) -> None:
         p, node, height, length = self._p, consumer.node, consumer.tank_height_m or 0.0, self._units.length
         self._add_node(f"{node}.drop", en.JUNCTION, floor, node, 1.5)
         tank = self._add_node(tank_of(node), en.TANK, floor, node, 2)
         sizes = floor, consumer.initial_level_m, 0.0, height, sqrt(4 * (consumer.tank_area_m2 or 0.0) / pi)
         en.settankdata(p, tank, *(float(size / length) for size in sizes), 0.0, "")
-        gap = self._add_link(f"{node}.gap", en.PSV, f"{node}.spout", f"{node}.drop", 2 * bore)
+        gap = self._add_link(f"{node}.gap", en.PSV, f"{node}.spout", f"{node}.drop", 2 * diameter)
         en.setlinkvalue(p, gap, en.INITSETTING, 0.0)
-        self._add_link(f"{node}.drop", en.PIPE, f"{node}.drop", tank_of(node), 2 * bore)
-        self._add_link(tap_of(node), en.PIPE, tank_of(node), tap_of(node), 4 * bore)
+        self._add_link(f"{node}.drop", en.PIPE, f"{node}.drop", tank_of(node), 2 * diameter)
+        self._add_link(tap_of(node), en.PIPE, tank_of(node), tap_of(node), 4 * diameter)
         drop = en.getlinkindex(p, f"{node}.drop")
         en.addcontrol(p, en.HILEVEL, drop, 0.0, tank, _FLOAT_SHUTS * height / length)
         en.addcontrol(p, en.LOWLEVEL, drop, 1.0, tank, _FLOAT_OPENS * height / length)
@@ -176,9 +191,9 @@ class _Works:
             en.setcoord(self._p, number, *(place + 0.015 * offset * reach).tolist())
         return number
 
-    def _add_link(self, name: str, kind: int, start: str, end: str, bore: float) -> int:
+    def _add_link(self, name: str, kind: int, start: str, end: str, diameter: float) -> int:
         link = en.addlink(self._p, name, kind, start, end)
-        en.setlinkvalue(self._p, link, en.DIAMETER, bore / self._units.diameter)
+        en.setlinkvalue(self._p, link, en.DIAMETER, diameter / self._units.diameter)
         if kind == en.PIPE:
             en.setlinkvalue(self._p, link, en.LENGTH, 1 / self._units.length)
         return link

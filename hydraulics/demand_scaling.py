@@ -27,6 +27,7 @@ class DemandScaling:
             en.setdemandpattern(p, node, category, self._copies[pair])
 
     def write(self, period: int, factors: Floats) -> None:
+        """Set demand to the file's in this pattern period, times `factors`, which has shape (zones,)."""
         by_zone = np.asarray(factors).tolist()
         if self._written == (period, by_zone):
             return

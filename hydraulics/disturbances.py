@@ -87,8 +87,21 @@ class Disturbances:
         return np.random.default_rng([self.seed, *purpose.encode()])
 
 
-def spread(normal: Floats, error: float) -> Floats:
-    """Standard normal draws as factors that are positive, with a mean of 1 and a standard deviation of `error`."""
+def lognormal_factors(normal: Floats, error: float) -> Floats:
+    """Turn standard normal draws into lognormal factors with a mean of 1.
+
+    Parameters
+    ----------
+    normal : ndarray
+        Standard normal draws, of any shape.
+    error : float
+        The factors' standard deviation.
+
+    Returns
+    -------
+    ndarray
+        Positive factors, of the same shape.
+    """
     variance = np.log1p(error**2)
     return np.exp(np.sqrt(variance) * normal - variance / 2)
 
@@ -103,12 +116,23 @@ class DemandDrift:
         self._normal = self._draw()
 
     def factors(self, second: int) -> Floats:
-        """At this second since the start, which must not go back."""
-        kept = exp(-DEMAND_STEP / self._disturbances.demand_memory)
+        """Advance the autoregression, and return its demand factors.
+
+        Parameters
+        ----------
+        second : int
+            The seconds since the start, which must not go back.
+
+        Returns
+        -------
+        ndarray, shape (zones,)
+            Lognormal factors, whose mean is 1 plus the demand bias.
+        """
+        correlation = exp(-DEMAND_STEP / self._disturbances.demand_memory)
         while self._step < second // DEMAND_STEP:
-            self._normal = kept * self._normal + sqrt(1 - kept**2) * self._draw()
+            self._normal = correlation * self._normal + sqrt(1 - correlation**2) * self._draw()
             self._step += 1
-        return (1 + self._disturbances.demand_bias) * spread(self._normal, self._disturbances.demand_error)
+        return (1 + self._disturbances.demand_bias) * lognormal_factors(self._normal, self._disturbances.demand_error)
 
     def _draw(self) -> Floats:
         draws = self._random.standard_normal(self._zones + 1)

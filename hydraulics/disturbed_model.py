@@ -8,7 +8,7 @@ from epanet import toolkit as en
 
 from domain.actuator import Actuator, Setting
 from domain.arrays import Floats
-from hydraulics.disturbances import Burst, Disturbances, FireFlow, Incident, spread
+from hydraulics.disturbances import Burst, Disturbances, FireFlow, Incident, lognormal_factors
 from hydraulics.equipment import Pump
 from hydraulics.model import Model
 from hydraulics.network import LinkKind, Network
@@ -43,7 +43,15 @@ class DisturbedModel(Model):
         en.openH(self._p)
 
     def suffer(self, incidents: Iterable[Incident], usual_pressures: Floats) -> None:
-        """Have these bursts and fire flows, and no others, from the next `begin` on."""
+        """Apply these bursts and fire flows, and no others, from the next `begin` on.
+
+        Parameters
+        ----------
+        incidents : iterable of Incident
+            Those that are under way. Pump failures are passed over.
+        usual_pressures : ndarray, shape (nodes,)
+            The pressures in m at which each burst's emitter is sized to give its flow.
+        """
         network, p = self.network, self._p
         emitters, draws = dict(self._emitters), dict.fromkeys(self._fires, 0.0)
         for incident in incidents:
@@ -73,20 +81,22 @@ class DisturbedModel(Model):
 
     def _roughen(self, disturbances: Disturbances) -> None:
         pipes = np.flatnonzero(self.network.link_kinds <= LinkKind.PIPE)
-        factors = spread(disturbances.random("roughness").standard_normal(len(pipes)), disturbances.roughness_error)
+        factors = lognormal_factors(
+            disturbances.random("roughness").standard_normal(len(pipes)), disturbances.roughness_error
+        )
         roughness = self.project.link_values(en.ROUGHNESS)[pipes] * factors
         for pipe, value in zip(pipes.tolist(), roughness.tolist(), strict=True):
             if value > 0:
                 en.setlinkvalue(self._p, pipe + 1, en.ROUGHNESS, value)
 
-    def _wear(self, pump: Pump, left: float) -> None:
+    def _wear(self, pump: Pump, remaining_share: float) -> None:
         """Give EPANET this worn pump's curves, as its own: other pumps may share the file's."""
         p, link, units = self._p, pump.link + 1, self.network.units
         if len(pump.curve_flows):
             curve = self._add_curve(f"~head{link}", pump.curve_flows / units.flow, pump.curve_heads / units.length)
             en.setheadcurveindex(p, link, curve)
         else:
-            en.setlinkvalue(p, link, en.PUMP_POWER, left * en.getlinkvalue(p, link, en.PUMP_POWER))
+            en.setlinkvalue(p, link, en.PUMP_POWER, remaining_share * en.getlinkvalue(p, link, en.PUMP_POWER))
         flows = pump.efficiency_flows / units.flow if len(pump.efficiency_flows) else np.ones(1)
         en.setlinkvalue(p, link, en.PUMP_ECURVE, self._add_curve(f"~efficiency{link}", flows, 100 * pump.efficiencies))
 
@@ -98,10 +108,10 @@ class DisturbedModel(Model):
         return curve
 
 
-def _worn(pump: Pump, left: float) -> Pump:
+def _worn(pump: Pump, remaining_share: float) -> Pump:
     return replace(
         pump,
-        curve_heads=left * pump.curve_heads,
-        water_power=left * pump.water_power,
-        efficiencies=left * pump.efficiencies,
+        curve_heads=remaining_share * pump.curve_heads,
+        water_power=remaining_share * pump.water_power,
+        efficiencies=remaining_share * pump.efficiencies,
     )

@@ -22,7 +22,8 @@ from hydraulics.network_reader import rule_actions
 from hydraulics.simulator import VERIFY_STEP
 
 _REPORT_EVERY_STEP_UP_TO = 2000  # nodes; beyond that, EPANET's results file would run to gigabytes
-_PER_LINE = 8
+_COARSE_REPORT_STEP = 900  # s
+_PER_LINE = 8  # multipliers of a pattern
 
 
 def plan_inp(
@@ -33,19 +34,40 @@ def plan_inp(
     tariffs: Mapping[str, Steps],
     peak_rate: float,
 ) -> str:
-    """The network with the plan as timer controls, and each pump's entry of `tariffs` as its price pattern."""
+    """Write the network with the plan as timer controls, and the tariffs as price patterns.
+
+    Parameters
+    ----------
+    network : Network
+        The network.
+    actuators : iterable of Actuator
+        They say what a number means for each link.
+    plan : Plan
+        Its setpoints replace the file's controls on their links.
+    drive_speeds : sequence of Setpoint
+        The speeds from the plan's replay, which replace the pumps' flow and head setpoints.
+    tariffs : mapping of str to Steps
+        Each pump's price per kWh.
+    peak_rate : float
+        The demand charge, per kW.
+
+    Returns
+    -------
+    str
+        The text of an .inp file, in the original's units.
+    """
     by_link = {actuator.link: actuator for actuator in actuators}
     model = Model(network, by_link.values())
     seconds = round(plan.end - plan.start)
     step = _pattern_step(network, plan, tariffs.values())
     lines = re.split(r"(?im)^\s*\[END\]", network.text)[0].split("\n")
-    _release(lines, model, {point.link for point in plan.setpoints})
+    _disable_controls(lines, model, {point.link for point in plan.setpoints})
     _set_levels(lines, network, plan)
     for index, section, words in entries(lines):
         priced = section == "[ENERGY]" and len(words) > 2 and words[-2].upper().startswith(("PRIC", "PATT"))
         if priced or (section == "[PATTERNS]" and step != network.pattern_step):
             lines[index] = f";{lines[index]}"
-    report_step = VERIFY_STEP if len(network.node_ids) <= _REPORT_EVERY_STEP_UP_TO else 900
+    report_step = VERIFY_STEP if len(network.node_ids) <= _REPORT_EVERY_STEP_UP_TO else _COARSE_REPORT_STEP
     added = [
         "; The plan. What follows replaces whatever is said of the same things above.",
         "[OPTIONS]",
@@ -75,7 +97,7 @@ def _pattern_step(network: Network, plan: Plan, tariffs: Iterable[Steps]) -> int
     return max(step, gcd(network.pattern_step, 60))
 
 
-def _release(lines: list[str], model: Model, links: set[str]) -> None:
+def _disable_controls(lines: list[str], model: Model, links: set[str]) -> None:
     """Comment out the controls, rules and speed patterns that act on these links."""
     p, ids = model.project.handle, model.network.link_ids
     rule, acts = 0, False

@@ -27,17 +27,40 @@ class FeedbackSimulator(Simulator):
     def steer(
         self,
         state: State,
-        pilot: FeedbackPolicy,
+        policy: FeedbackPolicy,
         seconds: int,
         demand: Mapping[str, Steps],
         times: Iterable[float] = (),
         links: Sequence[str] = (),
     ) -> tuple[list[Setpoint], Replay]:
-        """Ask the pilot every minute, and at `times`. Returns what it commanded, and the replay of just that."""
-        model, network = self._running, self.network
+        """Run an extended-period simulation in closed loop with a policy, which is asked at least every minute.
+
+        Parameters
+        ----------
+        state : State
+            The time, tank levels and settings to start from.
+        policy : FeedbackPolicy
+            It chooses the settings. The links that it commands lose the file's controls.
+        seconds : int
+            The length of the run, in s.
+        demand : mapping of str to Steps
+            Factors on the file's demand, by zone.
+        times : iterable of float
+            Further Unix times, in s, at which to ask the policy.
+        links : sequence of str
+            The links whose flow is recorded.
+
+        Returns
+        -------
+        setpoints : list of Setpoint
+            What the policy commanded.
+        replay : Replay
+            The run of just those commands.
+        """
+        model, network = self._replay_model, self.network
         factors = self._factor_changes(demand, state.time, seconds)
         stops = {*factors, *range(0, seconds, VERIFY_STEP), *(round(time - state.time) for time in times)}
-        model.controls.take(pilot.settings)
+        model.controls.take(policy.settings)
         model.scale_demand(None)
         model.begin(state)
         recorder = Recorder(model, state.time, links)
@@ -45,8 +68,8 @@ class FeedbackSimulator(Simulator):
         commanded: dict[str, Setting] = {}
 
         def solve() -> Floats:
-            if commanded != pilot.settings:
-                for link, setting in pilot.settings.items():
+            if commanded != policy.settings:
+                for link, setting in policy.settings.items():
                     if commanded.get(link) != setting:
                         commanded[link] = setting
                         model.command(link, setting)
@@ -57,8 +80,8 @@ class FeedbackSimulator(Simulator):
             time, before = state.time + model.second, commanded.copy()
             if model.second in factors:
                 model.scale_demand(factors[model.second])
-            pilot.decide(time, model.tank_levels())
-            while pilot.reconsider(solve()):
+            policy.decide(time, model.tank_levels())
+            while policy.reconsider(solve()):
                 pass
             if commanded != before:
                 setpoints += [Setpoint(time, link, new) for link, new in commanded.items() if before.get(link) != new]

@@ -12,7 +12,7 @@ from hydraulics.network_reader import rule_actions
 from hydraulics.project import Project
 from hydraulics.zero_settings import mark_zero_settings
 
-_NEVER = 2_000_000_000
+_NEVER = 2_000_000_000  # s
 
 
 class FileControls:
@@ -49,7 +49,9 @@ class FileControls:
         for rule, acted_on in self._rule_links.items():
             en.setruleenabled(self._p, rule, int(links.isdisjoint(acted_on)))
         for pump, pattern in self._speed_patterns.items():
-            en.setlinkvalue(self._p, self._network.link_index[pump] + 1, en.LINKPATTERN, pattern * (pump not in links))
+            en.setlinkvalue(
+                self._p, self._network.link_index[pump] + 1, en.LINKPATTERN, 0 if pump in links else pattern
+            )
 
     def start_at(self, model_second: int) -> None:
         """Make EPANET's second 0 this second of the file's run."""

@@ -27,7 +27,8 @@ def open_network(path: Path | str) -> Network:
 
 
 def parse_network(text: str, name: str = "network.inp") -> Network:
-    _refuse_unfit(text, name)
+    """Read a network from the text of an .inp file. Bad text raises `InputError`, which calls the file `name`."""
+    _check_text(text, name)
     with tempfile.TemporaryDirectory(prefix="watermaster-", ignore_cleanup_errors=True) as folder:
         report = Path(folder, "report.txt")
         try:
@@ -39,14 +40,14 @@ def parse_network(text: str, name: str = "network.inp") -> Network:
                 raise
         except Exception as error:  # the toolkit raises nothing more specific
             written = report.read_text(encoding="utf-8", errors="replace") if report.exists() else ""
-            raise InputError(f"EPANET rejects {name}:\n{_reasons(written, text) or f'  {error}'}") from None
+            raise InputError(f"EPANET rejects {name}:\n{_describe_errors(written, text) or f'  {error}'}") from None
         try:
             return read_network(project, name, text)
         finally:
             project.close()
 
 
-def _refuse_unfit(text: str, name: str) -> None:
+def _check_text(text: str, name: str) -> None:
     if "\0" in text or not re.search(r"(?im)^\s*\[(JUNCTIONS|RESERVOIRS|TANKS)\]", text):
         fix = "EPANET saves one under File, Export, Network. The name of a site file ends in .toml"
         raise InputError(f"{name} is not an EPANET .inp file, as it has no [JUNCTIONS]. {fix}")
@@ -56,14 +57,14 @@ def _refuse_unfit(text: str, name: str) -> None:
             raise InputError(f"{name} has {nodes:,} nodes, more than the limit of {MAX_NODES:,}")
 
 
-def _reasons(report: str, text: str) -> str:
+def _describe_errors(report: str, text: str) -> str:
     """EPANET's errors, each with its section and line. It quotes a line at fault, but does not number it."""
     errors = re.findall(r"(?m)^\s*(?:Input )?(Error (?!200)\d+: .*?)(:?)[ \t]*$(?:(?<=:)\s+(.*))?", report)
     lines = text.split("\n")
     shown = []
     for reason, _, quoted in dict.fromkeys(errors[:_ERRORS_SHOWN]):
         reason = " ".join(reason.split())
-        index, section = next(_places(lines, reason, quoted), (None, ""))
+        index, section = next(_error_lines(lines, reason, quoted), (None, ""))
         place = "" if index is None else f"line {index + 1}, in {section}: "
         shown.append(
             f"  {place}{reason}" + ("" if index is None else f"\n      {' '.join(lines[index].split())[:120]}")
@@ -73,7 +74,7 @@ def _reasons(report: str, text: str) -> str:
     return "\n".join(shown)
 
 
-def _places(lines: list[str], reason: str, quoted: str) -> Iterator[tuple[int, str]]:
+def _error_lines(lines: list[str], reason: str, quoted: str) -> Iterator[tuple[int, str]]:
     """The lines that EPANET quotes or, where it quotes none, that define the element which ends its message."""
     stated = re.search(r"\[\w+\]", reason)
     wanted = quoted.partition(";")[0].replace('"', " ").split()

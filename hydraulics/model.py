@@ -19,8 +19,8 @@ from hydraulics.project import HydraulicsError, Project
 from hydraulics.tank_limits import TankLimits
 from hydraulics.zero_settings import OPEN_AT_ZERO, is_fixed, marked
 
-_FOR_EVER = 1_900_000_000
-_DRIVE_TRIES = 25
+_MAX_DURATION = 1_900_000_000  # s
+_MAX_DRIVE_ITERATIONS = 25
 _EXTRA_TRIALS = 10  # EPANET's `Unbalanced Continue 10`: some files halt without it
 _LEAST_OPEN_LOSS = 1.0  # a TCV with no loss coefficient could not be throttled at all
 
@@ -75,14 +75,15 @@ class Model:
         en.setstatusreport(p, en.NO_REPORT)
         en.setreport(p, "MESSAGES NO")
         for what in (en.DURATION, en.REPORTSTEP):
-            en.settimeparam(p, what, _FOR_EVER)
+            en.settimeparam(p, what, _MAX_DURATION)
         en.openH(p)
 
     def tighten(self, accuracy: float) -> None:
+        """Lower EPANET's ACCURACY option, its limit on the relative change in flows, to this value if it is higher."""
         self.accuracy = min(self.accuracy, accuracy)
         en.setoption(self._p, en.ACCURACY, self.accuracy)
 
-    def prime(self, pumps: Iterable[str]) -> None:
+    def start_at_design_flow(self, pumps: Iterable[str]) -> None:
         """Have `begin` start these pumps at their design flow, from which EPANET converges far sooner."""
         for pump in pumps:
             en.setlinkvalue(self._p, self.network.link_index[pump] + 1, en.INITSTATUS, 1)
@@ -115,6 +116,7 @@ class Model:
             self._factors = np.ones(len(self.network.zones.names)) if factors is None else factors
 
     def command(self, link: str, setting: Setting) -> None:
+        """Set a link. A number means what the link's actuator says, in SI units, or else what EPANET means by it."""
         actuator = self._actuators.get(link)
         drive = self._drives.pop(link, None)
         if actuator is None or isinstance(setting, str):
@@ -137,7 +139,23 @@ class Model:
         self._set(link, setting)
 
     def opening_setting(self, valve: Actuator, opening: float) -> Setting:
-        """EPANET's setting for an opening: a PCV's percent, or an equal-percentage TCV's loss coefficient."""
+        """Convert a valve's opening to EPANET's setting.
+
+        A TCV has an equal-percentage characteristic: its loss coefficient is ``K * R ** (2 * (1 - opening))``, where K
+        is that of the open valve and R is its rangeability.
+
+        Parameters
+        ----------
+        valve : Actuator
+            A PCV or a TCV.
+        opening : float
+            From 0 (shut) to 1.
+
+        Returns
+        -------
+        Setting
+            `CLOSED`, a PCV's percent open, or a TCV's loss coefficient.
+        """
         if opening <= 0:
             return CLOSED
         if self.network.kind_of(valve.link) == LinkKind.PCV:
@@ -194,6 +212,7 @@ class Model:
         return {link: self._setting(link) for link in links}
 
     def leakage(self) -> Floats:
+        """The m3/s lost at each node through emitters and pipe leaks, with shape (nodes,)."""
         flows = self.project.node_values(en.EMITTERFLOW) + self.project.node_values(en.LEAKAGEFLOW)
         return flows * self._junction_flow_unit
 
@@ -261,15 +280,18 @@ class Model:
     def _settle_drives(self) -> None:
         for drive in self._drives.values():
             drive.restart()
-        for _ in range(_DRIVE_TRIES):
-            moved = [link for link, drive in self._drives.items() if drive.adjust(*self._duty(drive.pump.link))]
+        for _ in range(_MAX_DRIVE_ITERATIONS):
+            moved = [
+                link for link, drive in self._drives.items() if drive.adjust(*self._operating_point(drive.pump.link))
+            ]
             if not moved:
                 return
             for link in moved:
                 self._set(link, self._drives[link].speed)
             self._balance()
 
-    def _duty(self, link: int) -> tuple[float, float]:
+    def _operating_point(self, link: int) -> tuple[float, float]:
+        """A pump's flow in m3/s, and its head gain in m."""
         units = self.network.units
         inlet, outlet = (en.getnodevalue(self._p, int(node) + 1, en.HEAD) for node in self.network.link_ends[link])
         return en.getlinkvalue(self._p, link + 1, en.FLOW) * units.flow, (outlet - inlet) * units.length

@@ -9,10 +9,10 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from domain.actuator import OPEN, Setting
+from domain.actuator import CLOSED, OPEN, Setting
 from domain.arrays import Bools, Floats, Ints
 from hydraulics.equipment import Pump, Tank
-from hydraulics.zones import Zones, find_zones
+from hydraulics.topology import Zones, find_zones
 
 
 class NodeKind(IntEnum):
@@ -44,6 +44,7 @@ class FileUnits:
     flow: float
 
     def setting(self, kind: int) -> float:
+        """SI per unit of the setting of a link of this `LinkKind`."""
         if kind in (LinkKind.PRV, LinkKind.PSV, LinkKind.PBV):
             return self.pressure
         return self.flow if kind == LinkKind.FCV else 1.0
@@ -71,16 +72,16 @@ class Network:
 
     node_ids: tuple[str, ...]
     node_kinds: Ints
-    elevations: Floats
+    elevations: Floats  # m
     coordinates: Floats  # (nodes, 2), NaN where the file has none
 
     link_ids: tuple[str, ...]
     link_kinds: Ints
     link_ends: Ints  # (links, 2): from, to
-    lengths: Floats
-    diameters: Floats
+    lengths: Floats  # m
+    diameters: Floats  # m
     roughness: Floats  # Hazen-Williams C, Darcy-Weisbach metres or Manning's n
-    minor_losses: Floats
+    minor_losses: Floats  # coefficients of the velocity head
     initial_settings: Mapping[str, Setting]  # of pumps, valves, switched pipes and closed pipes
     loss_curves: Mapping[int, tuple[Floats, Floats]]  # flows and head losses of each GPV, by link number
 
@@ -98,10 +99,10 @@ class Network:
 
     base_demands: sparse.csr_array  # (nodes, patterns) m3/s
     patterns: tuple[Floats, ...]  # the first is constant
-    pattern_step: int
-    pattern_start: int
+    pattern_step: int  # s
+    pattern_start: int  # s
     start_clock: int  # seconds after midnight
-    duration: int
+    duration: int  # s
     peak_rate: float  # the file's own demand charge, per kW
     repeats: bool = False  # at a live site, the timers begin again when the file's run ends: see `FileTimers`
 
@@ -142,7 +143,7 @@ class Network:
 
     @cached_property
     def zones(self) -> Zones:
-        return find_zones(self)
+        return find_zones(self.node_ids, self.link_ends[self.open_pipes()], self.customers, self.tank_nodes)
 
     @cached_property
     def _kinds(self) -> dict[str, LinkKind]:
@@ -152,11 +153,19 @@ class Network:
     def kind_of(self, link: str) -> LinkKind:
         return self._kinds[link]
 
+    def open_pipes(self) -> Bools:
+        """Which links are pipes that stay open, as a new array of shape (links,)."""
+        stays_open = self.link_kinds <= LinkKind.PIPE
+        closed = [link for link, setting in self.initial_settings.items() if setting == CLOSED]
+        stays_open[[self.link_index[link] for link in (*closed, *self.switched_links)]] = False
+        return stays_open
+
     def own_settings(self, link: str) -> list[Setting]:
         """What the file starts the link at, and then each setting that its controls and rules give it."""
         return [self.initial_settings.get(link, OPEN), *(one.setting for one in self.switches if one.link == link)]
 
     def pattern_period(self, model_second: float) -> int:
+        """The number of the pattern period that holds this second of the file's run. It does not wrap around."""
         return int((model_second + self.pattern_start) // self.pattern_step)
 
     def demands(self, model_second: float) -> Floats:

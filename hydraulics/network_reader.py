@@ -27,6 +27,7 @@ _HEADLOSS: tuple[Literal["H-W", "D-W", "C-M"], ...] = ("H-W", "D-W", "C-M")
 
 
 def read_network(project: Project, name: str, text: str) -> Network:
+    """Read an open project into SI units. `name` and `text` are its .inp file's, which the network keeps."""
     p = project.handle
     customary = en.getflowunits(p) < en.LPS
     units = FileUnits(

@@ -14,7 +14,7 @@ from hydraulics.simulator import Simulator
 
 _PIPES = (LinkKind.PIPE, LinkKind.CHECK_VALVE)
 _CURVES = ("curve_flows", "curve_heads", "water_power", "efficiency_flows", "efficiencies")
-_SAME_DUTY = 0.01
+_SAME_DUTY = 0.01  # the relative difference in flow and power within which two duty points are the same
 
 
 def parallel_pumps(network: Network) -> list[tuple[str, ...]]:
@@ -53,6 +53,7 @@ def equal_pumps(simulator: Simulator) -> list[tuple[str, ...]]:
         left = station = [pump for pump in group if pump in actuators]
         while len(left) > 1:
             equal = (left[0], *(pump for pump in left[1:] if are_equal(left[0], pump, station)))
-            groups += [equal] * (len(equal) > 1)
+            if len(equal) > 1:
+                groups.append(equal)
             left = [pump for pump in left if pump not in equal]
     return groups

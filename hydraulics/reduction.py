@@ -24,40 +24,53 @@ class Reduction:
 
 
 def reduce_network(network: Network, commanded: list[str]) -> Reduction:
-    """Tanks, sources, and both ends of every link that can close or is `commanded` are kept."""
+    """Skeletonise a network, by trimming its dead ends and merging its pipes in series.
+
+    Parameters
+    ----------
+    network : Network
+        The network.
+    commanded : list of str
+        Links whose ends are kept, as are tanks, sources and the ends of every link that can close.
+
+    Returns
+    -------
+    Reduction
+        The kept nodes, and the branches between them.
+    """
     plain = open_pipes(network) & (network.link_kinds == LinkKind.PIPE)
     plain[[network.link_index[link] for link in commanded]] = False
-    pinned = network.node_kinds != NodeKind.JUNCTION
-    pinned[network.link_ends[~plain].ravel()] = True
+    kept = network.node_kinds != NodeKind.JUNCTION
+    kept[network.link_ends[~plain].ravel()] = True
     ends = dict(enumerate(map(tuple, network.link_ends.tolist())))
     members = {link: [link] for link in ends}
-    touching: list[set[int]] = [set() for _ in network.node_ids]
+    incident: list[set[int]] = [set() for _ in network.node_ids]
     for branch, pair in ends.items():
         for node in pair:
-            touching[node].add(branch)
+            incident[node].add(branch)
 
     removed: dict[int, int] = {}  # and the neighbour that each follows
-    waiting = np.flatnonzero(~pinned).tolist()
+    waiting = np.flatnonzero(~kept).tolist()
     while waiting:
         node = waiting.pop()
-        if pinned[node] or len(touching[node]) not in (1, 2):
+        if kept[node] or len(incident[node]) not in (1, 2):
             continue
-        branches = sorted(touching[node], key=lambda branch: len(members[branch]))
+        branches = sorted(incident[node], key=lambda branch: len(members[branch]))
         neighbours = [sum(ends[branch]) - node for branch in branches]
-        removed[node], touching[node] = neighbours[0], set()
+        removed[node], incident[node] = neighbours[0], set()
         for branch, neighbour in zip(branches, neighbours, strict=True):
-            touching[neighbour].discard(branch)
+            incident[neighbour].discard(branch)
             del ends[branch]
         if len(set(neighbours)) == 2:
             joined = branches[1]
             ends[joined] = tuple(neighbours)
             members[joined] += members[branches[0]]
             for neighbour in neighbours:
-                touching[neighbour].add(joined)
+                incident[neighbour].add(joined)
         waiting += neighbours
 
-    nodes = np.setdiff1d(np.arange(len(touching)), list(removed))
-    stand_ins = np.zeros(len(touching), np.int64)
+    nodes = np.setdiff1d(np.arange(len(incident)), list(removed))
+    stand_ins = np.zeros(len(incident), np.int64)
     stand_ins[nodes] = np.arange(len(nodes))
     for node, neighbour in reversed(removed.items()):
         stand_ins[node] = stand_ins[neighbour]

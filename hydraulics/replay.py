@@ -12,14 +12,15 @@ from domain.arrays import Bools, Floats, Ints
 from hydraulics.model import LinkState, Model
 
 CUT_OFF_PRESSURE = -100.0  # m; EPANET gives a node with no source a hugely negative pressure
-_CHUNK = 128  # steps whose pressures are held before they are boiled down
+_CHUNK = 128  # steps whose pressures are held before they are reduced to their extremes
 
 
 @dataclass(frozen=True, eq=False)
 class Replay:
     """`seconds` and `tank_levels` have a row for each step's start and one for the end; the rest, one for each step.
 
-    Columns follow the order of `Network.tanks`, `pumps`, `source_nodes` or nodes. Flows are m3/s.
+    Columns follow the order of `Network.tanks`, `pumps`, `source_nodes` or nodes. Flows are m3/s,
+    and levels and pressures are m.
     """
 
     start: float
@@ -63,12 +64,12 @@ class Recorder:
         self._first_second = model.second
         network, project = model.network, model.project
         self._pump_count = len(network.pumps)
-        watched = np.array([*network.pump_links, *(network.link_index[link] for link in links)], int)
+        recorded_links = np.array([*network.pump_links, *(network.link_index[link] for link in links)], int)
         self._readers = (
             project.node_reader(en.DEMAND, np.concatenate([network.tank_nodes, network.source_nodes])),
             project.link_reader(en.ENERGY, network.pump_links),
-            project.link_reader(en.FLOW, watched),
-            project.link_reader(en.PUMP_STATE, watched),
+            project.link_reader(en.FLOW, recorded_links),
+            project.link_reader(en.PUMP_STATE, recorded_links),
         )
         self._rows: list[list[Floats]] = []
         self._steps: list[tuple[int, bool, float, float, float]] = []
@@ -109,11 +110,11 @@ class Recorder:
         self._steps.append((model.second - self._first_second, model.balanced, leakage, self._demand[0], supplied))
         self._record_settings()
         if len(self._heads) == _CHUNK:
-            self._boil_down()
+            self._reduce_pressures()
 
     def finish(self) -> Replay:
         model, network = self._model, self._model.network
-        self._boil_down()
+        self._reduce_pressures()
         outflows, power, flows, states = (np.array(column) for column in zip(*self._rows, strict=True))
         seconds, balanced, leakage, demand, supplied = (np.array(column) for column in zip(*self._steps, strict=True))
         outflows, flows = outflows * network.units.flow, flows * network.units.flow
@@ -161,7 +162,7 @@ class Recorder:
         for link, speed in model.drive_speeds.items():
             self._drive_speeds.append(Setpoint(time, link, speed))
 
-    def _boil_down(self) -> None:
+    def _reduce_pressures(self) -> None:
         if not self._heads:
             return
         network = self._model.network

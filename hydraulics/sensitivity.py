@@ -14,9 +14,10 @@ from hydraulics import gradients
 from hydraulics.model import LinkState, Snapshot
 from hydraulics.network import LinkKind, Network, NodeKind
 
-_SHUT = 1e-10  # m3/s per m; keeps the matrix regular where closed links cut nodes off
-_WIDE_OPEN = 1e4
+_CLOSED_CONDUCTANCE = 1e-10  # m3/s per m; keeps the matrix regular where closed links cut nodes off
+_MAX_CONDUCTANCE = 1e4  # m3/s per m
 _DENSE_UP_TO = 60  # nodes; below this, one dense solve beats a sparse one for each column
+_ON_TARGET = 0.01  # the relative error within which a drive counts as holding its flow or head
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +26,9 @@ class Sensitivity:
 
     heads: Floats  # (nodes, columns), and so pressures too
     flows: Floats  # (links, columns)
-    tank_inflows: Floats
-    source_flows: Floats
-    pump_power: Floats
+    tank_inflows: Floats  # (tanks, columns)
+    source_flows: Floats  # (sources, columns)
+    pump_power: Floats  # (pumps, columns)
     leakage: Floats  # (columns,), of the whole network
 
 
@@ -35,7 +36,7 @@ class Jacobian:
     """Made once for a network, which fixes the matrix's pattern; `at` then refactors it for each snapshot.
 
     A link's flow changes by its conductance times the change in head across it, plus what its own setting adds.
-    Tanks and reservoirs pin their heads, and so does an active PRV or PSV, whose flow becomes the unknown instead.
+    Tanks and reservoirs have fixed heads, and so has the node of an active PRV or PSV, whose flow is then unknown.
     """
 
     def __init__(self, network: Network, actuators: Sequence[Actuator] = ()) -> None:
@@ -44,12 +45,14 @@ class Jacobian:
         self._from, self._to = network.link_ends.T
         nodes, links = len(network.node_ids), np.arange(len(network.link_ids))
         signs = np.repeat([-1.0, 1.0], len(links))
-        self._into = sparse.csr_array((signs, (np.r_[self._from, self._to], np.r_[links, links])), (nodes, len(links)))
+        self._incidence = sparse.csr_array(
+            (signs, (np.r_[self._from, self._to], np.r_[links, links])), (nodes, len(links))
+        )
         self._pipes = np.flatnonzero(network.link_kinds <= LinkKind.PIPE)
         self._valves = np.flatnonzero(network.link_kinds > LinkKind.PUMP).tolist()
         upper = np.maximum(self._from, self._to) * nodes + np.minimum(self._from, self._to)
         self._entries, self._slots = np.unique(np.r_[upper, np.arange(nodes) * (nodes + 1)], return_inverse=True)
-        self._factors: qdldl.Solver | None = None
+        self._factorisation: qdldl.Solver | None = None
 
     def at(
         self,
@@ -58,65 +61,113 @@ class Jacobian:
         columns: Sequence[str] = (),
         factors: Floats | None = None,
     ) -> Sensitivity:
-        """The derivatives at a snapshot that was taken with `settings`.
+        """Differentiate the steady state implicitly, by solving the linearised mass balances for the heads.
 
-        `columns` names the actuators to differentiate by. Zones get columns only where their `factors` are given.
+        The matrix is that of EPANET's gradient method (EPANET 2.2 manual, section 13.1).
+
+        Parameters
+        ----------
+        snapshot : Snapshot
+            The operating point.
+        settings : mapping of str to Setting, optional
+            The settings with which the snapshot was taken.
+        columns : sequence of str
+            The actuators to differentiate by.
+        factors : ndarray, shape (zones,), optional
+            The snapshot's demand factors. Zones get columns only where these are given.
+
+        Returns
+        -------
+        Sensitivity
+            Heads in m, flows in m3/s and power in kW: for each metre of level, each unit of setting and each unit of
+            factor.
         """
         network = self.network
         tanks = len(network.tanks)
         column_of = {network.link_index[link]: tanks + k for k, link in enumerate(columns)}
         width = tanks + len(columns) + (0 if factors is None else len(factors))
-        laws = _LinkLaws(self, snapshot, settings or {})
-        leaking = gradients.leak_slopes(network, snapshot) if network.leaks else np.zeros(len(snapshot.heads))
-        yielding = leaking + gradients.demand_slopes(network, snapshot)
+        linearised = _LinearisedLinks(self, snapshot, settings or {})
+        leak_slopes = gradients.leak_slopes(network, snapshot) if network.leaks else np.zeros(len(snapshot.heads))
+        outflow_slopes = leak_slopes + gradients.demand_slopes(network, snapshot)
 
-        # Further columns push a unit of flow through each valve that pins a head.
-        valves, pins = np.array(list(laws.pins), int), np.array(list(laws.pins.values()), int)
+        # Further columns push a unit of flow through each valve that fixes a head.
+        valves, fixed_heads = (
+            np.array(list(linearised.fixed_heads), int),
+            np.array(list(linearised.fixed_heads.values()), int),
+        )
         heads = np.zeros((len(snapshot.heads), width + len(valves)))
-        pushed = np.zeros((len(snapshot.flows), heads.shape[1]))
-        drawn = np.zeros(heads.shape)
+        forced_flows = np.zeros((len(snapshot.flows), heads.shape[1]))
+        demand_changes = np.zeros(heads.shape)
         heads[network.tank_nodes, np.arange(tanks)] = 1
-        pushed[valves, width + np.arange(len(valves))] = 1
+        forced_flows[valves, width + np.arange(len(valves))] = 1
         for link, column in column_of.items():
-            if link in laws.pins:
-                heads[laws.pins[link], column] = link in laws.numeric
+            if link in linearised.fixed_heads:
+                heads[linearised.fixed_heads[link], column] = 1.0 if link in linearised.numeric else 0.0
             else:
-                pushed[link, column] = laws.pushes.get(link, 0.0)
+                forced_flows[link, column] = linearised.flow_per_setting.get(link, 0.0)
         if factors is not None:
             served = np.flatnonzero(network.customers)
             zones = network.zones.of_node[served]
             delivered = np.maximum(snapshot.outflows - snapshot.leakage, 0)[served]
-            drawn[served, width - len(factors) + zones] = delivered / np.maximum(factors[zones], 1e-6)
+            demand_changes[served, width - len(factors) + zones] = delivered / np.maximum(factors[zones], 1e-6)
 
         free = network.node_kinds == NodeKind.JUNCTION
-        free[pins] = False
-        flows = self._flows(laws.conductances, heads, pushed)
-        heads += self._solve(laws.conductances, yielding, free, (self._into @ flows - drawn) * free[:, None])
-        flows = self._flows(laws.conductances, heads, pushed)
-        surplus = self._into @ flows
+        free[fixed_heads] = False
+        flows = self._flows(linearised.conductances, heads, forced_flows)
+        heads += self._solve(
+            linearised.conductances, outflow_slopes, free, (self._incidence @ flows - demand_changes) * free[:, None]
+        )
+        flows = self._flows(linearised.conductances, heads, forced_flows)
+        net_inflows = self._incidence @ flows
         if len(valves):
-            imbalance = surplus[pins] - drawn[pins] - yielding[pins, None] * heads[pins]
-            through = np.linalg.lstsq(imbalance[:, width:], -imbalance[:, :width], rcond=1e-7)[0]
-            heads, flows, surplus = (part[:, :width] + part[:, width:] @ through for part in (heads, flows, surplus))
+            imbalance = (
+                net_inflows[fixed_heads]
+                - demand_changes[fixed_heads]
+                - outflow_slopes[fixed_heads, None] * heads[fixed_heads]
+            )
+            valve_flows = np.linalg.lstsq(imbalance[:, width:], -imbalance[:, :width], rcond=1e-7)[0]
+            heads, flows, net_inflows = (
+                part[:, :width] + part[:, width:] @ valve_flows for part in (heads, flows, net_inflows)
+            )
         return Sensitivity(
             heads=heads,
             flows=flows,
-            tank_inflows=surplus[network.tank_nodes],
-            source_flows=-surplus[network.source_nodes],
-            pump_power=laws.pump_power(heads, flows),
-            leakage=leaking @ heads,
+            tank_inflows=net_inflows[network.tank_nodes],
+            source_flows=-net_inflows[network.source_nodes],
+            pump_power=linearised.pump_power(heads, flows),
+            leakage=leak_slopes @ heads,
         )
 
-    def _flows(self, conductances: Floats, heads: Floats, pushed: Floats) -> Floats:
-        return pushed - conductances[:, None] * (self._out_of @ heads)
+    def _flows(self, conductances: Floats, heads: Floats, forced_flows: Floats) -> Floats:
+        return forced_flows - conductances[:, None] * (self._incidence_transposed @ heads)
 
     @cached_property
-    def _out_of(self) -> sparse.csr_array:
-        return self._into.T.tocsr()
+    def _incidence_transposed(self) -> sparse.csr_array:
+        return self._incidence.T.tocsr()
 
-    def _solve(self, conductances: Floats, yielding: Floats, free: np.ndarray, right: Floats) -> Floats:
+    def _solve(self, conductances: Floats, outflow_slopes: Floats, free: np.ndarray, right_side: Floats) -> Floats:
+        """Solve the weighted Laplacian system for the changes in head.
+
+        Parameters
+        ----------
+        conductances : ndarray, shape (links,)
+            The inverse of each link's head-loss gradient, in m3/s per m.
+        outflow_slopes : ndarray, shape (nodes,)
+            The gradient of each node's leakage and demand, in m3/s per m.
+        free : ndarray of bool, shape (nodes,)
+            The nodes whose head is unknown. The others get rows of the identity.
+        right_side : ndarray, shape (nodes, columns)
+            The imbalance of flow at each node, in m3/s.
+
+        Returns
+        -------
+        ndarray, shape (nodes, columns)
+            The changes in head, in m.
+        """
         nodes = len(free)
-        diagonal = yielding + np.bincount(self._from, conductances, nodes) + np.bincount(self._to, conductances, nodes)
+        diagonal = (
+            outflow_slopes + np.bincount(self._from, conductances, nodes) + np.bincount(self._to, conductances, nodes)
+        )
         # The slight surplus keeps rounding from cancelling the pivot of an island.
         parts = np.concatenate([-conductances * (free[self._from] & free[self._to]), diagonal * (1 + 1e-14)])
         parts[len(conductances) :][~free] = 1
@@ -124,15 +175,15 @@ class Jacobian:
         if nodes <= _DENSE_UP_TO:
             lower = np.zeros((nodes, nodes))
             lower.flat[self._entries] = values
-            return np.asarray(np.linalg.solve(lower + np.tril(lower, -1).T, right), float)
+            return np.asarray(np.linalg.solve(lower + np.tril(lower, -1).T, right_side), float)
         self._upper.data = values
-        if self._factors is None:
-            self._factors = qdldl.Solver(self._upper, upper=True)
+        if self._factorisation is None:
+            self._factorisation = qdldl.Solver(self._upper, upper=True)
         else:
-            self._factors.update(self._upper, upper=True)
-        solution = np.zeros(right.shape)
-        for column in np.flatnonzero(right.any(axis=0)):
-            solution[:, column] = self._factors.solve(right[:, column])
+            self._factorisation.update(self._upper, upper=True)
+        solution = np.zeros(right_side.shape)
+        for column in np.flatnonzero(right_side.any(axis=0)):
+            solution[:, column] = self._factorisation.solve(right_side[:, column])
         return solution
 
     @cached_property
@@ -142,8 +193,8 @@ class Jacobian:
         return sparse.csc_matrix((np.ones(len(rows)), (rows, columns)), (nodes, nodes))
 
 
-class _LinkLaws:
-    """Each link's law, linearised: its conductance, the flow that a unit of setting adds, or the node that it pins."""
+class _LinearisedLinks:
+    """Each link's law, linearised: its conductance, the flow that a unit of setting adds, or the node that it fixes."""
 
     def __init__(self, jacobian: Jacobian, snapshot: Snapshot, settings: Mapping[str, Setting]) -> None:
         self._network = network = jacobian.network
@@ -153,8 +204,8 @@ class _LinkLaws:
             for link, actuator in jacobian._actuators.items()
             if not isinstance(settings.get(actuator.link, ""), str)
         }
-        self.pins: dict[int, int] = {}
-        self.pushes: dict[int, float] = {}
+        self.fixed_heads: dict[int, int] = {}
+        self.flow_per_setting: dict[int, float] = {}
         self._running: list[tuple[int, float, float]] = []
         slopes = np.full(len(snapshot.flows), np.inf)
         pipes: Ints = jacobian._pipes
@@ -166,55 +217,60 @@ class _LinkLaws:
         for valve in jacobian._valves:
             if passing[valve]:
                 slopes[valve] = self._valve(valve, settings.get(network.link_ids[valve]))
-        self.conductances = np.where(passing, np.maximum(1 / np.maximum(slopes, 1 / _WIDE_OPEN), _SHUT), _SHUT)
+        self.conductances = np.where(
+            passing, np.maximum(1 / np.maximum(slopes, 1 / _MAX_CONDUCTANCE), _CLOSED_CONDUCTANCE), _CLOSED_CONDUCTANCE
+        )
 
     def pump_power(self, heads: Floats, flows: Floats) -> Floats:
         network, snapshot = self._network, self._snapshot
         power = np.zeros((len(network.pumps), heads.shape[1]))
-        for number, slope, boost in self._running:
+        for number, slope, head_per_speed in self._running:
             pump, speed = network.pumps[number], float(snapshot.pump_speeds[number])
             flow, gain = float(snapshot.flows[pump.link]), -self._loss(pump.link)
             if flow < 1e-7 or abs(gain) < 1e-6:
                 continue
             inlet, outlet = network.link_ends[pump.link]
-            more_flow, more_gain = flows[pump.link], heads[outlet] - heads[inlet]
-            more_speed = (more_gain + slope * more_flow) / boost if boost else 0.0
+            flow_change, gain_change = flows[pump.link], heads[outlet] - heads[inlet]
+            speed_change = (gain_change + slope * flow_change) / head_per_speed if head_per_speed else 0.0
             by_flow, by_speed = gradients.efficiency_slopes(pump, flow, speed)
-            relative = more_flow * (1 / flow - by_flow) + more_gain / gain - more_speed * by_speed
+            relative = flow_change * (1 / flow - by_flow) + gain_change / gain - speed_change * by_speed
             power[number] = snapshot.pump_power[number] * relative
         return power
 
     def _pump(self, number: int, setting: Setting | None) -> float:
         pump = self._network.pumps[number]
         flow = float(self._snapshot.flows[pump.link])
-        slope, boost = gradients.pump_slopes(pump, flow, float(self._snapshot.pump_speeds[number]))
-        slope = max(slope, 1 / _WIDE_OPEN)
-        self._running.append((number, slope, boost))
+        slope, head_per_speed = gradients.pump_slopes(pump, flow, float(self._snapshot.pump_speeds[number]))
+        slope = max(slope, 1 / _MAX_CONDUCTANCE)
+        self._running.append((number, slope, head_per_speed))
         kind = self.numeric[pump.link].kind if pump.link in self.numeric else None
         # A drive at its top speed has lost its target, and the pump is back on its curve.
         reached = {"flow": flow, "head": -self._loss(pump.link)}.get(kind or "")
-        if reached is not None and isinstance(setting, float | int) and abs(reached - setting) <= 0.01 * setting:
-            self.pushes[pump.link] = 1.0 if kind == "flow" else _WIDE_OPEN
+        if reached is not None and isinstance(setting, float | int) and abs(reached - setting) <= _ON_TARGET * setting:
+            self.flow_per_setting[pump.link] = 1.0 if kind == "flow" else _MAX_CONDUCTANCE
             return np.inf if kind == "flow" else 0.0
         if kind == "speed":
-            self.pushes[pump.link] = boost / slope
+            self.flow_per_setting[pump.link] = head_per_speed / slope
         return slope
 
     def _valve(self, link: int, setting: Setting | None) -> float:
         kind, flow = int(self._network.link_kinds[link]), float(self._snapshot.flows[link])
         active, commanded = int(self._snapshot.states[link]) == LinkState.ACTIVE, link in self.numeric
         if active and kind in (LinkKind.PRV, LinkKind.PSV):
-            self.pins[link] = int(self._network.link_ends[link, int(kind == LinkKind.PRV)])
+            inlet, outlet = self._network.link_ends[link]
+            self.fixed_heads[link] = int(outlet if kind == LinkKind.PRV else inlet)
             return np.inf
         if active and kind == LinkKind.FCV:
-            self.pushes[link] = float(commanded)
+            self.flow_per_setting[link] = 1.0 if commanded else 0.0
             return np.inf
         if kind == LinkKind.PBV and (active or commanded):
-            self.pushes[link] = -_WIDE_OPEN * commanded
+            self.flow_per_setting[link] = -_MAX_CONDUCTANCE if commanded else 0.0
             return 0.0
         if commanded and self.numeric[link].kind == "opening" and isinstance(setting, float | int):
             equal_percentage = kind == LinkKind.TCV
-            self.pushes[link] = flow * (np.log(self.numeric[link].rangeability) if equal_percentage else 1 / setting)
+            self.flow_per_setting[link] = flow * (
+                np.log(self.numeric[link].rangeability) if equal_percentage else 1 / setting
+            )
         return gradients.valve_slope(self._network, link, flow, self._loss(link))
 
     def _loss(self, link: int) -> float:

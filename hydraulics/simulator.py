@@ -16,7 +16,7 @@ from hydraulics.project import HydraulicsError
 from hydraulics.replay import Recorder, Replay
 
 VERIFY_STEP = 60  # s; a plan that holds at a coarser step can fail at this one
-_STALLED = 1e-5  # m3/s
+_STALLED_FLOW = 1e-5  # m3/s
 
 
 class Simulator:
@@ -55,12 +55,37 @@ class Simulator:
         keep_pressures: bool = False,
         max_steps: int | None = None,
     ) -> Replay:
-        """Run from `state`. Links that `setpoints` name lose the file's controls; with none, this is today's operation.
+        """Run an extended-period simulation.
 
-        `demand` holds factors by zone, `stops` further seconds to solve at, and `links` those whose flow to record.
-        Raises `HydraulicsError` where EPANET fails, or where full tanks chop the run into more than `max_steps`.
+        It raises `HydraulicsError` where EPANET fails, or where the run takes more than `max_steps`.
+
+        Parameters
+        ----------
+        state : State
+            The time, tank levels and settings to start from.
+        setpoints : sequence of Setpoint
+            The commands. Links that they name lose the file's controls; with none, this is the file's own operation.
+        seconds : int
+            The length of the run, in s.
+        demand : mapping of str to Steps, optional
+            Factors on the file's demand, by zone.
+        step : int
+            The longest hydraulic time step, in s.
+        stops : iterable of int
+            Further seconds since the start at which to solve.
+        links : sequence of str
+            The links whose flow is recorded.
+        keep_pressures : bool
+            Whether to keep every node's pressure at every step.
+        max_steps : int, optional
+            A limit on the number of steps, since full tanks can chop a run into very short ones.
+
+        Returns
+        -------
+        Replay
+            What happened at each step.
         """
-        model = self._running
+        model = self._replay_model
         commands = by_second(setpoints, state.time)
         factors = self._factor_changes(demand or {}, state.time, seconds)
         stops = {*stops, *commands, *factors, *range(0, seconds, step)}
@@ -86,27 +111,41 @@ class Simulator:
     def snapshot(
         self, model_second: int, tank_levels: Floats, settings: Mapping[str, Setting], factors: Floats | None = None
     ) -> Snapshot:
-        """Balance the network at one instant, with a demand factor for each of `Network.zones`.
+        """Solve the network's steady state at one instant.
 
-        Links left out of `settings` are as the file starts them, but for the simple controls that these levels
-        and this time trigger.
+        Parameters
+        ----------
+        model_second : int
+            The second of the file's run, which sets the patterns.
+        tank_levels : ndarray, shape (tanks,)
+            The levels, in m.
+        settings : mapping of str to Setting
+            Links that are left out are as the file starts them, but for the simple controls that these levels and this
+            time trigger.
+        factors : ndarray, shape (zones,), optional
+            A demand factor for each of `Network.zones`.
+
+        Returns
+        -------
+        Snapshot
+            The solution. Its `balanced` says whether EPANET converged.
         """
         starting = any(
-            is_running(settings.get(pump, CLOSED)) > is_running(self._commanded.get(pump, CLOSED))
+            is_running(settings.get(pump, CLOSED)) and not is_running(self._commanded.get(pump, CLOSED))
             for pump in self._steep
         )
         if not starting:
             with suppress(HydraulicsError):  # perhaps only because the last snapshot is a bad place to start from
                 if (snapshot := self._snapshot(model_second, tank_levels, settings, factors)).balanced:
                     return snapshot
-        self._still.begin(State(0.0))
+        self._snapshot_model.begin(State(0.0))
         self._commanded = {}
         return self._snapshot(model_second, tank_levels, settings, factors)
 
     def _snapshot(
         self, model_second: int, tank_levels: Floats, settings: Mapping[str, Setting], factors: Floats | None
     ) -> Snapshot:
-        model, network = self._still, self.network
+        model, network = self._snapshot_model, self.network
         model.controls.take(settings)
         model.place(model_second, tank_levels)
         model.scale_demand(factors)
@@ -124,7 +163,7 @@ class Simulator:
         snapshot = model.snapshot()
         # Once it has had no flow, a pump of constant power stays stalled until it is started again.
         for pump in network.pumps:
-            if pump.water_power and pump.id in self._commanded and snapshot.flows[pump.link] < _STALLED:
+            if pump.water_power and pump.id in self._commanded and snapshot.flows[pump.link] < _STALLED_FLOW:
                 self._commanded[pump.id] = CLOSED
                 model.command(pump.id, CLOSED)
         return snapshot
@@ -134,8 +173,8 @@ class Simulator:
             return {}
         changes = np.concatenate([[start], *(series.changes(start, start + seconds) for series in demand.values())])
         offsets = np.unique(np.ceil(changes - start).astype(int))
-        same = Steps.constant(1.0)
-        by_zone = [demand.get(zone, same).at(start + offsets) for zone in self.network.zones.names]
+        unity = Steps.constant(1.0)
+        by_zone = [demand.get(zone, unity).at(start + offsets) for zone in self.network.zones.names]
         return dict(zip(offsets.tolist(), np.reshape(by_zone, (-1, len(offsets))).T, strict=True))
 
     def _open(self) -> Model:
@@ -145,13 +184,13 @@ class Simulator:
         return model
 
     @cached_property
-    def _running(self) -> Model:
+    def _replay_model(self) -> Model:
         return self._open()
 
     @cached_property
-    def _still(self) -> Model:
+    def _snapshot_model(self) -> Model:
         model = self._open()
         model.tighten(self._accuracy)
-        model.prime(self._steep)
+        model.start_at_design_flow(self._steep)
         model.begin(State(0.0))
         return model

@@ -16,6 +16,7 @@ from hydraulics.network import Network
 from hydraulics.project import Project
 
 _AT_LIMIT = 1e-6  # m
+_EXTRA_DEPTH, _DEPTH_FACTOR = 20, 3  # a deepened floor is lowered by so many m, plus so many times the top level
 
 
 class TankLimits:
@@ -31,6 +32,7 @@ class TankLimits:
         return self._heads() * self._network.units.length - self._floors
 
     def place(self, levels: Floats) -> None:
+        """Set the tanks to these levels in m, of shape (tanks,). A level past a limit is put at that limit."""
         for k, (tank, level) in enumerate(zip(self._network.tanks, levels.tolist(), strict=True)):
             depth = self._depths[k]
             if level == self._placed[k] and not depth:
@@ -38,7 +40,7 @@ class TankLimits:
             self._placed[k] = level
             if level >= tank.max_level - _AT_LIMIT:
                 self._place_at_limit(tank.node + 1, en.MAXLEVEL)
-            elif level <= (-depth or tank.min_level) + _AT_LIMIT:
+            elif level <= (-depth if depth else tank.min_level) + _AT_LIMIT:
                 self._place_at_limit(tank.node + 1, en.MINLEVEL)
             else:
                 en.setnodevalue(self._p, tank.node + 1, en.TANKLEVEL, (level + depth) / self._network.units.length)
@@ -50,7 +52,7 @@ class TankLimits:
             if tank.id not in names:
                 continue
             node = tank.node + 1
-            depth = self._depths[k] = 20 + 3 * tank.max_level
+            depth = self._depths[k] = _EXTRA_DEPTH + _DEPTH_FACTOR * tank.max_level
             curve = ""
             if len(tank.curve_levels) > 2:
                 en.addcurve(p, curve := f"~tank{k}")

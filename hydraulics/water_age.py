@@ -17,7 +17,28 @@ STEP = 300  # s
 def tank_water_ages(
     network: Network, actuators: Iterable[Actuator], state: State, setpoints: Sequence[Setpoint], seconds: int
 ) -> Floats:
-    """Hours, at every `STEP`: (steps, tanks). All water starts new, so ages take some days to settle."""
+    """Simulate the age of the water in each tank, with EPANET's water quality solver.
+
+    All water starts new, so ages take some days to settle.
+
+    Parameters
+    ----------
+    network : Network
+        The network.
+    actuators : iterable of Actuator
+        They say what a number means for each link.
+    state : State
+        The time, tank levels and settings to start from.
+    setpoints : sequence of Setpoint
+        The commands. Links that they name lose the file's controls.
+    seconds : int
+        The length of the run, in s.
+
+    Returns
+    -------
+    ndarray, shape (steps, tanks)
+        The age in hours, at the end of every `STEP`.
+    """
     model = Model(network, actuators)
     p = model.project.handle
     en.setqualtype(p, en.AGE, "", "", "")

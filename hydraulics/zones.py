@@ -1,59 +1,53 @@
 """Pressure zones: what open pipes join, and pumps and valves divide."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from domain.actuator import CLOSED
 from domain.arrays import Bools, Floats, Ints
-
-if TYPE_CHECKING:
-    from hydraulics.network import Network
-
-
-@dataclass(frozen=True, eq=False)
-class Zones:
-    """The zones that have customers, each named for its first tank or, with none, its first customer."""
-
-    names: tuple[str, ...]
-    of_node: Ints  # the zone's number, or -1
+from hydraulics.network import Network
+from hydraulics.topology import label_components
 
 
-def components(network: "Network", joining: Bools) -> Ints:
-    """A label for each node, the same wherever the `joining` links connect them."""
-    ends = network.link_ends[joining]
-    graph = sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(len(network.node_ids),) * 2)
-    return connected_components(graph, directed=False)[1]
+def components(network: Network, joining: Bools) -> Ints:
+    """Label the network's connected components.
+
+    Parameters
+    ----------
+    network : Network
+        The network.
+    joining : ndarray of bool, shape (links,)
+        Which links count as connections.
+
+    Returns
+    -------
+    ndarray of int, shape (nodes,)
+        A label for each node, which is the same wherever those links connect them.
+    """
+    return label_components(network.link_ends[joining], len(network.node_ids))
 
 
-def open_pipes(network: "Network") -> Bools:
-    """Which links are pipes that stay open."""
-    from hydraulics.network import LinkKind  # the network module imports this one
-
-    joining = network.link_kinds <= LinkKind.PIPE
-    closed = [link for link, setting in network.initial_settings.items() if setting == CLOSED]
-    joining[[network.link_index[link] for link in (*closed, *network.switched_links)]] = False
-    return joining
+def open_pipes(network: Network) -> Bools:
+    """Which links are pipes that stay open, with shape (links,)."""
+    return network.open_pipes()
 
 
-def find_zones(network: "Network") -> Zones:
-    labels = components(network, open_pipes(network))
-    served = set(labels[network.customers].tolist())
-    namesakes: dict[int, int] = {}
-    for node in (*network.tank_nodes, *np.flatnonzero(network.customers)):
-        if labels[node] in served:
-            namesakes.setdefault(labels[node], node)
-    numbers = np.full(labels.max() + 1, -1)
-    numbers[list(namesakes)] = np.arange(len(namesakes))
-    return Zones(tuple(network.node_ids[node] for node in namesakes.values()), numbers[labels])
+def zone_demands(network: Network, model_seconds: Iterable[int]) -> Floats:
+    """Sum the file's demand over each zone's customers. A zone's demand factor acts on this sum.
 
+    Parameters
+    ----------
+    network : Network
+        The network.
+    model_seconds : iterable of int
+        Seconds of the file's run.
 
-def zone_demands(network: "Network", model_seconds: Iterable[int]) -> Floats:
-    """(times, zones): the m3/s that the file's customers draw, on which a zone's factor acts."""
+    Returns
+    -------
+    ndarray, shape (times, zones)
+        The demand in m3/s, without inflows (negative demands).
+    """
     served = np.flatnonzero(network.zones.of_node >= 0)
     shape = len(network.zones.names), len(network.node_ids)
     members = sparse.csr_array((np.ones(len(served)), (network.zones.of_node[served], served)), shape)
