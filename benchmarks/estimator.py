@@ -77,9 +77,11 @@ def late(options: argparse.Namespace) -> None:
         rigs = []
         for seed in range(options.seeds):
             errors = {"demand_error": 0.1, "sensor_noise": 0.01, "roughness_error": options.roughness_error}
-            doubt = 120.0 if told and telemetry.interval else 0.0
+            switch_sd = 120.0 if told and telemetry.interval else 0.0
             rigs.append(
-                SlowRig(network, replace(telemetry, seed=seed), sensors, told, doubt, actuators, seed=seed, **errors)
+                SlowRig(
+                    network, replace(telemetry, seed=seed), sensors, told, switch_sd, actuators, seed=seed, **errors
+                )
             )
             rigs[-1].run(48)
         error, sd = (np.array([getattr(rig, what)[8:] for rig in rigs]) for what in ("errors", "sds"))

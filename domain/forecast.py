@@ -1,4 +1,4 @@
-"""Demand to come."""
+"""The demand forecast."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

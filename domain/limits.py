@@ -1,4 +1,4 @@
-"""What a plan must keep to."""
+"""The operating constraints on a plan."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""A controller's answer."""
+"""The plan that a controller returns."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""Everything that a run pays for."""
+"""The prices of energy, water and peak power over a run."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""A controller's question."""
+"""The optimal control problem that a controller is given."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""A quantity that changes in steps."""
+"""A piecewise-constant time series."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -24,7 +24,18 @@ class Steps:
         return self.values[self._index(times)]
 
     def means(self, edges: ArrayLike) -> Floats:
-        """The mean over each interval between rising `edges`."""
+        """Compute the time-weighted mean over each interval.
+
+        Parameters
+        ----------
+        edges : (intervals + 1,) array
+            Rising times, in s.
+
+        Returns
+        -------
+        (intervals,) array
+            In the unit of `values`.
+        """
         edges = np.asarray(edges, float)
         first, last = self._index(edges[[0, -1]])
         knots = np.concatenate([edges[:1], self.times[first + 1 : last + 1], edges[-1:]])

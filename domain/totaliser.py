@@ -37,7 +37,20 @@ class Totaliser:
         self._restart(nan, nan)
 
     def flow(self, count: float, time: float, now: float) -> Reading:
-        """The latest mean in m3/s, given the tag's own number and its source time, as polled at `now`."""
+        """Take one poll of the counter, and give the latest mean flow.
+
+        Parameters
+        ----------
+        count : float
+            The tag's own number, in counts.
+        time, now : float
+            Its source time stamp and the time of the poll, in s.
+
+        Returns
+        -------
+        Reading
+            The flow in m3/s as a mean over its `span`, or with the fault `PENDING` while there is none.
+        """
         if not time >= self._time:  # the first count, or the clock went back
             self._restart(count, time)
         elif count != self._count:

@@ -11,19 +11,26 @@ import numpy as np
 from domain.arrays import Bools, Floats, Ints
 from estimation.forecast.calendar import SATURDAY
 
-# How much of a day's surprise goes to the profile of all days, of Saturdays or Sundays, and of one working weekday.
+# How much of a day's innovation goes to the profile of all days, of Saturdays or Sundays, and of one working weekday.
 _COMMON_GAIN, _WEEKEND_GAIN, _WEEKDAY_GAIN = 0.18, 0.06, 0.06
 _SCALE_GAIN = 0.06
 _LEAST_SCALE = 0.005  # of the mean demand
-_SETTLING = 7  # days in which the profile is too young to call anything an outlier
-_RIDGE = 400.0  # hours of history that weigh as much as the usual weights
+_WARM_UP_DAYS = 7  # days in which the profile is too young to call anything an outlier
+_RIDGE = 400.0  # hours of history that weigh as much as the prior coefficients
 _HALF_LIFE = 180  # days
-_NORMAL_BAND = 1.6  # a normal error's 90th percentile, in mean absolute errors
+_NORMAL_QUANTILE = 1.6  # a normal error's 90th percentile, in mean absolute errors
+_INITIAL_SCALE = 0.1  # of the mean demand
+_HUBER_LIMIT = 2  # scales, at which an innovation is clipped for the profile
+_SCALE_LIMIT = 4  # the same for the scale itself
+_REWEIGHTINGS = 4  # iterations of the regression
+_LEAST_RESIDUAL = 0.3  # scales; a smaller residual gains no more weight
+_SCALE_SMOOTHING = 1.5  # hours
+_WEEKDAY_PRIOR_DAYS = 6  # days of zero offset with which a working weekday starts
 
 
 @dataclass(frozen=True, eq=False)
-class Profile:
-    """What was expected of each slot, in three parts, and the usual size of the surprise."""
+class DailyProfile:
+    """What was expected of each slot, in three parts, and the mean absolute innovation."""
 
     common: Floats
     weekend: Floats
@@ -39,62 +46,113 @@ class Profile:
 def forecast_rows(
     demand: Floats, weekdays: Ints, unusual: Bools, weights: Floats | None = None
 ) -> tuple[Floats, Floats]:
-    """Each row's forecast, and the weights of the corrections. They are learned unless given."""
-    profile = follow_profile(demand, weekdays)
-    usual, corrections = zip(*_corrections(demand, weekdays, unusual, profile), strict=True)
-    table = np.stack(np.broadcast_arrays(*corrections), axis=-1)
+    """Forecast each day from those before it, as a smoothed profile plus a regression on its recent errors.
+
+    Parameters
+    ----------
+    demand : (days, slots) array
+        In any unit, with NaN for a gap.
+    weekdays, unusual : (days, slots) arrays
+        The day of the week from Monday as 0, and whether it is a holiday or a bridge day.
+    weights : (regressors,) array, optional
+        The regression coefficients. They are fitted unless given.
+
+    Returns
+    -------
+    forecasts : (days, slots) array
+        In the unit of `demand`.
+    weights : (regressors,) array
+        The coefficients that were used.
+    """
+    profile = smooth_profile(demand, weekdays)
+    prior_weights, regressors = zip(*_regressors(demand, weekdays, unusual, profile), strict=True)
+    table = np.stack(np.broadcast_arrays(*regressors), axis=-1)
     if weights is None:
-        weights = _learn(table / profile.scale[..., None], (demand - profile.total) / profile.scale, np.array(usual))
+        weights = _fit_regression(
+            table / profile.scale[..., None], (demand - profile.total) / profile.scale, np.array(prior_weights)
+        )
     return profile.total + table @ weights, weights
 
 
-def follow_profile(demand: Floats, weekdays: Ints) -> Profile:
-    """Exponential smoothing of each slot, with each surprise clipped so that a burst or a meter fault moves little."""
+def smooth_profile(demand: Floats, weekdays: Ints) -> DailyProfile:
+    """Smooth each slot exponentially, with Huber's clipping of the innovations so that an outlier moves it little.
+
+    Parameters
+    ----------
+    demand, weekdays : (days, slots) arrays
+        As in `forecast_rows`.
+
+    Returns
+    -------
+    DailyProfile
+        Arrays of shape (days, slots) in the unit of `demand`, each row as it stood before that day.
+    """
     days, slots = demand.shape
     size = max(float(np.nanmean(np.abs(demand))), 1e-12)
     first = demand[np.isfinite(demand).argmax(axis=0), np.arange(slots)]
-    common, scale = np.where(np.isnan(first), np.nanmean(demand), first), np.full(slots, 0.1 * size)
+    common, scale = np.where(np.isnan(first), np.nanmean(demand), first), np.full(slots, _INITIAL_SCALE * size)
     own, counts, seen = np.zeros((7, slots)), np.zeros((7, slots)), np.zeros(slots)
     parts, slot = np.zeros((4, days, slots)), np.arange(slots)
     working = weekdays < SATURDAY
-    gains, head_start = np.where(working, _WEEKDAY_GAIN, _WEEKEND_GAIN), np.where(working, 6, 1)
+    gains, prior_days = np.where(working, _WEEKDAY_GAIN, _WEEKEND_GAIN), np.where(working, _WEEKDAY_PRIOR_DAYS, 1)
     for day, (row, kind) in enumerate(zip(demand, weekdays, strict=True)):
         parts[:, day] = common, own[kind, slot], own[SATURDAY], scale
-        known = row == row
-        surprise = np.where(known, row - common - own[kind, slot], 0)
+        known = ~np.isnan(row)
+        innovation = np.where(known, row - common - own[kind, slot], 0)
         seen += known
         counts[kind, slot] += known
-        most = np.where(seen > _SETTLING, 2 * scale, np.inf)
-        clipped = np.minimum(np.maximum(surprise, -most), most)
-        scale += known * np.maximum(_SCALE_GAIN, 1 / (seen + 2)) * (np.minimum(np.abs(surprise), 4 * scale) - scale)
+        most = np.where(seen > _WARM_UP_DAYS, _HUBER_LIMIT * scale, np.inf)
+        clipped = np.minimum(np.maximum(innovation, -most), most)
+        scale_gain = np.where(known, np.maximum(_SCALE_GAIN, 1 / (seen + 2)), 0.0)
+        scale += scale_gain * (np.minimum(np.abs(innovation), _SCALE_LIMIT * scale) - scale)
         scale = np.maximum(scale, _LEAST_SCALE * size)
         common += np.maximum(_COMMON_GAIN, 1 / np.maximum(seen, 1)) * clipped
-        own[kind, slot] += np.maximum(gains[day], 1 / (counts[kind, slot] + head_start[day])) * clipped
-    scales = (_blur(parts[3], 1.5) + parts[3].mean(axis=1, keepdims=True)) / 2
-    return Profile(parts[0], parts[1] * ~working, parts[1] * working, parts[2], scales)
+        own[kind, slot] += np.maximum(gains[day], 1 / (counts[kind, slot] + prior_days[day])) * clipped
+    commons, by_weekday, saturdays, raw_scales = parts
+    scales = (_smooth(raw_scales, _SCALE_SMOOTHING) + raw_scales.mean(axis=1, keepdims=True)) / 2
+    return DailyProfile(
+        commons, np.where(working, 0.0, by_weekday), np.where(working, by_weekday, 0.0), saturdays, scales
+    )
 
 
-def band(errors: Floats, size: float) -> tuple[Floats, Floats]:
-    """The 10th and 90th percentiles of the last row's error, from the errors of the rows before it."""
+def error_quantiles(errors: Floats, size: float) -> tuple[Floats, Floats]:
+    """Estimate the 10th and 90th percentiles of the last row's error, from the scaled errors of the rows before it.
+
+    Parameters
+    ----------
+    errors : (days, slots) array
+        Demand less its forecast, with NaN for a gap.
+    size : float
+        The mean absolute demand, in the same unit. It sets the first scale.
+
+    Returns
+    -------
+    below, above : (slots,) arrays
+        Offsets from the forecast. `below` is at most 0, and `above` at least 0.
+    """
     known = np.isfinite(errors)
     sizes = np.abs(np.nan_to_num(errors))
     scales, total, weight = np.zeros(errors.shape), np.full(errors.shape[1], 0.05 * size), np.full(errors.shape[1], 0.5)
     for day in range(len(errors)):
         scales[day] = total / weight
-        kept = 1 - _SCALE_GAIN * known[day]
-        total, weight = kept * total + np.minimum(sizes[day], 4 * scales[day] + 0.01 * size), kept * weight + known[day]
-    scales = 0.75 * _blur(scales, 1.0) + 0.25 * scales.mean(axis=1, keepdims=True) + 1e-12
-    recent = np.flatnonzero(known.any(axis=1))[_SETTLING:][-_HALF_LIFE:]
-    edges = np.array([-_NORMAL_BAND, _NORMAL_BAND])
+        kept = np.where(known[day], 1 - _SCALE_GAIN, 1.0)
+        total, weight = (
+            kept * total + np.minimum(sizes[day], _SCALE_LIMIT * scales[day] + 0.01 * size),
+            kept * weight + known[day],
+        )
+    scales = 0.75 * _smooth(scales, 1.0) + 0.25 * scales.mean(axis=1, keepdims=True) + 1e-12
+    recent = np.flatnonzero(known.any(axis=1))[_WARM_UP_DAYS:][-_HALF_LIFE:]
+    edges = np.array([-_NORMAL_QUANTILE, _NORMAL_QUANTILE])
     if len(recent):
         edges += len(recent) / (len(recent) + 7) * (np.nanquantile((errors / scales)[recent], [0.1, 0.9]) - edges)
     return min(edges[0], 0) * scales[-1], max(edges[1], 0) * scales[-1]
 
 
-def _corrections(demand: Floats, weekdays: Ints, unusual: Bools, profile: Profile) -> list[tuple[float, Floats]]:
-    """Ways in which the profile may be wrong, each with the weight that it usually deserves.
+def _regressors(demand: Floats, weekdays: Ints, unusual: Bools, profile: DailyProfile) -> list[tuple[float, Floats]]:
+    """The regressors for the profile's error, each with its prior coefficient. Each broadcasts to (days, slots).
 
-    The usual weights were fitted to five districts of the Battle of Water Demand Forecasting, up to 24 July 2022.
+    The prior coefficients were fitted to five districts of the Battle of Water Demand Forecasting, up to 24 July
+    2022.
     """
     slots = demand.shape[1]
     lead, hour = np.arange(slots) * 24 / slots, max(slots // 24, 1)
@@ -115,7 +173,7 @@ def _corrections(demand: Floats, weekdays: Ints, unusual: Bools, profile: Profil
     evening = clip(yesterday)[:, -max(slots // 3, 1) :].mean(axis=1, keepdims=True)
     classes = np.maximum(weekdays, SATURDAY - 1)
     return [
-        (0.10, _blur(clip(yesterday), 2.0)),
+        (0.10, _smooth(clip(yesterday), 2.0)),
         (0.22, np.median(yesterday, axis=1, keepdims=True)),
         (0.06, clip(departure(2)).mean(axis=1, keepdims=True)),
         (0.31, last_hour * np.exp(-lead / 1.5)),
@@ -127,7 +185,7 @@ def _corrections(demand: Floats, weekdays: Ints, unusual: Bools, profile: Profil
         (0.04, clip(_median_of_like(demand, weekdays, 8, expected) - expected)),
         (0.18, clip(_median_of_like(demand - profile.common, weekdays, 8, shape) - shape)),
         (0.08, profile.weekday),
-        (0.07, _blur(profile.common, 1.0) - profile.common),
+        (0.07, _smooth(profile.common, 1.0) - profile.common),
         (0.22, unusual * (profile.saturday - profile.weekend)),
         (0.00, clip(yesterday)),
         (0.00, np.median([departure(days) for days in range(1, 8)], axis=0)),
@@ -147,23 +205,38 @@ def _median_of_like(values: Floats, kinds: Ints, count: int, fallback: Floats) -
     return medians
 
 
-def _learn(table: Floats, targets: Floats, usual: Floats) -> Floats:
-    """Least absolute deviations by reweighting, drawn towards the `usual` weights, with recent days counting most."""
+def _fit_regression(table: Floats, targets: Floats, prior_weights: Floats) -> Floats:
+    """Fit a least-absolute-deviations regression with a ridge penalty, by iteratively reweighted least squares.
+
+    Parameters
+    ----------
+    table : (days, slots, regressors) array
+        The regressors, in units of the profile's scale.
+    targets : (days, slots) array
+        The profile's errors in the same units, with NaN for a gap. Recent days weigh most.
+    prior_weights : (regressors,) array
+        The coefficients towards which the penalty shrinks the fit.
+
+    Returns
+    -------
+    (regressors,) array
+        The coefficients.
+    """
     days, slots = targets.shape
     known = np.isfinite(targets)
-    known[: 2 * _SETTLING] = False
+    known[: 2 * _WARM_UP_DAYS] = False
     recency = np.broadcast_to(0.5 ** (np.arange(days)[::-1, None] / _HALF_LIFE), known.shape)[known]
-    rows, misses = table[known], targets[known] - table[known] @ usual
-    change: Floats = np.zeros(len(usual))
-    ridge = _RIDGE * max(slots / 24, 0.25) * np.eye(len(usual))
-    for _ in range(4):
-        weighted = rows.T * (recency / np.maximum(np.abs(misses - rows @ change), 0.3))
-        change = np.linalg.solve(weighted @ rows + ridge, weighted @ misses).astype(float)
-    return usual + change
+    rows, prior_residuals = table[known], targets[known] - table[known] @ prior_weights
+    change: Floats = np.zeros(len(prior_weights))
+    ridge = _RIDGE * max(slots / 24, 0.25) * np.eye(len(prior_weights))
+    for _ in range(_REWEIGHTINGS):
+        weighted = rows.T * (recency / np.maximum(np.abs(prior_residuals - rows @ change), _LEAST_RESIDUAL))
+        change = np.linalg.solve(weighted @ rows + ridge, weighted @ prior_residuals).astype(float)
+    return prior_weights + change
 
 
-def _blur(table: Floats, hours: float) -> Floats:
-    """Each row smoothed around the clock."""
+def _smooth(table: Floats, hours: float) -> Floats:
+    """Smooth each row around the clock, with a Gaussian kernel whose standard deviation is `hours`."""
     clock = np.arange(table.shape[1]) * 24 / table.shape[1]
     apart = np.abs(clock[:, None] - clock)
     kernel = np.exp(-((np.minimum(apart, 24 - apart) / hours) ** 2) / 2)

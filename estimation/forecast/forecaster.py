@@ -13,14 +13,15 @@ from domain.state import State
 from estimation.forecast.calendar import Calendar
 from estimation.forecast.series_forecast import SeriesForecast, forecast_series
 
-_FADE = 4 * HOUR  # in which the present departure from the forecast wears off
+_DECAY_TIME = 4 * HOUR  # in which the present departure from the forecast wears off
 _LEAST_HOURS = 72  # of history, to look for a daily pattern in it
 _LEAST_SKILL = 0.15  # below this, the model's patterns leave nothing to learn but a level
-_LEVEL_MEMORY = 2 * DAY
-_FIRST_HOURS, _FIRST_SPREAD = 3.0, 0.15  # the model counts as this many hours of history, at a factor of 1
-_NORMAL_BAND = 1.2816  # standard deviations to each side that hold 80%
+_LEVEL_TIME_CONSTANT = 2 * DAY
+_PRIOR_HOURS, _PRIOR_SD = 3.0, 0.15  # the model counts as this many hours of history, at a factor of 1
+_NORMAL_QUANTILE = 1.2816  # standard deviations to each side that hold 80%
 _DEAD_BAND = 0.003  # so that rounding in the hydraulics does not move the plan
 _NO_HISTORY = Steps(np.zeros(0), np.zeros(0))
+_EXPLAINED_NOW = 0.75  # the share of the forecast's variance that knowing the present factor removes
 
 
 class Forecaster:
@@ -36,24 +37,39 @@ class Forecaster:
         self._learned: dict[str, SeriesForecast] = {}
 
     def forecast(self, state: State, history: Mapping[str, Steps], horizon: float) -> DemandForecast:
-        """From `state.time` on. `history` has each zone's past factors, as samples or as hourly means."""
+        """Forecast each zone's demand factor, starting from its present one and decaying to the learned forecast.
+
+        Parameters
+        ----------
+        state : State
+            The time from which to forecast, and each zone's present factor.
+        history : mapping of Steps
+            Each zone's past factors, as samples or as hourly means.
+        horizon : float
+            How far ahead, in s.
+
+        Returns
+        -------
+        DemandForecast
+            Hourly factors on the model's demand, with an 80% prediction interval.
+        """
         hour = state.time - float(self._calendar.wall_times(np.array([state.time]))[0]) % HOUR
         hours = round(hour) + HOUR * np.arange(horizon // HOUR + 2)
         if not np.array_equal(hours, self._hours):
             self._hours, self._learned = hours, {}
         times = np.r_[state.time, hours[hours > state.time]]
-        kept = np.exp(-(times - state.time) / _FADE)
-        sure = np.sqrt(1 - 0.75 * kept**2)
+        decay = np.exp(-(times - state.time) / _DECAY_TIME)
+        band_scale = np.sqrt(1 - _EXPLAINED_NOW * decay**2)
         mean, low, high = {}, {}, {}
         for zone, factor in state.demand_factors.items():
             if zone not in self._learned:
                 self._learned[zone] = self._learn(self._imported.get(zone, _NO_HISTORY), history.get(zone, _NO_HISTORY))
             learned, at = self._learned[zone], slice(len(hours) - len(times), None)
-            middle = np.maximum(learned.mean[at] + (factor - learned.mean[at][0]) * kept, 0)
+            middle = np.maximum(learned.mean[at] + (factor - learned.mean[at][0]) * decay, 0)
             middle = np.where(np.abs(middle - 1) < _DEAD_BAND, 1.0, middle)
             mean[zone] = Steps(times, middle)
-            low[zone] = Steps(times, np.maximum(middle + sure * (learned.low - learned.mean)[at], 0))
-            high[zone] = Steps(times, middle + sure * (learned.high - learned.mean)[at])
+            low[zone] = Steps(times, np.maximum(middle + band_scale * (learned.low - learned.mean)[at], 0))
+            high[zone] = Steps(times, middle + band_scale * (learned.high - learned.mean)[at])
         return DemandForecast(mean, low, high)
 
     def _learn(self, imported: Steps, own: Steps) -> SeriesForecast:
@@ -70,9 +86,9 @@ class Forecaster:
 
     def _level(self, times: Floats, factors: Floats) -> SeriesForecast:
         """The model's own patterns, times the recent mean factor."""
-        weights = np.r_[_FIRST_HOURS, np.exp((times - times.max(initial=0)) / _LEVEL_MEMORY)]
-        weights[0] *= np.exp(-len(times) * HOUR / _LEVEL_MEMORY)
+        weights = np.r_[_PRIOR_HOURS, np.exp((times - times.max(initial=0)) / _LEVEL_TIME_CONSTANT)]
+        weights[0] *= np.exp(-len(times) * HOUR / _LEVEL_TIME_CONSTANT)
         level = np.average(np.r_[1.0, factors], weights=weights)
-        spread = np.sqrt(np.average(np.r_[_FIRST_SPREAD**2, (factors - level) ** 2], weights=weights))
+        spread = np.sqrt(np.average(np.r_[_PRIOR_SD**2, (factors - level) ** 2], weights=weights))
         mean = np.full(len(self._hours), level)
-        return SeriesForecast(mean, mean - _NORMAL_BAND * spread, mean + _NORMAL_BAND * spread, 0.0)
+        return SeriesForecast(mean, mean - _NORMAL_QUANTILE * spread, mean + _NORMAL_QUANTILE * spread, 0.0)

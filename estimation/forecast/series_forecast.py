@@ -7,11 +7,12 @@ import numpy as np
 from domain.arrays import Floats
 from domain.clock import DAY
 from estimation.forecast.calendar import Calendar
-from estimation.forecast.day_ahead import band, forecast_rows
+from estimation.forecast.day_ahead import error_quantiles, forecast_rows
 
 _MOST_SLOTS = 60_000  # of history: about seven months at five minutes
 _MOST_DAYS = 800
 _WIDENING = 0.22  # of the band, each time that the days ahead double
+_SKILL_DAYS = 14  # over which the skill is scored
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +26,26 @@ class SeriesForecast:
 
 
 def forecast_series(times: Floats, values: Floats, ahead: Floats, slot: int, calendar: Calendar) -> SeriesForecast:
-    """The values at the rising instants `ahead`, from earlier ones. `slot` is their spacing, and divides a day.
+    """Forecast a series, with an 80% prediction interval.
 
-    Samples are laid on the local clock, so an hour that daylight saving repeats is averaged and one that it skips is
-    a gap. There must be at least one finite value.
+    Samples are laid on the local clock, so an hour that daylight saving repeats is averaged and one that it skips
+    is a gap.
+
+    Parameters
+    ----------
+    times, values : (samples,) arrays
+        The history, in s since 1970 and in any unit. At least one value must be finite.
+    ahead : (steps,) array
+        The rising instants to forecast, after the history.
+    slot : int
+        Their spacing in s, which divides a day.
+    calendar : Calendar
+        The local clock and holidays.
+
+    Returns
+    -------
+    SeriesForecast
+        Arrays of shape (steps,), in the unit of `values`.
     """
     slots = DAY // slot
     known = np.isfinite(values)
@@ -49,7 +66,7 @@ def forecast_series(times: Floats, values: Floats, ahead: Floats, slot: int, cal
     fitted, weights = forecast_rows(demand[:today], weekdays[:today], unusual[:today])
     errors = demand[:today] - fitted
     errors[0] = np.nan  # the first day is its own forecast
-    below, above = band(errors, float(np.abs(values).mean()))
+    below, above = error_quantiles(errors, float(np.abs(values).mean()))
     skill = _skill(demand[:past_days], errors[:past_days])
     demand[past_days] = fitted[-1]
     for end in range(today + 1, len(demand) + 1):  # each further day takes the forecasts before it as fact
@@ -63,7 +80,8 @@ def forecast_series(times: Floats, values: Floats, ahead: Floats, slot: int, cal
 
 
 def _skill(demand: Floats, errors: Floats) -> float:
-    days = np.flatnonzero(np.isfinite(errors).any(axis=1))[-14:]
+    """The skill score: 1 less the ratio of the recent mean absolute error to that of a constant forecast."""
+    days = np.flatnonzero(np.isfinite(errors).any(axis=1))[-_SKILL_DAYS:]
     if len(days) < 2:
         return 0.0
     flat = np.nanmean(np.abs(demand[days] - np.nanmean(demand[days])))

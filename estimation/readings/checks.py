@@ -10,9 +10,10 @@ from domain.readings import PENDING, Reading
 from domain.site import Site
 from domain.site.tags import SensorSection
 from domain.units import unit_name
+from estimation.readings.report_history import ZERO_SHARE
 from estimation.readings.report_timing import LONGEST_INTERVAL, ReportTiming
 from estimation.readings.sensor_limits import SPIKE_WINDOW, SensorLimits, sensor_limits
-from estimation.state.estimate import Estimate, SensorFit
+from estimation.sensor_fit import FittedSensors, SensorFit
 from hydraulics.network import Network
 
 REJECTED = "reading-rejected"
@@ -25,6 +26,11 @@ _OVERDUE = 2.5  # intervals, so that one lost report raises nothing
 _FIRST_WAIT = 2 * LONGEST_INTERVAL - 1  # s; the same for a tag whose interval is not known yet
 _NOISY = 0.25  # a sensor that jitters this much cannot truly repeat itself for long
 _STEPS_AT_REST = 8  # the model may be wrong about a full tank or a still pipe, so there it must expect this much
+_NOISE_GAIN = 0.05  # of the running mean of a sensor's changes
+_NOISE_MARGIN = 5  # times that mean is no jump
+_HISTORY_GAIN = 0.1  # of the running means of reversals and of holding times
+_REVERSALS_PER_STEP = 50  # changes under a step over this are too small to count as reversals
+_STEP_SHARE = 0.05  # of the largest flow or power seen: the least change that is more than noise
 
 
 class ReadingChecker:
@@ -37,35 +43,52 @@ class ReadingChecker:
     def __init__(self, site: Site, network: Network | None, rejected: Iterable[str] = ()) -> None:
         limits = sensor_limits(site, network)
         self.timing = ReportTiming(site, limits)
-        self._watches = {sensor.tag: _SensorCheck(sensor, limits[sensor.tag], self.timing) for sensor in site.sensors}
-        for tag in self._watches.keys() & set(rejected):
-            self._watches[tag].alarmed = True
+        self._checks = {sensor.tag: _SensorCheck(sensor, limits[sensor.tag], self.timing) for sensor in site.sensors}
+        for tag in self._checks.keys() & set(rejected):
+            self._checks[tag].alarmed = True
         self._polled: float | None = None
         self._seen = 0.0
         self._tick = 0.0  # the clock's last advance
         self._estimated: float | None = None
 
     def check(
-        self, readings: Iterable[Reading], now: float, estimate: Estimate | None = None
+        self, readings: Iterable[Reading], now: float, estimate: FittedSensors | None = None
     ) -> tuple[tuple[Reading, ...], tuple[Event, ...]]:
-        """`now` and the readings' times are on the site's clock. The latest `estimate` says what should be moving."""
+        """Validate and date the readings of one poll.
+
+        Parameters
+        ----------
+        readings : iterable of Reading
+            As polled, with times on the site's clock.
+        now : float
+            The time of the poll on that clock, in s.
+        estimate : Estimate, optional
+            The latest state estimate, which says what should be moving.
+
+        Returns
+        -------
+        readings : tuple of Reading
+            In the same order, with `time` inferred, and `fault` set on those that must not be used.
+        events : tuple of Event
+            The alarms that this poll raises or clears.
+        """
         if self._polled is not None and now < self._polled:
-            for watch in self._watches.values():
-                watch.rewind(self._polled - now)
+            for check in self._checks.values():
+                check.rewind(self._polled - now)
         if now != self._polled:
             # Ages count up to the poll before, so that a clock that has just leapt makes nothing stale.
             self._seen = now if self._polled is None else min(self._polled, now)
             self._polled, self._tick = now, now - self._seen or self._tick
         if estimate and estimate.state.time != self._estimated:
             self._estimated = estimate.state.time
-            for tag in self._watches.keys() & estimate.sensors.keys():
-                self._watches[tag].expect(estimate.sensors[tag], estimate.since, estimate.state.time)
+            for tag in self._checks.keys() & estimate.sensors.keys():
+                self._checks[tag].expect(estimate.sensors[tag], estimate.since, estimate.state.time)
         checked: list[Reading] = []
         events: list[Event] = []
         polled = list(readings)
         for reading, timed in zip(polled, self.timing.retime(polled, now), strict=True):
-            if found := self._watches.get(reading.tag):
-                fault = found.judge(reading, now, self._seen, self._tick, events)
+            if found := self._checks.get(reading.tag):
+                fault = found.validate(reading, now, self._seen, self._tick, events)
             else:
                 fault = _status_fault(reading)
             checked.append(timed if fault == timed.fault else replace(timed, fault=fault))
@@ -86,10 +109,10 @@ class _SensorCheck:
         self._good_run = 0
         self._value = self._stamp = nan  # the last number read, good or not
         self._changed = -inf  # when it took that value
-        self._last_change = self._jitter = 0.0  # and the share of recent changes that reversed the one before
+        self._last_change = self._reversal_rate = 0.0  # and the share of recent changes that reversed the one before
         self._last_hold = self._usual_hold = 0.0  # s for which it showed the value before, and those before that
         self._read = self._other_read = -inf  # when it last gave a number, and when another than the present one
-        self._slack = 0.0  # several times the usual change from one good reading to the next
+        self._noise_margin = 0.0  # several times the usual change from one good reading to the next
         self._restamps = 0
         self._stamps_every_scan = False
         self._good, self._good_time = nan, -inf  # the last number that passed
@@ -100,12 +123,12 @@ class _SensorCheck:
         self._modelled: float | None = None
         self._expected_rate = 0.0
         self._expected = self._expected_most = 0.0  # by how much it should have moved since it last did
-        self._astray: float | None = None  # since when the model has had it beyond any deadband
+        self._outside_since: float | None = None  # since when the model has had it beyond any deadband
 
     def rewind(self, seconds: float) -> None:
         self._changed -= seconds
         self._good_time -= seconds
-        self._astray = None
+        self._outside_since = None
         self._read = self._other_read = -inf
 
     def expect(self, fit: SensorFit, start: float, end: float) -> None:
@@ -117,46 +140,53 @@ class _SensorCheck:
             band = self._reports.possible_deadband
             near = abs(self._value - fit.modelled) <= band + 2 * self._step
             near &= self._quantity != "level" or abs(self._expected) <= band + self._step / 2
-            self._astray = None if near else end if self._astray is None else self._astray
+            if near:
+                self._outside_since = None
+            elif self._outside_since is None:
+                self._outside_since = end
 
-    def judge(self, reading: Reading, now: float, seen: float, tick: float, events: list[Event]) -> str | None:
+    def validate(self, reading: Reading, now: float, seen: float, tick: float, events: list[Event]) -> str | None:
         fault = _status_fault(reading)
         if fault == PENDING:
             return fault
         if fault is None:
-            self._follow(reading, now)
+            self._record(reading, now)
             fault = self._range_fault() or self._age_fault(seen) or self._jump_fault(now, tick)
             fault = fault or self._frozen_fault(seen)
         if fault is None and self._is_jump(now):
             self._held = reading.value
             return UNCONFIRMED
         if fault is None and self._held is not None and self._is_near(self._good):
-            self._raise(f"a spike to {self._show(self._held)}", now, events)
+            self._raise(f"a spike to {self._format(self._held)}", now, events)
         self._held = None
         if fault:
             self._raise(fault, now, events)
             return fault
         spaced = now - self._good_time > SPIKE_WINDOW and self._good_run > 0
         if self._good_run:
-            self._slack += 0.05 * (5 * abs(reading.value - self._good) - self._slack)
+            self._noise_margin += _NOISE_GAIN * (_NOISE_MARGIN * abs(reading.value - self._good) - self._noise_margin)
         self._good, self._good_time, self._good_age = reading.value, now, now - reading.time
         self._largest = max(self._largest, abs(reading.value))
         self._good_run += 1
         if self.alarmed and (self._good_run >= _CONFIRMING or spaced):
             self.alarmed = False
-            events.append(self._event(now, f"reads {self._show(reading.value)} and is in use again", clears=True))
+            events.append(self._event(now, f"reads {self._format(reading.value)} and is in use again", clears=True))
         return None
 
-    def _follow(self, reading: Reading, now: float) -> None:
+    def _record(self, reading: Reading, now: float) -> None:
         if reading.value != self._value:
             change = reading.value - self._value
-            reversal = change * self._last_change < -((self._limits.step / 50) ** 2)
-            self._last_change, self._jitter = change, self._jitter + 0.1 * (reversal - self._jitter)
-            self._usual_hold += 0.1 * (min(now - self._changed, HOUR) - self._usual_hold)
+            least_change = self._limits.step / _REVERSALS_PER_STEP
+            reversal = 1.0 if change * self._last_change < -(least_change**2) else 0.0
+            self._last_change, self._reversal_rate = (
+                change,
+                self._reversal_rate + _HISTORY_GAIN * (reversal - self._reversal_rate),
+            )
+            self._usual_hold += _HISTORY_GAIN * (min(now - self._changed, HOUR) - self._usual_hold)
             self._last_hold, self._other_read = self._read - self._changed if self._read > -inf else 0.0, self._read
             self._changed, self._restamps = now, 0
             self._expected = self._expected_most = 0.0
-            self._astray = None
+            self._outside_since = None
         else:
             self._restamps = self._restamps + 1 if reading.time != self._stamp else 0
             self._stamps_every_scan |= self._restamps >= _RESTAMPS
@@ -166,7 +196,7 @@ class _SensorCheck:
         low, high = self._limits.low, self._limits.high
         if low <= self._value <= high:
             return None
-        return f"{self._show(self._value)} is outside {self._show(low)} to {self._show(high)}"
+        return f"{self._format(self._value)} is outside {self._format(low)} to {self._format(high)}"
 
     def _age_fault(self, seen: float) -> str | None:
         age = seen - self._stamp
@@ -187,11 +217,14 @@ class _SensorCheck:
         # Time would excuse any jump in the end, so a value that stays where it landed needs the model's support.
         stuck = self._jumped_to is not None and self._is_near(self._jumped_to) and not self._fits_model
         # Telemetry may refresh less often than it is polled, and a value may come a tick before its clock.
-        seconds = now - self._good_time + self._unrefreshed + tick
-        if stuck or abs(self._value - self._good) > self._limits.max_rate * seconds + 2 * self._step + self._slack:
+        seconds = now - self._good_time + self._last_good_age + tick
+        if (
+            stuck
+            or abs(self._value - self._good) > self._limits.max_rate * seconds + 2 * self._step + self._noise_margin
+        ):
             if not stuck:
                 self._jumped_to = self._value
-            return f"it jumped from {self._show(self._good)} to {self._show(self._value)}, faster than is possible"
+            return f"it jumped from {self._format(self._good)} to {self._format(self._value)}, faster than is possible"
         self._jumped_to = None
         return None
 
@@ -206,18 +239,19 @@ class _SensorCheck:
         else:
             should_have_moved = self._is_too_quiet(steady) or self._expected_most > self._step
             frozen = self._limits.frozen_by_time or (should_have_moved and not self._may_be_in_deadband(seen))
-        return f"frozen at {self._show(self._value)} for {steady / 60:.0f} min" if frozen else None
+        return f"frozen at {self._format(self._value)} for {steady / 60:.0f} min" if frozen else None
 
     def _is_too_quiet(self, steady: float) -> bool:
         usual = max(self._usual_hold, self._reports.interval or 0.0)
-        return self._jitter > _NOISY and steady > (4 if self._reports.punctual else 8) * usual
+        return self._reversal_rate > _NOISY and steady > (4 if self._reports.punctual else 8) * usual
 
     def _is_jump(self, now: float) -> bool:
         """Whether this is the first reading after a leap, which may yet prove to be a spike."""
         limits = self._limits
         if self._held is not None or now - self._good_time > limits.spike_window:
             return False
-        learned = max(self._slack, self._largest / 2 * (self._quantity == "flow")) if self._sensor.spike is None else 0
+        flow_spike = self._largest / 2 if self._quantity == "flow" else 0.0
+        learned = max(self._noise_margin, flow_spike) if self._sensor.spike is None else 0
         if abs(self._value - self._good) <= max(limits.spike, learned):
             return False
         # The next poll of a slow tag shows the same report, which confirms nothing.
@@ -240,7 +274,7 @@ class _SensorCheck:
             return False
         if self._timing.interval(self._sensor.tag) is None:
             wait = LONGEST_INTERVAL
-        return self._astray is None or seen - self._astray < max(wait, _SLOWEST_REFRESH)
+        return self._outside_since is None or seen - self._outside_since < max(wait, _SLOWEST_REFRESH)
 
     @property
     def _max_age(self) -> float:
@@ -249,7 +283,7 @@ class _SensorCheck:
         return max(self._limits.max_age, self._overdue_after(may_be_slow=True))
 
     @property
-    def _unrefreshed(self) -> float:
+    def _last_good_age(self) -> float:
         """How old the last good value may have been when it was last read."""
         reports, held = self._reports, min(self._last_hold, _SLOWEST_REFRESH)
         if reports.kind == "instant" and not reports.true_stamps:
@@ -265,12 +299,12 @@ class _SensorCheck:
         if self._quantity == "level":
             return not self._limits.empty < self._value < self._limits.full
         if self._quantity in ("flow", "power"):
-            return abs(self._value) <= max(self._limits.step / 2, 0.01 * self._largest)
+            return abs(self._value) <= max(self._limits.step / 2, ZERO_SHARE * self._largest)
         return self._quantity != "pressure"
 
     @property
     def _step(self) -> float:
-        by_size = 0.05 * self._largest if self._quantity in ("flow", "power") else 0.0
+        by_size = _STEP_SHARE * self._largest if self._quantity in ("flow", "power") else 0.0
         return max(self._limits.step, by_size)
 
     @property
@@ -292,5 +326,5 @@ class _SensorCheck:
         details = {"element": sensor.element, "quantity": sensor.quantity}
         return Event(now, REJECTED, message, "info" if clears else "alarm", sensor.tag, clears, details)
 
-    def _show(self, value: float) -> str:
+    def _format(self, value: float) -> str:
         return f"{value / self._sensor.unit_size:.4g} {unit_name(self._quantity, self._sensor.unit)}".rstrip()

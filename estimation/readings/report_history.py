@@ -1,7 +1,7 @@
 """How one tag has reported lately: when its value and its stamp changed, and by how much."""
 
 from collections import deque
-from math import inf, nan
+from math import inf, isnan, nan
 from statistics import fmean, median_low
 from typing import Literal
 
@@ -9,11 +9,14 @@ Kind = Literal["unknown", "instant", "periodic", "on-change"]
 
 _KEPT = 12  # reports
 _OLD_STAMP = 60.0  # s; a gateway that stamps afresh does so more often than this
-_SURE = 3  # polls in a row that are no coincidence
+_CONFIRMING_POLLS = 3  # polls in a row that are no coincidence
 _INSTANT_AGAIN = 6  # changes at polls in a row, after which earlier holds are forgotten
 _LONG = 1.5  # times the usual gap: a report was lost, or had nothing to say
 _NO_DEADBAND, _WIDEST_DEADBAND = 0.002, 0.05  # of the largest value
 _AT_DEADBAND = 1.7  # times the least step; after a lost report, a step is twice the usual one
+ZERO_SHARE = 0.01  # of the largest flow or power seen, under which it counts as zero
+_JITTER = 0.1  # of the interval, by which the gaps of a regular tag may differ from it
+_UNEQUAL_STEPS = 1.05  # the ratio of the largest step to the least, above which they differ
 
 
 class ReportHistory:
@@ -48,7 +51,7 @@ class ReportHistory:
     def observe(self, value: float, stamp: float, now: float) -> bool:
         """True if the value has changed."""
         changed = value != self.value
-        if self.read != self.read:
+        if isnan(self.read):
             self.first_read, self.reported, changed = now, stamp, False
             self.true_stamps |= now - stamp > _OLD_STAMP
             self._take(value)
@@ -61,7 +64,7 @@ class ReportHistory:
         elif now != self.read:
             self._hold()
             self._restamp_run = 0
-            if now - stamp > _OLD_STAMP and self.restamps < _SURE and not self.true_stamps:
+            if now - stamp > _OLD_STAMP and self.restamps < _CONFIRMING_POLLS and not self.true_stamps:
                 self.true_stamps, self.restamped, self.reported = True, False, stamp
         self.stamp, self.read = stamp, now
         return changed
@@ -87,7 +90,7 @@ class ReportHistory:
         least, most = min(steps, default=0.0), max(steps, default=inf)
         waits = [step for gap, step in self.gaps if gap > _LONG * min(gaps) + tick]
         # A deadband shows as long waits that end in the least step. It holds until a smaller step refutes it.
-        banded = len(waits) >= _SURE and 0 < median_low(waits) < _AT_DEADBAND * least
+        banded = len(waits) >= _CONFIRMING_POLLS and 0 < median_low(waits) < _AT_DEADBAND * least
         if len(steps) == len(gaps) and (banded or (self.deadband and least > self.deadband / _AT_DEADBAND)):
             self.deadband = least if banded else min(least, self.deadband or inf)
             self.interval = min(*gaps, self.interval or inf) if self.kind == "on-change" else min(gaps)
@@ -96,8 +99,8 @@ class ReportHistory:
         on_time = [gap for gap in gaps if gap < _LONG * usual + tick]
         self.kind, self.interval, self.deadband = "periodic", fmean(on_time), None
         self.lost = len(gaps) - len(on_time)
-        agreeing = sum(abs(gap - self.interval) <= 0.1 * self.interval + tick for gap in gaps)
-        self.regular = agreeing >= max(2, len(gaps) / 2) and most > 1.05 * least
+        agreeing = sum(abs(gap - self.interval) <= _JITTER * self.interval + tick for gap in gaps)
+        self.regular = agreeing >= max(2, len(gaps) / 2) and most > _UNEQUAL_STEPS * least
         self.punctual = self._finest < _NO_DEADBAND * self._largest or (self.true_stamps and self.repeats)
 
     def _take(self, value: float) -> None:
@@ -105,7 +108,7 @@ class ReportHistory:
         if size > self._largest:
             self._largest = size
         low, high = self._rest
-        self.resting = not low < value < high or (self._rests_at_zero and size <= 0.01 * self._largest)
+        self.resting = not low < value < high or (self._rests_at_zero and size <= ZERO_SHARE * self._largest)
 
     def _change(self, value: float, stamp: float, tick: float) -> None:
         self.streak, self._changes = 0 if self.held else self.streak + 1, self._changes + 1
@@ -118,7 +121,7 @@ class ReportHistory:
             self._finest = min(self._finest, abs(value - self.value))
             if self.held:
                 self.restamped = self.restamps > 0 and not self.true_stamps
-            if self.resting and self.interval and stamp - self.reported > _SURE * self.interval:
+            if self.resting and self.interval and stamp - self.reported > _CONFIRMING_POLLS * self.interval:
                 self.repeats = False
             elif self.held or self.kind != "instant":
                 self._gap(stamp, abs(value - self.value), 0.0 if self.true_stamps else tick)
@@ -127,17 +130,22 @@ class ReportHistory:
 
     def _restamp(self, stamp: float) -> None:
         self.restamps, self._restamp_run, self.repeats = self.restamps + 1, self._restamp_run + 1, True
-        if self._restamp_run >= _SURE:
+        if self._restamp_run >= _CONFIRMING_POLLS:
             self.true_stamps = False
         if self.true_stamps:
             self._gap(stamp, 0.0, 0.0)
-            self.reported, self.held, self.restamps, self._timed = stamp, False, min(self.restamps, _SURE - 1), True
+            self.reported, self.held, self.restamps, self._timed = (
+                stamp,
+                False,
+                min(self.restamps, _CONFIRMING_POLLS - 1),
+                True,
+            )
         else:
             self._hold()
             self.restamped |= not self.resting and self.kind != "instant"
 
     def _hold(self) -> None:
-        if self.kind == "instant" and 0 < self.streak == self._changes < _SURE and not self.resting:
+        if self.kind == "instant" and 0 < self.streak == self._changes < _CONFIRMING_POLLS and not self.resting:
             self.kind, self.interval = "unknown", None  # a report fell between the first polls
         self.held = True
 

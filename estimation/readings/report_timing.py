@@ -18,9 +18,10 @@ LONGEST_INTERVAL = HOUR  # assumed of a tag while nothing shows better
 _LEARNING = 2 * LONGEST_INTERVAL  # s of silence after which a value is a constant one, and no sign of slow reports
 _FIRST_POLLS = 3
 _MOST_COMPANIONS = 4
-_RARE = 0.005  # the chance of so many lost reports in a row that they need not be allowed for
+_NEGLIGIBLE_CHANCE = 0.005  # the chance of so many lost reports in a row that they need not be allowed for
 _MOST_LOST = 3
 _FLAGS = ("true_stamps", "restamped", "repeats", "regular", "punctual")
+_AS_SLOW = 0.9  # of an interval: a tag with a longer one than this is as slow
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class ReportTiming:
                 if history.observe(reading.value, reading.time, now) and history.kind != "instant":
                     self._changed.append((history, rested))
         if 1 < self._polls <= _FIRST_POLLS:
-            self._survey(now)
+            self._summarise_site(now)
         return [self._timed(reading, history, now) if history else reading for reading, history in pairs]
 
     def describe(self, tag: str) -> Reporting:
@@ -156,10 +157,10 @@ class ReportTiming:
         if history.resting or history.deadband or given == 0:
             # Had it changed, a report would have said so by now.
             newest = stamp if history.repeats else now
-            silent = min(self._last_chance(history, interval, now), newest)
+            silent = min(self._surely_reported(history, interval, now), newest)
             if silent > earliest:
                 time, until = silent, newest
-                deadband = history.deadband or 0.0 if silent > latest else 0.0
+                deadband = (history.deadband or 0.0) if silent > latest else 0.0
         if time == stamp and not deadband:
             return reading
         last = self._inferred.get(reading.tag)
@@ -184,7 +185,7 @@ class ReportTiming:
             return stamp, stamp
         return min(max(history.before, reported - (interval or inf)), reported), reported
 
-    def _last_chance(self, history: ReportHistory, interval: float | None, now: float) -> float:
+    def _surely_reported(self, history: ReportHistory, interval: float | None, now: float) -> float:
         """The time after which the tag's outstation must have reported."""
         if interval == 0:
             return now
@@ -193,7 +194,7 @@ class ReportTiming:
         tick = min(self._tick, interval)  # polls tell neither an interval nor two outstations apart more finely
         time = now - interval - lost - (0.0 if history.true_stamps else tick)
         for other in self._companions.get(history, ()):
-            if other.before is not None and (other.interval or 0.0) > 0.9 * interval:
+            if other.before is not None and (other.interval or 0.0) > _AS_SLOW * interval:
                 heard = self._report(other, other.interval)[0]
                 if other.element == history.element and not other.resting:
                     return heard
@@ -204,7 +205,7 @@ class ReportTiming:
         if self._polled is not None and now < self._polled:
             self.rewind(self._polled - now + 1e-3)
         self._match_companions()
-        self._survey(now if self._polled is None else self._polled)
+        self._summarise_site(now if self._polled is None else self._polled)
         self._tick = 0.0 if self._polled is None else now - self._polled
         self._polled, self._polls = now, self._polls + 1
 
@@ -214,7 +215,7 @@ class ReportTiming:
         seldom = [history for history, rested in changed if rested or history.resting or history.deadband]
         regular = frozenset(history for history, _ in changed if history.kind == "periodic") if seldom else frozenset()
         ranked = sorted(regular, key=lambda other: (-round(other.interval or 0.0), other.element))
-        slowest = [other for other in ranked if (other.interval or 0.0) > 0.9 * (self.slowest or inf)]
+        slowest = [other for other in ranked if (other.interval or 0.0) > _AS_SLOW * (self.slowest or inf)]
         matches: dict[frozenset[ReportHistory], tuple[frozenset[ReportHistory], list[ReportHistory]]] = {}
         for history in seldom:
             earlier = self._coinciding.get(history, frozenset())
@@ -226,7 +227,7 @@ class ReportTiming:
             found = dict.fromkeys([*own, *likely[:_MOST_COMPANIONS]])
             self._companions[history] = [other for other in found if other is not history]
 
-    def _survey(self, now: float) -> None:
+    def _summarise_site(self, now: float) -> None:
         """What the analogue tags say of the site as a whole."""
         instant = silent = lost = reports = 0
         periodic, on_change, self.any_restamped = [], [], False
@@ -244,7 +245,8 @@ class ReportTiming:
                 instant += 1
             self.any_restamped |= each.restamped and each.before is not None
         known = instant + len(periodic) + len(on_change)
-        if not known or silent > max(self._polls > _FIRST_POLLS, known / 3):
+        excused = 1 if self._polls > _FIRST_POLLS else 0
+        if not known or silent > max(excused, known / 3):
             self.slowest = None
         else:
             # Among instant tags, one that steps now and then proves nothing until it does so regularly.
@@ -254,7 +256,7 @@ class ReportTiming:
         if self.slowest is not None:
             self.slowest = max([self.slowest, *self._given.values()])
         share = lost / reports if reports else 0.0
-        self.lost_in_a_row = sum(share**count > _RARE for count in range(1, _MOST_LOST + 1))
+        self.lost_in_a_row = sum(share**count > _NEGLIGIBLE_CHANCE for count in range(1, _MOST_LOST + 1))
 
 
 def _rounded(number: float | None) -> float | None:

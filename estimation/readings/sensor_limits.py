@@ -26,6 +26,13 @@ _RANGES = {
 }
 # The least change that counts as one, and the default spike. A level's and a flow's also grow with its size.
 _STEPS = {"level": (0.05, 0.5), "pressure": (1.5, 15.0), "flow": (0.001, 0.01), "power": (1.0, inf)}
+_LEVEL_STEP = 0.04  # of the full level
+_LEVEL_SPIKE = 0.15  # of the full level
+_OVER_RANGE = 1.15  # times the full level, and the margin below, is the highest valid one
+_OVER_RANGE_MARGIN = 0.3  # m
+_NEARLY_EMPTY = 0.02  # of the full level, above the minimum
+_NEARLY_FULL = 0.98  # of the full level
+_STEP_SDS = 4  # standard deviations of a sensor's given noise in one step
 
 
 @dataclass(frozen=True)
@@ -55,7 +62,9 @@ def sensor_limits(site: Site, network: Network | None) -> dict[str, SensorLimits
 
 
 def fastest_rises(network: Network) -> Floats:
-    """m/s that no tank's level can outrun, with its mains or the whole network flowing at their utmost."""
+    """Bound the rate of each tank's level, in m/s and of shape (tanks,), by the capacity of its mains or the
+    network.
+    """
     rises, throughput = [], _throughput(network)
     for tank in network.tanks:
         mains = (network.link_ends == tank.node).any(axis=1)
@@ -83,8 +92,9 @@ def _limits(
             tank, rate = tanks[sensor.element]
             empty, full = tank.min_level, tank.max_level
         if full < inf:
-            step, spike, high = max(step, 0.04 * full), max(spike, 0.15 * full), 1.15 * full + 0.3
-            empty, full = empty + 0.02 * full, 0.98 * full
+            step, spike = max(step, _LEVEL_STEP * full), max(spike, _LEVEL_SPIKE * full)
+            high = _OVER_RANGE * full + _OVER_RANGE_MARGIN
+            empty, full = empty + _NEARLY_EMPTY * full, _NEARLY_FULL * full
     elif sensor.quantity == "flow" and network and sensor.element in network.link_index:
         high = 2 * _capacity(network.diameters[[network.link_index[sensor.element]]]) + 10 * throughput
         low = -high
@@ -101,7 +111,7 @@ def _limits(
         frozen_after=frozen_after or inf,
         frozen_after_given=sensor.frozen_after is not None or "frozen_after" in site.estimation.model_fields_set,
         frozen_by_time=sensor.frozen_after is not None or (sensor.quantity == "level" and network is None),
-        step=step if sensor.noise is None else 4 * sensor.noise * sensor.unit_size,
+        step=step if sensor.noise is None else _STEP_SDS * sensor.noise * sensor.unit_size,
         empty=empty,
         full=full,
     )

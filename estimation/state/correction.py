@@ -1,4 +1,4 @@
-"""Correcting the prior with one set of readings: Gauss-Newton over EPANET's snapshots."""
+"""The Kalman measurement update, iterated by Gauss-Newton over EPANET's snapshots."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -11,52 +11,60 @@ from domain.actuator import Setting
 from domain.arrays import Bools, Floats
 from domain.state import State
 from estimation.state.late_readings import LateReadings
-from estimation.state.least_squares import LeastSquaresFit, Surprises, fit_readings
-from estimation.state.measurement_model import Linearised, MeasurementModel
+from estimation.state.least_squares import LeastSquaresFit, OutlierHypotheses, fit_readings
+from estimation.state.measurement_model import AT_FULL, LinearisedMeasurements, MeasurementModel
 from estimation.state.prediction import Prior
 from estimation.state.sensor_weights import SensorWeights
 from hydraulics.replay import CUT_OFF_PRESSURE
 
-_MOST_PASSES, _MOST_FLIPS = 6, 10
-_NEAR = 0.04  # of a tank's height: within this, slopes hold, and a noisy level may be full
-_CUT_OFF_MISFIT = 20.0  # of a pressure that the model cannot give, having no source for its node
-_BRISK = 0.3  # of the fastest rise that is possible at all
-_BETTER = 4.0  # a misfit that is lower by this is not so by chance
-_FACTOR_JUMP, _WEAR_JUMP = 0.5, 0.05
+_MAX_ITERATIONS, _MAX_MODE_TRIALS = 6, 10
+_NEAR_LEVEL = 0.04  # of a tank's height: within this the Jacobian holds, and a noisy level may be full
+_CUT_OFF_COST = 20.0  # of a pressure that the model cannot give, having no source for its node
+_LIKELY_RISE = 0.3  # of the fastest rise that is possible at all
+_SIGNIFICANT_COST = 4.0  # a cost that is lower by this is not so by chance
+_FACTOR_JUMP, _WEAR_JUMP = 0.5, 0.05  # the standard deviations of sudden changes
+_JUST_BELOW_FULL = 0.005  # m
+_LEVEL_TOLERANCE = 0.01  # m, added to the share of the height in the test of convergence
+_FACTOR_TOLERANCE = 0.05  # a factor that moves by less has converged
+_GATE_MARGIN = 0.06  # of a tank's height, added to the gate on a gauge's innovation
+_GATE_SDS = 3  # the gate, in standard deviations of the prior level
+_READS_FULL = 0.97  # of a tank's height
+_LIKELY_RISE_TO_FULL = 0.15  # of a tank's height: the most, for a gauge that reads full
+_GAUGE_LOG_ODDS = 3.0  # for or against the failure of a gauge outside the gate
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """From `foreseen` on, arrays have an entry for each sensor, with NaN where it has none to give."""
+    """The posterior. From `predicted` on, arrays have an entry for each sensor, with NaN where it has none to give."""
 
     unknowns: Floats
     covariance: Floats
-    linear: Linearised
+    linear: LinearisedMeasurements
     settings: Mapping[str, Setting]
-    foreseen: Floats  # by the prior
+    predicted: Floats  # by the prior
     modelled: Floats
     residuals: Floats
     normalised: Floats
-    explained: Floats  # the variance of the modelled value, for sensors that the fit relied on
+    fitted_variances: Floats  # the variance of the modelled value, for sensors that the fit relied on
     suspects: Bools
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial:
-    linear: Linearised
+class _CandidateFit:
+    linear: LinearisedMeasurements
     settings: Mapping[str, Setting]
     fit: LeastSquaresFit
     used: Bools  # the sensors that `fit` covers
-    misfit: float
-    then: Floats  # what late sensors are modelled to have read
+    cost: float
+    late_fitted: Floats  # what late sensors are modelled to have read
 
     def or_better(self, other: Self) -> Self:
-        return other if other.misfit < self.misfit - _BETTER else self
+        return other if other.cost < self.cost - _SIGNIFICANT_COST else self
 
 
 def correct(
     model: MeasurementModel,
-    trust: SensorWeights,
+    weights: SensorWeights,
     now: State,
     prior: Prior,
     values: Floats,
@@ -64,51 +72,79 @@ def correct(
     late: LateReadings,
     seconds: Floats,
 ) -> Correction:
-    """`seconds` is the time since each sensor's last reading."""
-    levels_now = values.copy()
-    carried = late.rows & trust.gauges
-    levels_now[carried] += prior.unknowns[trust.tanks[carried]] - late.foreseen[carried]
-    covariance, further = _with_late(model, prior, late)
-    surprises = _surprises(model, trust, prior, levels_now, seconds)
-    surprises = replace(surprises, jumps=np.pad(surprises.jumps, ((0, further), (0, 0))))
-    usable, variances = trust.fitted & ~np.isnan(values), variances + late.variances
+    """Correct the prior with one set of readings, by nonlinear weighted least squares (Sankar et al. 2015, section
+    4).
 
-    def trial(point: Floats, settings: Mapping[str, Setting]) -> _Trial:
+    The model is not smooth where a tank fills or trips a control. So both sides of each nearby threshold are
+    tried, and the best fit is linearised again until its levels and factors stay near the point of linearisation.
+
+    Parameters
+    ----------
+    model, weights : MeasurementModel, SensorWeights
+        The measurement function, and which sensors are fitted.
+    now : State
+        The time, and the settings that links are known to have.
+    prior : Prior
+        The result of the time update.
+    values, variances : (sensors,) arrays
+        The readings in SI units, with NaN for none, and the variances of their noise.
+    late : LateReadings
+        The measurement equations of the readings that were taken earlier.
+    seconds : (sensors,) array
+        The time since each sensor's last reading, in s.
+
+    Returns
+    -------
+    Correction
+        The posterior mean and covariance, and each sensor's residual.
+    """
+    levels_now = values.copy()
+    late_gauges = late.rows & weights.gauges
+    levels_now[late_gauges] += prior.unknowns[weights.tanks[late_gauges]] - late.predicted[late_gauges]
+    covariance, added = _augmented_covariance(model, prior, late)
+    hypotheses = _outlier_hypotheses(model, weights, prior, levels_now, seconds)
+    hypotheses = replace(hypotheses, jumps=np.pad(hypotheses.jumps, ((0, added), (0, 0))))
+    usable, variances = weights.fitted & ~np.isnan(values), variances + late.variances
+
+    def trial(point: Floats, settings: Mapping[str, Setting]) -> _CandidateFit:
         linear = model.at(now.model_second, point, settings)
         used = usable & (late.rows | (linear.readings > CUT_OFF_PRESSURE))
-        innovations = (values - np.where(late.rows, late.foreseen, linear.readings_at(prior.unknowns)))[used]
-        slopes = np.pad(linear.reading_slopes, ((0, 0), (0, further)))
-        slopes[late.rows] = late.slopes[late.rows, : len(covariance)]
-        here = replace(surprises, sensor_odds=surprises.sensor_odds[used])
-        fit = fit_readings(covariance, slopes[used], innovations, variances[used], here)
-        then = late.foreseen + late.slopes[:, : len(covariance)] @ fit.shift
+        innovations = (values - np.where(late.rows, late.predicted, linear.readings_at(prior.unknowns)))[used]
+        jacobian = np.pad(linear.reading_jacobian, ((0, 0), (0, added)))
+        jacobian[late.rows] = late.jacobian[late.rows, : len(covariance)]
+        here = replace(hypotheses, sensor_log_odds=hypotheses.sensor_log_odds[used])
+        fit = fit_readings(covariance, jacobian[used], innovations, variances[used], here)
+        late_fitted = late.predicted + late.jacobian[:, : len(covariance)] @ fit.shift
         fit = replace(fit, shift=fit.shift[: model.size], covariance=fit.covariance[: model.size, : model.size])
         # To take a tank as full counts against a trial by as much as its level then falls short.
-        short = np.maximum(model.full - (prior.unknowns + fit.shift)[model.levels], 0) * _is_full(model, point)
-        strain = (short**2 / (np.diag(fit.covariance)[model.levels] + 1e-6)).sum()
-        misfit = fit.misfit + strain + _CUT_OFF_MISFIT * (usable & ~used).sum()
-        return _Trial(linear, settings, fit, used, misfit, then)
+        fitted_levels = (prior.unknowns + fit.shift)[model.levels]
+        short = np.where(_is_full(model, point), np.maximum(model.full - fitted_levels, 0), 0.0)
+        shortfall_cost = (short**2 / (np.diag(fit.covariance)[model.levels] + 1e-6)).sum()
+        cost = fit.cost + shortfall_cost + _CUT_OFF_COST * (usable & ~used).sum()
+        return _CandidateFit(linear, settings, fit, used, cost, late_fitted)
 
-    point, read = prior.unknowns.copy(), usable & trust.gauges
-    point[trust.tanks[read]] = levels_now[read]
-    brimming = np.flatnonzero(point[model.levels] > (1 - _NEAR) * model.full)
-    foreseen_full = brimming[_is_full(model, prior.unknowns)[brimming]]
-    point[foreseen_full] = model.full[foreseen_full]
+    point, read = prior.unknowns.copy(), usable & weights.gauges
+    point[weights.tanks[read]] = levels_now[read]
+    near_full = np.flatnonzero(point[model.levels] > (1 - _NEAR_LEVEL) * model.full)
+    predicted_full = near_full[_is_full(model, prior.unknowns)[near_full]]
+    point[predicted_full] = model.full[predicted_full]
     best = trial(point, {**prior.settings, **now.settings})
     # A noisy level cannot tell whether its tank has shut its inlet, or has tripped a control. The flows can.
     point = best.linear.unknowns
-    flips = _MOST_FLIPS if (usable & ~late.rows).any() else 0  # late ones say nothing of that now
-    for tanks in islice(chain(combinations(brimming, 1), combinations(brimming, 2)), flips):
-        if best.misfit <= _BETTER or (len(tanks) > 1 and not best.fit.surprises):
+    flips = _MAX_MODE_TRIALS if (usable & ~late.rows).any() else 0  # late ones say nothing of that now
+    for tanks in islice(chain(combinations(near_full, 1), combinations(near_full, 2)), flips):
+        if best.cost <= _SIGNIFICANT_COST or (len(tanks) > 1 and not best.fit.outliers):
             break
         flipped, which = point.copy(), list(tanks)
-        flipped[which] = model.full[which] - 0.005 * _is_full(model, point)[which]
+        flipped[which] = model.full[which] - np.where(_is_full(model, point)[which], _JUST_BELOW_FULL, 0.0)
         best = best.or_better(trial(flipped, best.settings))
-    for link, setting in islice(_close_calls(model, now, point), flips):
-        if best.misfit > _BETTER and best.settings.get(link) != setting:
+    for link, setting in islice(_nearby_switches(model, now, point), flips):
+        if best.cost > _SIGNIFICANT_COST and best.settings.get(link) != setting:
             best = best.or_better(trial(best.linear.unknowns, {**best.settings, link: setting}))
-    tolerance = np.r_[_NEAR * model.full + 0.01, np.full(len(model.network.zones.names), 0.05)]
-    for _ in range(_MOST_PASSES):
+    tolerance = np.r_[
+        _NEAR_LEVEL * model.full + _LEVEL_TOLERANCE, np.full(len(model.network.zones.names), _FACTOR_TOLERANCE)
+    ]
+    for _ in range(_MAX_ITERATIONS):
         point = model.clip(prior.unknowns + best.fit.shift)
         moved = np.abs(point - best.linear.unknowns)[: len(tolerance)] > tolerance
         if not moved.any():
@@ -116,71 +152,81 @@ def correct(
         stay = np.flatnonzero(~moved[model.levels])  # each on the side of full that has been found for it
         point[stay] = best.linear.unknowns[stay]
         best = trial(point, best.settings)
-    return _conclude(model, prior, values, late.rows, best)
+    return _posterior(model, prior, values, late.rows, best)
 
 
-def _with_late(model: MeasurementModel, prior: Prior, late: LateReadings) -> tuple[Floats, int]:
-    """The prior's covariance with the further unknowns that late readings need, and how many those are."""
+def _augmented_covariance(model: MeasurementModel, prior: Prior, late: LateReadings) -> tuple[Floats, int]:
+    """The prior covariance of the state augmented for late readings, and the number of unknowns added."""
     if not late.rows.any():
         return prior.covariance, 0
     tanks = np.arange(len(model.full))
-    covariance, further = np.pad(prior.covariance, (0, len(tanks))), model.size + tanks
-    covariance[tanks, tanks] += late.unforeseen
-    covariance[further, further] = covariance[tanks, further] = covariance[further, tanks] = late.since_read
+    covariance, added = np.pad(prior.covariance, (0, len(tanks))), model.size + tanks
+    covariance[tanks, tanks] += late.unmodelled_variances
+    covariance[added, added] = covariance[tanks, added] = covariance[added, tanks] = late.noise_since_read
     return covariance, len(tanks)
 
 
 def _is_full(model: MeasurementModel, point: Floats) -> Bools:
-    return point[model.levels] > model.full - 1e-6
+    return point[model.levels] > model.full - AT_FULL
 
 
-def _close_calls(model: MeasurementModel, now: State, point: Floats) -> Iterator[tuple[str, Setting]]:
-    """Each setting of each unseen link that a tank near its switching level controls."""
+def _nearby_switches(model: MeasurementModel, now: State, point: Floats) -> Iterator[tuple[str, Setting]]:
+    """Each setting of each unseen link that is controlled by a tank near its switching level."""
     tanks = {tank.id: number for number, tank in enumerate(model.network.tanks)}
     unseen = [switch for switch in model.network.switches if switch.link not in now.settings]
     close = {
         switch.link
         for switch in unseen
         if switch.tank and switch.level is not None
-        if abs(point[tanks[switch.tank]] - switch.level) < _NEAR * model.full[tanks[switch.tank]]
+        if abs(point[tanks[switch.tank]] - switch.level) < _NEAR_LEVEL * model.full[tanks[switch.tank]]
     }
     return ((switch.link, switch.setting) for switch in unseen if switch.link in close)
 
 
-def _surprises(
-    model: MeasurementModel, trust: SensorWeights, prior: Prior, values: Floats, seconds: Floats
-) -> Surprises:
+def _outlier_hypotheses(
+    model: MeasurementModel, weights: SensorWeights, prior: Prior, values: Floats, seconds: Floats
+) -> OutlierHypotheses:
     """A level, a zone's demand or a pump may have changed suddenly, or a sensor may have failed."""
-    jumps = prior.effects.copy()
+    jumps = prior.transition.copy()
     jumps[:, model.levels] = np.eye(model.size)[:, model.levels] * (model.full - model.empty)
     jumps[:, model.factors] *= _FACTOR_JUMP
     jumps[:, model.wear] *= _WEAR_JUMP
-    # Pressures share the model's errors, so they may overrule only a gauge that has left the level's known course.
+    # Pressures share the model's errors, so they may overrule only a gauge that has left the predicted level.
     # If nothing contradicts it, even that is believed, but for an unlikely rise: trusting that could drain the tank.
-    tanks = trust.tanks[trust.gauges]
-    read, full = values[trust.gauges], model.full[tanks]
-    leap, doubt = read - prior.unknowns[tanks], 3 * np.sqrt(np.diag(prior.covariance)[tanks])
-    odds = np.where(np.abs(leap) > doubt + 0.06 * full, -3.0, -np.inf)
-    likely = 0.06 * full + _BRISK * model.fastest_rises[tanks] * np.maximum(seconds[trust.gauges], 1)
-    odds[leap > doubt + np.where(read > 0.97 * full, np.minimum(likely, 0.15 * full), likely)] = 3.0
-    twinned = np.bincount(tanks[~np.isnan(read)], minlength=len(model.full))[tanks] > 1
-    sensor_odds = np.zeros(len(values))
-    sensor_odds[trust.gauges] = np.where(twinned, np.maximum(odds, -3.0), odds)
-    return Surprises(jumps, sensor_odds)
+    tanks = weights.tanks[weights.gauges]
+    read, full = values[weights.gauges], model.full[tanks]
+    innovations, gate = read - prior.unknowns[tanks], _GATE_SDS * np.sqrt(np.diag(prior.covariance)[tanks])
+    odds = np.where(np.abs(innovations) > gate + _GATE_MARGIN * full, -_GAUGE_LOG_ODDS, -np.inf)
+    likely = _GATE_MARGIN * full + _LIKELY_RISE * model.fastest_rises[tanks] * np.maximum(seconds[weights.gauges], 1)
+    likely = np.where(read > _READS_FULL * full, np.minimum(likely, _LIKELY_RISE_TO_FULL * full), likely)
+    odds[innovations > gate + likely] = _GAUGE_LOG_ODDS
+    redundant = np.bincount(tanks[~np.isnan(read)], minlength=len(model.full))[tanks] > 1
+    sensor_log_odds = np.zeros(len(values))
+    sensor_log_odds[weights.gauges] = np.where(redundant, np.maximum(odds, -_GAUGE_LOG_ODDS), odds)
+    return OutlierHypotheses(jumps, sensor_log_odds)
 
 
-def _conclude(model: MeasurementModel, prior: Prior, values: Floats, late: Bools, trial: _Trial) -> Correction:
+def _posterior(model: MeasurementModel, prior: Prior, values: Floats, late: Bools, trial: _CandidateFit) -> Correction:
     linear, fit, used = trial.linear, trial.fit, trial.used
     unknowns = model.clip(prior.unknowns + fit.shift)
     modelled = linear.readings_at(unknowns)
-    normalised, explained = np.full((2, len(values)), np.nan)
+    normalised, fitted_variances = np.full((2, len(values)), np.nan)
     suspects = np.zeros(len(values), bool)
     normalised[used], suspects[used] = fit.normalised, fit.suspects
-    explained[used] = np.where(fit.suspects, np.nan, fit.explained)
+    fitted_variances[used] = np.where(fit.suspects, np.nan, fit.fitted_variances)
     supplied = linear.readings > CUT_OFF_PRESSURE
-    foreseen = np.where(supplied, linear.readings_at(prior.unknowns), 0.0)
-    residuals = np.where(late, values - trial.then, np.where(supplied, values - modelled, np.nan))
+    predicted = np.where(supplied, linear.readings_at(prior.unknowns), 0.0)
+    residuals = np.where(late, values - trial.late_fitted, np.where(supplied, values - modelled, np.nan))
     modelled = np.where(supplied, modelled, 0.0)
     return Correction(
-        unknowns, fit.covariance, linear, trial.settings, foreseen, modelled, residuals, normalised, explained, suspects
+        unknowns,
+        fit.covariance,
+        linear,
+        trial.settings,
+        predicted,
+        modelled,
+        residuals,
+        normalised,
+        fitted_variances,
+        suspects,
     )

@@ -1,4 +1,4 @@
-"""The estimator's answer."""
+"""The state estimate, and the filter's own state between estimates."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -11,22 +11,12 @@ from domain.arrays import Floats
 from domain.events import Event
 from domain.readings import Reading
 from domain.state import State
+from estimation.sensor_fit import SensorFit
 from estimation.state.link_feedback import ObservedSetting
 from estimation.state.past_trajectory import PastTrajectory
-from estimation.state.scan import Used
-from estimation.state.sensor_weights import TrackRecord
+from estimation.state.scan import UsedReadings
+from estimation.state.sensor_weights import ResidualStatistics
 from estimation.state.water_balance import WaterBalance
-
-
-@dataclass(frozen=True)
-class SensorFit:
-    """One sensor beside the model, in SI units."""
-
-    modelled: float
-    residual: float | None = None  # the reading less `modelled`; None without a usable reading
-    normalised: float | None = None  # the residual in its own standard deviations
-    suspect: bool = False  # left out of this estimate, because the other sensors contradict it
-    expected_change: float = 0.0  # since the last estimate, by the model alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +25,13 @@ class FilterState:
 
     unknowns: Floats  # each tank's level, each zone's factor, each pump's lost speed
     covariance: Floats
-    sensors: TrackRecord
+    sensors: ResidualStatistics
     balance: WaterBalance
-    used: Used
-    course: PastTrajectory | None = None  # kept while readings come late
-    sightings: Mapping[str, ObservedSetting] = field(default_factory=dict)  # each link's last
-    gaps_since: Mapping[tuple[str, str], float] = field(default_factory=dict)  # by event kind and subject
-    gaps_raised: frozenset[tuple[str, str]] = frozenset()
+    used: UsedReadings
+    trajectory: PastTrajectory | None = None  # kept while readings come late
+    observations: Mapping[str, ObservedSetting] = field(default_factory=dict)  # each link's last
+    discrepancies_since: Mapping[tuple[str, str], float] = field(default_factory=dict)  # by event kind and subject
+    discrepancies_raised: frozenset[tuple[str, str]] = frozenset()
 
 
 @dataclass(frozen=True, eq=False)

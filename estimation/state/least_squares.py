@@ -1,4 +1,4 @@
-"""Weighted least squares with a prior, which looks for the likeliest cause when the readings do not fit."""
+"""Weighted least squares with a Gaussian prior, and likelihood-ratio tests for outliers and sudden changes."""
 
 from dataclasses import dataclass
 
@@ -6,16 +6,19 @@ import numpy as np
 
 from domain.arrays import Bools, Floats
 
-_EVIDENCE = 6.0  # the log of the odds at which a surprise is believed: about four standard deviations
-_MOST_SURPRISES = 40
+_LOG_RATIO_THRESHOLD = 6.0  # the log likelihood ratio that accepts a hypothesis: about four standard deviations
+_MAX_OUTLIERS = 40
+_LEAST_REDUNDANCY = 1e-9  # the least variance of a residual, as a share of that of its reading
+_LEAST_FAILURE_VARIANCE = 100  # of a failed sensor, in its own noise variances
+_OUTLIER_INFLATION = 1e4  # on the variance of a failure, so that the reading has next to no weight
 
 
 @dataclass(frozen=True, eq=False)
-class Surprises:
-    """What may have happened that the prior does not allow for."""
+class OutlierHypotheses:
+    """The alternatives to the prior that are tested: a jump in the unknowns, or the failure of a sensor."""
 
     jumps: Floats  # (unknowns, causes): one standard deviation of each sudden change
-    sensor_odds: Floats  # the log of the odds that each has failed, against any other cause
+    sensor_log_odds: Floats  # (readings,): the prior log odds that each has failed, against any other cause
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,54 +26,81 @@ class LeastSquaresFit:
     shift: Floats  # of the unknowns, from the prior
     covariance: Floats
     residuals: Floats
-    explained: Floats  # the variance of each fitted value
+    fitted_variances: Floats  # the variance of each fitted value
     normalised: Floats  # each residual in its own standard deviations; a suspect's, as if it had been left out
     suspects: Bools
-    surprises: int  # sudden changes and suspects
-    misfit: float  # for comparing fits of the same readings
+    outliers: int  # how many jumps and failed sensors were accepted
+    cost: float  # the weighted sum of squares, plus a penalty for each of `outliers`
 
 
 def fit_readings(
-    prior: Floats, slopes: Floats, innovations: Floats, variances: Floats, surprises: Surprises
+    prior: Floats, jacobian: Floats, innovations: Floats, variances: Floats, hypotheses: OutlierHypotheses
 ) -> LeastSquaresFit:
-    """`prior` is the unknowns' covariance, and `innovations` are the readings less what the prior predicts.
+    """Solve the linear weighted least-squares problem with a prior, which is the Kalman measurement update.
 
-    While a sudden change or a failed sensor explains the residuals much better than chance, the best such cause has
-    its variance widened and the fit is repeated. For sensors alone this is the largest normalised residual test.
+    With prior covariance P, Jacobian H, innovations v and diagonal measurement covariance R, the shift d is
+
+        argmin  d' inv(P) d + (v - H d)' inv(R) (v - H d)
+
+    While a jump or a failed sensor passes the likelihood-ratio test, the likeliest has its variance inflated and
+    the fit is repeated. For sensors alone this is the largest normalised residual test.
+
+    Parameters
+    ----------
+    prior : (unknowns, unknowns) array
+        P, in the unknowns' units squared. It may be singular.
+    jacobian : (readings, unknowns) array
+        H, the derivative of each reading by each unknown.
+    innovations : (readings,) array
+        v, the readings less what the prior predicts, in SI units.
+    variances : (readings,) array
+        The diagonal of R.
+    hypotheses : OutlierHypotheses
+        The jumps and sensor failures to test.
+
+    Returns
+    -------
+    LeastSquaresFit
+        The shift d, the posterior covariance, and the residual of each reading.
     """
-    widened = variances.copy()
+    inflated = variances.copy()
     suspects = np.zeros(len(variances), bool)
-    signatures = slopes @ surprises.jumps
-    causes = surprises.jumps.shape[1]
-    tried = np.zeros(causes + len(variances), bool)
+    signatures = jacobian @ hypotheses.jumps
+    jump_count = hypotheses.jumps.shape[1]
+    accepted = np.zeros(jump_count + len(variances), bool)
     while True:
-        weighted = slopes / widened[:, None]
-        covariance = np.linalg.solve(np.eye(len(prior)) + prior @ (slopes.T @ weighted), prior)
+        weighted = jacobian / inflated[:, None]
+        covariance = np.linalg.solve(np.eye(len(prior)) + prior @ (jacobian.T @ weighted), prior)
         covariance = (covariance + covariance.T) / 2
         shift = covariance @ (weighted.T @ innovations)
-        residuals = innovations - slopes @ shift
-        explained = np.maximum(((slopes @ covariance) * slopes).sum(axis=1), 0)
-        spare = np.maximum(widened - explained, 1e-9 * widened)
+        residuals = innovations - jacobian @ shift
+        fitted_variances = np.maximum(((jacobian @ covariance) * jacobian).sum(axis=1), 0)
+        residual_variances = np.maximum(inflated - fitted_variances, _LEAST_REDUNDANCY * inflated)
 
-        # For each cause: how hard the residuals pull towards it, and how well they could tell its size.
+        # For each jump and then each sensor: the score, and the Fisher information on its size.
         absorbed = weighted.T @ signatures
-        pull = np.r_[signatures.T @ (residuals / widened), residuals / widened]
-        known = (signatures**2).T @ (1 / widened) - (absorbed * (covariance @ absorbed)).sum(axis=0)
-        precision = np.maximum(np.r_[known, spare / widened**2], 1e-12)
+        score = np.r_[signatures.T @ (residuals / inflated), residuals / inflated]
+        jump_information = (signatures**2).T @ (1 / inflated) - (absorbed * (covariance @ absorbed)).sum(axis=0)
+        information = np.maximum(np.r_[jump_information, residual_variances / inflated**2], 1e-12)
         # A sensor can fail by any amount, but a jump must be of a likely size.
-        sizes = np.r_[np.ones(causes), np.maximum(100 * variances, (pull / precision)[causes:] ** 2)]
-        evidence = (pull**2 * sizes / (1 + precision * sizes) - np.log1p(precision * sizes)) / 2
-        evidence[tried | (evidence < _EVIDENCE)] = -np.inf
-        evidence[causes:] += surprises.sensor_odds
-        if not np.isfinite(evidence).any() or tried.sum() >= _MOST_SURPRISES:
+        failure_sizes = (score / information)[jump_count:]
+        size_variances = np.r_[np.ones(jump_count), np.maximum(_LEAST_FAILURE_VARIANCE * variances, failure_sizes**2)]
+        log_ratio = (
+            score**2 * size_variances / (1 + information * size_variances) - np.log1p(information * size_variances)
+        ) / 2
+        log_ratio[accepted | (log_ratio < _LOG_RATIO_THRESHOLD)] = -np.inf
+        log_ratio[jump_count:] += hypotheses.sensor_log_odds
+        if not np.isfinite(log_ratio).any() or accepted.sum() >= _MAX_OUTLIERS:
             break
-        best = int(np.argmax(evidence))
-        tried[best] = True
-        if best < causes:
-            prior = prior + np.outer(surprises.jumps[:, best], surprises.jumps[:, best])
+        best = int(np.argmax(log_ratio))
+        accepted[best] = True
+        if best < jump_count:
+            prior = prior + np.outer(hypotheses.jumps[:, best], hypotheses.jumps[:, best])
         else:
-            suspects[best - causes] = True
-            widened[best - causes] += 1e4 * sizes[best]
-    normalised = residuals / np.sqrt(np.where(suspects, variances + explained, spare))
-    misfit = float(innovations @ (residuals / widened)) + 2 * _EVIDENCE * tried.sum()
-    return LeastSquaresFit(shift, covariance, residuals, explained, normalised, suspects, int(tried.sum()), misfit)
+            suspects[best - jump_count] = True
+            inflated[best - jump_count] += _OUTLIER_INFLATION * size_variances[best]
+    normalised = residuals / np.sqrt(np.where(suspects, variances + fitted_variances, residual_variances))
+    cost = float(innovations @ (residuals / inflated)) + 2 * _LOG_RATIO_THRESHOLD * accepted.sum()
+    return LeastSquaresFit(
+        shift, covariance, residuals, fitted_variances, normalised, suspects, int(accepted.sum()), cost
+    )

@@ -13,9 +13,11 @@ from estimation.state.past_trajectory import PastTrajectory
 from estimation.state.scan import Scan
 from hydraulics.network import Network
 
-_TELLING = ("status", "speed", "power", "flow")
-_ONE_REPORT = 5.0  # s
-_DEFIANT = 2  # reports in a row against the file's controls, after which a link is taken not to follow them
+_STATUS_PRECEDENCE = ("status", "speed", "power", "flow")
+_ONE_REPORT = 5.0  # s within which readings belong to one report
+_STOPPED = {"power": 0.2, "speed": 0.05, "status": 0.5}  # at or under these; power is in kW
+_MAX_CONTRADICTIONS = 2  # reports in a row against the file's controls, after which a link is taken not to follow them
+_STOPPED_FLOW = 0.02  # of the largest flow on a pump's curve
 
 
 @dataclass(frozen=True)
@@ -25,11 +27,11 @@ class ObservedSetting:
     setting: Setting
     time: float
     until: float
-    against: int = 0  # reports in a row, up to this one, that showed this setting and not the model's
+    contradictions: int = 0  # reports in a row, up to this one, that showed this setting and not the model's
 
     @property
-    def defiant(self) -> bool:
-        return self.against >= _DEFIANT
+    def ignores_controls(self) -> bool:
+        return self.contradictions >= _MAX_CONTRADICTIONS
 
 
 class LinkSensors:
@@ -44,7 +46,7 @@ class LinkSensors:
             if sensor.link in self._pumps or (sensor.link in self._opened and sensor.quantity == "status"):
                 self._of_link[sensor.element].append(number)
         for numbers in self._of_link.values():
-            numbers.sort(key=lambda number: _TELLING.index(sensors[number].quantity))
+            numbers.sort(key=lambda number: _STATUS_PRECEDENCE.index(sensors[number].quantity))
 
     def shown(self, values: Floats, last: Mapping[str, Setting]) -> dict[str, Setting]:
         """Of pumps, by the values that are not NaN."""
@@ -53,8 +55,8 @@ class LinkSensors:
             k: self._setting(k, numbers, values, last) for k, numbers in read.items() if numbers and k in self._pumps
         }
 
-    def sightings(self, scan: Scan, new: Bools, last: Mapping[str, Setting]) -> dict[str, ObservedSetting]:
-        """By link, from its newest report if that is news. A mean over a span says little of any one moment."""
+    def observations(self, scan: Scan, new: Bools, last: Mapping[str, Setting]) -> dict[str, ObservedSetting]:
+        """By link, from its newest report if that is new. A mean over a span says little of any one moment."""
         found = {}
         for link, numbers in self._of_link.items():
             read = [number for number in numbers if not np.isnan(scan.values[number])]
@@ -65,36 +67,63 @@ class LinkSensors:
                 found[link] = ObservedSetting(setting, float(newest), float(scan.untils[read].min()))
         return found
 
-    def amend(
-        self, link: str, sighting: ObservedSetting, earlier: ObservedSetting | None, course: PastTrajectory
+    def reconcile(
+        self, link: str, observation: ObservedSetting, earlier: ObservedSetting | None, trajectory: PastTrajectory
     ) -> tuple[ObservedSetting, Setpoint | None, float]:
-        """The sighting to remember and, if the course contradicts it, the missing switch with its time's sd."""
-        own = [each for each in course.changeovers if each.link == link]
-        modelled = course.settings_at(sighting.time).get(link, self._network.initial_settings.get(link, OPEN))
-        possible = [modelled, *(each.after for each in own if sighting.time < each.time <= sighting.until)]
-        same = earlier is not None and is_running(earlier.setting) == is_running(sighting.setting)
-        against = earlier.against if earlier and same else 0
-        if any(is_running(setting) == is_running(sighting.setting) for setting in possible):
-            if isinstance(sighting.setting, str) or sighting.setting in possible or link in self._by_level:
-                return replace(sighting, against=against if against >= _DEFIANT else 0), None, 0.0
-            against = -1  # only its speed is new
-        sighting, since = replace(sighting, against=against + 1), earlier.time if earlier else float(course.times[0])
-        moved = [each.time for each in own if since <= each.time <= sighting.time]
+        """Compare a link's observed setting with the modelled trajectory, and infer any switch that the model
+        missed.
+
+        Parameters
+        ----------
+        link : str
+            The link's id.
+        observation, earlier : ObservedSetting
+            Its newest report, and the one before or None.
+        trajectory : PastTrajectory
+            What the model has done.
+
+        Returns
+        -------
+        observation : ObservedSetting
+            The one to remember, with its count of contradictions.
+        switch : Setpoint or None
+            The missing switch, if the trajectory contradicts the report.
+        sd : float
+            The standard deviation of that switch's time, in s.
+        """
+        own = [each for each in trajectory.setting_changes if each.link == link]
+        modelled = trajectory.settings_at(observation.time).get(link, self._network.initial_settings.get(link, OPEN))
+        possible = [modelled, *(each.after for each in own if observation.time < each.time <= observation.until)]
+        same = earlier is not None and is_running(earlier.setting) == is_running(observation.setting)
+        contradictions = earlier.contradictions if earlier and same else 0
+        if any(is_running(setting) == is_running(observation.setting) for setting in possible):
+            if isinstance(observation.setting, str) or observation.setting in possible or link in self._by_level:
+                return (
+                    replace(observation, contradictions=contradictions if contradictions >= _MAX_CONTRADICTIONS else 0),
+                    None,
+                    0.0,
+                )
+            contradictions = -1  # only its speed is new
+        observation, since = (
+            replace(observation, contradictions=contradictions + 1),
+            earlier.time if earlier else float(trajectory.times[0]),
+        )
+        moved = [each.time for each in own if since <= each.time <= observation.time]
         if moved and same:  # the model switched it too soon
-            return sighting, Setpoint(moved[-1], link, sighting.setting), 0.0
-        width = max(sighting.time - max([since, *moved]), 0.0)
+            return observation, Setpoint(moved[-1], link, observation.setting), 0.0
+        width = max(observation.time - max([since, *moved]), 0.0)
         # A modelled level that has yet to trip a control is seldom far behind the true one.
         back = width / (4 if link in self._by_level else 2)
-        return sighting, Setpoint(sighting.time - back, link, sighting.setting), width / 12**0.5
+        return observation, Setpoint(observation.time - back, link, observation.setting), width / 12**0.5
 
     def _setting(self, link: str, numbers: Sequence[int], values: Floats, last: Mapping[str, Setting]) -> Setting:
-        """The first in `_TELLING` says whether it runs."""
+        """The first in `_STATUS_PRECEDENCE` says whether it runs."""
         pump = self._pumps.get(link)
         setting: Setting | None = None
-        least_flow = 0.02 * pump.curve_flows.max(initial=0.01) if pump else 0.0
+        least_flow = _STOPPED_FLOW * pump.curve_flows.max(initial=0.01) if pump else 0.0
         for number in numbers:
             quantity, value = self._sensors[number].quantity, float(values[number])
-            if value <= {"flow": least_flow, "power": 0.2, "speed": 0.05, "status": 0.5}[quantity]:
+            if value <= (least_flow if quantity == "flow" else _STOPPED[quantity]):
                 if setting is None:
                     return CLOSED
             elif quantity == self._kinds.get(link, "speed"):  # what a number means for this pump

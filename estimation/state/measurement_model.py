@@ -15,37 +15,42 @@ from hydraulics.replay import CUT_OFF_PRESSURE
 from hydraulics.sensitivity import Jacobian
 from hydraulics.simulator import Simulator
 
-_ACCURACY = 1e-4
+AT_FULL = 1e-6  # m; a level this near its maximum is a full tank
+_ACCURACY = 1e-4  # EPANET's convergence criterion
+_FACTOR_RANGE = 0.02, 20
+_WEAR_RANGE = -0.3, 0.3  # as a share of a pump's speed
 
 
 @dataclass(frozen=True, eq=False)
-class Linearised:
-    """The network at `unknowns`, with slopes by them."""
+class LinearisedMeasurements:
+    """The network at `unknowns`, with Jacobians that have a column for each unknown."""
 
     unknowns: Floats
     snapshot: Snapshot
-    readings: Floats
-    reading_slopes: Floats
+    readings: Floats  # in SI units, by sensor
+    reading_jacobian: Floats
     inflows: Floats  # m3/s, by tank
-    inflow_slopes: Floats
-    head_slopes: Floats
+    inflow_jacobian: Floats
+    head_jacobian: Floats  # (nodes, unknowns)
 
     def readings_at(self, unknowns: Floats) -> Floats:
-        return self.readings + self.reading_slopes @ (unknowns - self.unknowns)
+        return self.readings + self.reading_jacobian @ (unknowns - self.unknowns)
 
     def inflows_at(self, unknowns: Floats) -> Floats:
-        return self.inflows + self.inflow_slopes @ (unknowns - self.unknowns)
+        return self.inflows + self.inflow_jacobian @ (unknowns - self.unknowns)
 
     def pressures_at(self, unknowns: Floats) -> Floats:
         """NaN where a node has no source."""
         pressures = self.snapshot.pressures
-        return np.where(pressures > CUT_OFF_PRESSURE, pressures + self.head_slopes @ (unknowns - self.unknowns), np.nan)
+        return np.where(
+            pressures > CUT_OFF_PRESSURE, pressures + self.head_jacobian @ (unknowns - self.unknowns), np.nan
+        )
 
 
 class MeasurementModel:
     """A pump that falls short of its curve behaves much like a slower one, so its wear is an unknown loss of speed.
 
-    EPANET solves the network as the file has it, and the losses are added along their slopes.
+    EPANET solves the network as the file has it, and the losses are added to first order.
     """
 
     def __init__(self, network: Network, actuators: Sequence[Actuator], sensors: Sequence[SensorSection]) -> None:
@@ -63,39 +68,61 @@ class MeasurementModel:
         self._by_speed = np.array([pump not in driven for pump in self._pump_ids], bool)
         speeds = {pump: Actuator(pump, "speed") for pump in self._pump_ids}
         self._jacobian = Jacobian(network, list({**speeds, **driven}.values()))
+        # The columns of `Jacobian` are levels, pumps and factors. This puts them in the order of the unknowns.
         self._order = np.r_[:tanks, tanks + pumps : self.size, tanks : tanks + pumps]
         self._rows = np.array([self._row(sensor) for sensor in sensors], int)
 
-    def at(self, model_second: int, unknowns: Floats, settings: Mapping[str, Setting]) -> Linearised:
+    def at(self, model_second: int, unknowns: Floats, settings: Mapping[str, Setting]) -> LinearisedMeasurements:
+        """Solve the hydraulics at one instant, and linearise the sensors' values and the tanks' inflows there.
+
+        Parameters
+        ----------
+        model_second : int
+            The second of the network file's run, which selects its patterns.
+        unknowns : (unknowns,) array
+            Levels in m, demand factors, and wear. They are clipped to their bounds, and wear is set to 0.
+        settings : mapping
+            The setting of each link that is not as the file has it.
+
+        Returns
+        -------
+        LinearisedMeasurements
+            The values and their Jacobians.
+        """
         unknowns = self.clip(unknowns)
         unknowns[self.wear] = 0
         factors = unknowns[self.factors]
         snapshot = self.simulator.snapshot(model_second, unknowns[self.levels], settings, factors)
         speeds = zip(self._pump_ids, snapshot.pump_speeds.tolist(), self._by_speed, strict=True)
-        turning = {**settings, **{pump: speed for pump, speed, by_speed in speeds if by_speed}}
-        slopes = self._jacobian.at(snapshot, turning, self._pump_ids, factors)
-        signs = np.ones(self.size)
-        signs[self.wear] = -snapshot.pump_speeds * self._by_speed  # a drive makes up for wear by itself
-        moving = np.vstack([slopes.heads, slopes.flows, slopes.pump_power, np.zeros(self.size)])
-        return Linearised(
+        with_speeds = {**settings, **{pump: speed for pump, speed, by_speed in speeds if by_speed}}
+        slopes = self._jacobian.at(snapshot, with_speeds, self._pump_ids, factors)
+        column_scales = np.ones(self.size)
+        # A drive that holds a flow or a head makes up for wear by itself.
+        column_scales[self.wear] = np.where(self._by_speed, -snapshot.pump_speeds, 0.0)
+        stacked = np.vstack([slopes.heads, slopes.flows, slopes.pump_power, np.zeros(self.size)])
+        # Statuses and speeds take the last row, which is zero.
+        sensor_rows = stacked[np.minimum(self._rows, len(stacked) - 1)]
+        return LinearisedMeasurements(
             unknowns=unknowns,
             snapshot=snapshot,
             readings=self._readings(snapshot),
-            reading_slopes=moving[np.minimum(self._rows, len(moving) - 1)][:, self._order] * signs,
+            reading_jacobian=sensor_rows[:, self._order] * column_scales,
             inflows=snapshot.outflows[self.network.tank_nodes],
-            inflow_slopes=slopes.tank_inflows[:, self._order] * signs,
-            head_slopes=slopes.heads[:, self._order] * signs,
+            inflow_jacobian=slopes.tank_inflows[:, self._order] * column_scales,
+            head_jacobian=slopes.heads[:, self._order] * column_scales,
         )
 
     def values_at(self, model_second: int, unknowns: Floats, settings: Mapping[str, Setting]) -> tuple[Floats, Floats]:
-        """The sensors' values and the levels' rates in m/s, without slopes or wear."""
+        """The sensors' values and the levels' rates in m/s, without Jacobians or wear."""
         levels = unknowns[self.levels]
         snapshot = self.simulator.snapshot(model_second, levels, settings, unknowns[self.factors])
         return self._readings(snapshot), snapshot.outflows[self.network.tank_nodes] / self.areas(levels)
 
     def clip(self, unknowns: Floats) -> Floats:
         levels = np.clip(unknowns[self.levels], self.empty, self.full)
-        return np.r_[levels, np.clip(unknowns[self.factors], 0.02, 20), np.clip(unknowns[self.wear], -0.3, 0.3)]
+        return np.r_[
+            levels, np.clip(unknowns[self.factors], *_FACTOR_RANGE), np.clip(unknowns[self.wear], *_WEAR_RANGE)
+        ]
 
     def areas(self, levels: Floats) -> Floats:
         return np.array([tank.area(level) for tank, level in zip(self.network.tanks, levels, strict=True)], float)

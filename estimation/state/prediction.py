@@ -1,4 +1,4 @@
-"""Carrying the last estimate forward to now: the prior, and how sure it is."""
+"""The Kalman time update: the prior mean and covariance, from a replay of the interval since the last estimate."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,24 +14,30 @@ from domain.series import Steps
 from domain.state import State
 from estimation.state.estimate import FilterState
 from estimation.state.measurement_model import MeasurementModel
-from estimation.state.past_trajectory import Changeover, PastTrajectory
+from estimation.state.past_trajectory import PastTrajectory, SettingChange
 from hydraulics.replay import Replay
 
-_FACTOR_MEMORY = DAY  # s in which a factor that nothing measures drifts back to its usual value
-_ZONES_ALIKE = 0.3  # the correlation between zones, which share their weather and their calendar
-_WEAR_SD, _WEAR_MEMORY = 0.015, 30 * DAY
+_FACTOR_TIME_CONSTANT = DAY  # s, with which an unmeasured factor reverts to its usual value
+_ZONE_CORRELATION = 0.3  # the correlation between zones, which share their weather and their calendar
+_WEAR_SD, _WEAR_TIME_CONSTANT = 0.015, 30 * DAY  # as a share of a pump's speed; s
 _FLOW_ERROR = 0.04  # of what passes in or out of a tank in an hour
-_GUESSED, _TRIGGERED = 0.4, 0.1  # of the interval: the error in a switch's time, when guessed or found by a control
+# The standard deviation of a switch's time, as a share of the interval, when guessed or found by a control.
+_GUESSED_TIMING_SD, _TRIGGERED_TIMING_SD = 0.4, 0.1
 _MOST_PIECES = 8
+_INITIAL_LEVEL_SD = 0.4  # of a tank's range
+_LEVEL_RANDOM_WALK = 0.002  # of a tank's height: the standard deviation that a level gains in an hour
+_LAG_WEIGHT = 3  # the standard deviation of process noise, per m that an estimate trails its gauge
+_FULL_TOLERANCE = 1e-3  # m
+_FULL_STEPS = 4  # a tank counts as full if it was in any of this many last hydraulic steps
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
     unknowns: Floats
     covariance: Floats
-    effects: Floats  # (unknowns, unknowns): how a change at the start of the interval shows now
+    transition: Floats  # (unknowns, unknowns): the derivative of the unknowns now by those at the start
     settings: Mapping[str, Setting]
-    course: PastTrajectory  # by which it was reached
+    trajectory: PastTrajectory  # by which it was reached
     seconds: int = 0  # since the estimate that it carries forward
 
 
@@ -53,95 +59,141 @@ class Interval:
         return {**self.last.settings, **{point.link: point.setting for point in due}}
 
 
-def first_prior(model: MeasurementModel, known: State, time: float, demand_sd: float) -> Prior:
-    """With nothing to carry forward: whatever `known` has, and otherwise the network file, held loosely."""
+def initial_prior(model: MeasurementModel, known: State, time: float, demand_sd: float) -> Prior:
+    """Give a wide prior, for when there is no estimate to predict from.
+
+    Parameters
+    ----------
+    model : MeasurementModel
+        The network, and the layout of the unknowns.
+    known : State
+        Levels and demand factors to take as the mean. The rest are as in the network file.
+    time : float
+        In s since 1970.
+    demand_sd : float
+        The stationary standard deviation of a demand factor.
+
+    Returns
+    -------
+    Prior
+        Its transition matrix is the identity.
+    """
     network = model.network
     factors = [known.demand_factors.get(zone, 1.0) for zone in network.zones.names]
     unknowns = np.r_[network.tank_levels(known.tank_levels), factors, np.zeros(len(network.pumps))]
-    covariance = _lasting_covariance(model, demand_sd)
-    covariance[model.levels, model.levels] = np.diag((0.4 * (model.full - model.empty)) ** 2 + 1e-6)
+    covariance = _stationary_covariance(model, demand_sd)
+    covariance[model.levels, model.levels] = np.diag((_INITIAL_LEVEL_SD * (model.full - model.empty)) ** 2 + 1e-6)
     return Prior(
         model.clip(unknowns),
         covariance,
         np.eye(model.size),
         {},
-        PastTrajectory.still(time, len(model.full), model.size, {}),
+        PastTrajectory.constant(time, len(model.full), model.size, {}),
     )
 
 
-def carry_forward(
-    model: MeasurementModel, interval: Interval, memory: FilterState, demand_sd: float, lags: Floats
-) -> Prior:
-    """Replay the interval. A zone's factor holds all through it, so the change in a tank's level measures it.
+def predict(model: MeasurementModel, interval: Interval, memory: FilterState, demand_sd: float, lags: Floats) -> Prior:
+    """Predict the unknowns and their covariance at the end of the interval.
 
-    `lags` says by how much the model has lately failed to follow each level, and loosens its hold on it.
+    Demand factors and wear are first-order Gauss-Markov processes. They take their step first and then hold all
+    through the interval, so the change in a tank's level measures its zone's factor. EPANET replays the levels.
+    With transition matrix F and the levels' process noise Q, the covariance P then becomes
+
+        F P F' + Q
+
+    Parameters
+    ----------
+    model : MeasurementModel
+        The network, and the layout of the unknowns.
+    interval : Interval
+        The last state, and what is known of the links since.
+    memory : FilterState
+        The last posterior.
+    demand_sd : float
+        The stationary standard deviation of a demand factor.
+    lags : (tanks,) array
+        The m by which each estimate has lately trailed its gauge. They add to Q.
+
+    Returns
+    -------
+    Prior
+        The mean, the covariance, F, and the trajectory of the levels.
     """
     seconds = interval.seconds
     if not seconds:
-        still = PastTrajectory.still(interval.now.time, len(model.full), model.size, interval.last.settings)
-        return Prior(memory.unknowns, memory.covariance, np.eye(model.size), interval.last.settings, still)
-    kept, usual = np.ones(model.size), np.zeros(model.size)
-    kept[model.factors], kept[model.wear] = np.exp(-seconds / _FACTOR_MEMORY), np.exp(-seconds / _WEAR_MEMORY)
+        constant = PastTrajectory.constant(interval.now.time, len(model.full), model.size, interval.last.settings)
+        return Prior(memory.unknowns, memory.covariance, np.eye(model.size), interval.last.settings, constant)
+    decay, usual = np.ones(model.size), np.zeros(model.size)
+    decay[model.factors], decay[model.wear] = (
+        np.exp(-seconds / _FACTOR_TIME_CONSTANT),
+        np.exp(-seconds / _WEAR_TIME_CONSTANT),
+    )
     usual[model.factors] = memory.balance.usual_factors
-    lasting, fading = _lasting_covariance(model, demand_sd), np.outer(kept, kept)
-    covariance = fading * memory.covariance + (1 - fading) * lasting
+    stationary, covariance_decay = _stationary_covariance(model, demand_sd), np.outer(decay, decay)
+    covariance = covariance_decay * memory.covariance + (1 - covariance_decay) * stationary
     # A value drifts back only as far as it is unknown, or else a lasting change would always be understated.
-    unknown = np.minimum(np.diag(covariance) / np.maximum(np.diag(lasting), 1e-12), 1)
-    unknowns = usual + kept**unknown * (memory.unknowns - usual)
+    variance_ratio = np.minimum(np.diag(covariance) / np.maximum(np.diag(stationary), 1e-12), 1)
+    unknowns = usual + decay**variance_ratio * (memory.unknowns - usual)
 
-    replay, switches, timing = _replay(model, interval, unknowns[model.factors])
-    edges, stages = _effects(model, interval, unknowns, replay, switches)
-    effects = stages[-1]
-    levels = np.array([np.interp(seconds, replay.seconds, course) for course in replay.tank_levels.T])
-    unknowns[model.levels] = levels + effects[model.levels, model.wear] @ unknowns[model.wear]
-    covariance = effects @ covariance @ effects.T
+    replay, switches, timing_sd = _replay(model, interval, unknowns[model.factors])
+    edges, transitions = _transition_matrices(model, interval, unknowns, replay, switches)
+    transition = transitions[-1]
+    levels = np.array([np.interp(seconds, replay.seconds, series) for series in replay.tank_levels.T])
+    unknowns[model.levels] = levels + transition[model.levels, model.wear] @ unknowns[model.wear]
+    covariance = transition @ covariance @ transition.T
 
     areas = model.areas(levels)
-    passed = replay.durations @ np.abs(replay.tank_inflows) / areas
-    drawn = np.abs(effects[model.levels, model.factors]).sum(axis=1)
-    drift = (_FLOW_ERROR * (passed + drawn)) ** 2 * max(HOUR / seconds, 1) + (0.002 * model.full) ** 2 * seconds / HOUR
-    # Near the brim a tank opens and shuts many times, so slopes say little about where its water went.
-    timing = max(timing, _TRIGGERED * (replay.tank_levels > model.full - 1e-3).any())
-    mistimed = (timing * seconds * np.ptp(replay.tank_inflows, axis=0) / areas) ** 2
-    covariance[model.levels, model.levels] += np.diag(drift + mistimed + (3 * lags) ** 2)
+    throughput = replay.durations @ np.abs(replay.tank_inflows) / areas
+    demand_sensitivity = np.abs(transition[model.levels, model.factors]).sum(axis=1)
+    flow_variance = (_FLOW_ERROR * (throughput + demand_sensitivity)) ** 2 * max(HOUR / seconds, 1) + (
+        _LEVEL_RANDOM_WALK * model.full
+    ) ** 2 * seconds / HOUR
+    # A nearly full tank opens and shuts many times, so derivatives say little about where its water went.
+    if (replay.tank_levels > model.full - _FULL_TOLERANCE).any():
+        timing_sd = max(timing_sd, _TRIGGERED_TIMING_SD)
+    timing_variance = (timing_sd * seconds * np.ptp(replay.tank_inflows, axis=0) / areas) ** 2
+    covariance[model.levels, model.levels] += np.diag(flow_variance + timing_variance + (_LAG_WEIGHT * lags) ** 2)
 
     steps = int(np.searchsorted(replay.seconds, seconds))
+    # The process noise from each step to the end, which separates a late reading from the present level.
     later = replay.tank_inflows[::-1]
-    swings = (np.maximum.accumulate(later) - np.minimum.accumulate(later))[::-1][:steps]
-    noise = np.outer(1 - replay.seconds[:steps] / seconds, drift + (3 * lags) ** 2)
-    noise += (timing * seconds * swings / areas) ** 2
+    inflow_ranges = (np.maximum.accumulate(later) - np.minimum.accumulate(later))[::-1][:steps]
+    noise = np.outer(1 - replay.seconds[:steps] / seconds, flow_variance + (_LAG_WEIGHT * lags) ** 2)
+    noise += (timing_sd * seconds * inflow_ranges / areas) ** 2
     settings, end = interval.settings_at(np.inf, switches), np.zeros((1, len(levels)))
-    course = PastTrajectory(
+    trajectory = PastTrajectory(
         times=np.r_[replay.times[:steps], interval.last.time + seconds],
         offsets=np.vstack([replay.tank_levels[:steps] - levels, end]),
         noise=np.vstack([noise, end]),
         knots=interval.last.time + edges,
-        slopes=(stages - effects)[:, model.levels],
+        jacobian=(transitions - transition)[:, model.levels],
         settings={**settings, **interval.now.settings},
-        changeovers=changeovers(
+        setting_changes=setting_changes(
             interval.last.settings, [*switches, *(p for p in interval.setpoints if p.time == interval.now.time)]
         ),
     )
     worn = np.zeros(model.size)
     worn[model.wear] = unknowns[model.wear]
-    return Prior(model.clip(unknowns), covariance, effects, settings, course.moved(worn), seconds)
+    return Prior(model.clip(unknowns), covariance, transition, settings, trajectory.moved(worn), seconds)
 
 
-def changeovers(settings: Mapping[str, Setting], setpoints: Sequence[Setpoint]) -> tuple[Changeover, ...]:
+def setting_changes(settings: Mapping[str, Setting], setpoints: Sequence[Setpoint]) -> tuple[SettingChange, ...]:
     """Those of the `setpoints` that change anything, starting from `settings`."""
     present, found = dict(settings), []
     for (time, link), setting in sorted({(p.time, p.link): p.setting for p in setpoints}.items()):
         if present.setdefault(link, setting) != setting:
-            found.append(Changeover(time, link, present[link], setting))
+            found.append(SettingChange(time, link, present[link], setting))
             present[link] = setting
     return tuple(found)
 
 
-def _lasting_covariance(model: MeasurementModel, demand_sd: float) -> Floats:
-    """How far factors and wear stray in the long run."""
+def _stationary_covariance(model: MeasurementModel, demand_sd: float) -> Floats:
+    """The stationary covariance of the factors and wear, of shape (unknowns, unknowns), with zeros for levels."""
     covariance = np.zeros((model.size, model.size))
     zones, pumps = len(model.network.zones.names), len(model.network.pumps)
-    covariance[model.factors, model.factors] = demand_sd**2 * (_ZONES_ALIKE + (1 - _ZONES_ALIKE) * np.eye(zones))
+    covariance[model.factors, model.factors] = demand_sd**2 * (
+        _ZONE_CORRELATION + (1 - _ZONE_CORRELATION) * np.eye(zones)
+    )
     covariance[model.wear, model.wear] = _WEAR_SD**2 * np.eye(pumps)
     return covariance
 
@@ -163,8 +215,10 @@ def _replay(model: MeasurementModel, interval: Interval, factors: Floats) -> tup
         ended = interval.settings_at(np.inf, switches)
         wrong = {link for link in free & now.settings.keys() if _differ(ended.get(link), now.settings[link])}
         if not wrong:
+            if guessed:
+                return replay, switches, _GUESSED_TIMING_SD
             triggered = any(last.time < point.time < now.time for point in replay.file_setpoints)
-            return replay, switches, _GUESSED if guessed else _TRIGGERED * triggered
+            return replay, switches, _TRIGGERED_TIMING_SD if triggered else 0.0
         free -= wrong
 
 
@@ -189,24 +243,35 @@ def _differ(modelled: Setting | None, seen: Setting) -> bool:
     return modelled is not None and is_running(modelled) != is_running(seen)
 
 
-def _effects(
+def _transition_matrices(
     model: MeasurementModel, interval: Interval, unknowns: Floats, replay: Replay, switches: Sequence[Setpoint]
 ) -> tuple[Floats, Floats]:
-    """Seconds into the interval, and at each the slopes by the unknowns at its start. A snapshot gives each piece."""
+    """Compute the transition matrix from the start of the interval to the end of each of its pieces.
+
+    Pieces end at switches and after each hour, and are merged where there are too many. In each, a snapshot at
+    its middle gives the Jacobian A of the levels' rates, and the matrix is multiplied by expm(A dt).
+
+    Returns
+    -------
+    edges : (pieces + 1,) array
+        Seconds into the interval.
+    transitions : (pieces + 1, unknowns, unknowns) array
+        The derivative of the unknowns at each edge by those at the start.
+    """
     last, seconds = interval.last, interval.seconds
     moments = np.clip([point.time - last.time for point in switches], 0, seconds)
     edges = np.unique(np.r_[moments, np.arange(0, seconds, HOUR), seconds])
     while len(edges) > _MOST_PIECES + 1:
         edges = np.delete(edges, 1 + np.argmin(edges[2:] - edges[:-2]))
-    stages, point = [np.eye(model.size)], unknowns.copy()
+    transitions, point = [np.eye(model.size)], unknowns.copy()
     for start, end in pairwise(edges):
         middle = (start + end) / 2
         point[model.levels] = replay.tank_levels[np.searchsorted(replay.seconds, middle, "right") - 1]
         linear = model.at(last.model_second + int(middle), point, interval.settings_at(last.time + middle, switches))
         rates = np.zeros((model.size, model.size))
-        rates[model.levels] = linear.inflow_slopes / model.areas(point[model.levels])[:, None]
-        stages.append(expm(rates * (end - start)) @ stages[-1])
-    brimming = np.flatnonzero((replay.tank_levels[-4:] > model.full - 1e-3).any(axis=0))
-    for stage in stages:
-        stage[brimming, model.levels.stop :] = 0  # a full tank's level tells nothing of demand or of wear
-    return edges, np.array(stages)
+        rates[model.levels] = linear.inflow_jacobian / model.areas(point[model.levels])[:, None]
+        transitions.append(expm(rates * (end - start)) @ transitions[-1])
+    near_full = np.flatnonzero((replay.tank_levels[-_FULL_STEPS:] > model.full - _FULL_TOLERANCE).any(axis=0))
+    for matrix in transitions:
+        matrix[near_full, model.levels.stop :] = 0  # a full tank's level tells nothing of demand or of wear
+    return edges, np.array(transitions)

@@ -53,7 +53,7 @@ class Scan:
 
 
 @dataclass(frozen=True, eq=False)
-class Used:
+class UsedReadings:
     """The last reading of each sensor that an estimate has had."""
 
     times: Floats
@@ -63,11 +63,11 @@ class Used:
     def none(cls, sensors: int) -> Self:
         return cls(np.full(sensors, -np.inf), np.full(sensors, np.nan))
 
-    def news(self, scan: Scan) -> Bools:
-        """A first value that was taken as fresh is news again, once it proves to have been older."""
+    def unused(self, scan: Scan) -> Bools:
+        """Which readings are new. A first value that was taken as fresh is new again once it proves to be older."""
         older = (scan.times < self.times - _FRESH) & (scan.untils <= self.times) & (scan.untils > scan.times)
         return scan.fresh | (scan.late & ((scan.times > self.times) | (scan.values != self.values) | older))
 
     def after(self, scan: Scan) -> Self:
-        new = self.news(scan)
+        new = self.unused(scan)
         return type(self)(np.where(new, scan.times, self.times), np.where(new, scan.values, self.values))

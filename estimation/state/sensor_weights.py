@@ -1,4 +1,4 @@
-"""How far each sensor is trusted, learned from its residuals."""
+"""Each sensor's measurement variance, adapted to its residuals."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from domain.clock import HOUR
 from domain.site.tags import SensorSection
 from hydraulics.network import Network
 
-_BIAS_MEMORY, _SCATTER_MEMORY = 2 * HOUR, 12 * HOUR
+_BIAS_TIME_CONSTANT, _VARIANCE_TIME_CONSTANT = 2 * HOUR, 12 * HOUR
 # By quantity, each in SI units and as a share of the reading (for a level, of the tank's height): the standard
 # deviation that is assumed until some noise is seen, and then the least bias that is worth reporting.
 _ERRORS = {
@@ -19,16 +19,24 @@ _ERRORS = {
     "flow": (0.0004, 0.03, 0.001, 0.08),
     "power": (1.0, 0.05, 2.0, 0.15),
 }
-_LEAST_SCATTER = 0.25  # leaves room for what even a good model gets wrong
-_GAUGE_SCATTER = 0.04, 2.0  # a level needs no such room, and must not be ignored because the model cannot follow it
+_LEAST_VARIANCE_RATIO = 0.25  # leaves room for what even a good model gets wrong
+_GAUGE_VARIANCE_RATIOS = (
+    0.04,
+    2.0,
+)  # a level needs no such room, and must not be ignored because the model cannot follow it
+_MAX_BIAS_GAIN = 0.3  # for one estimate
+_MAX_VARIANCE_GAIN = 0.1  # for one estimate
+_BIAS_WEIGHT = 4  # on the squared bias, in the variance of a sensor
+_MAX_VARIANCE_RATIO = 16  # of one squared residual to the running variance
+_LAG_FROM_NOISE = 0.4  # standard deviations of a gauge: the mean residual that noise alone explains
 
 
 @dataclass(frozen=True, eq=False)
-class TrackRecord:
+class ResidualStatistics:
     """Running means, by sensor."""
 
     bias: Floats  # of the residual
-    scatter: Floats  # of the variance about that, as a multiple of the one first assumed
+    variance_ratio: Floats  # of the variance about that, as a multiple of the one first assumed
     size: Floats  # of the reading
     lag: Floats  # of the residual, in the estimates that relied on the sensor
 
@@ -56,42 +64,84 @@ class SensorWeights:
         """Whether any of each tank's gauges is marked."""
         return np.bincount(self.tanks[self.gauges & marked], minlength=tanks) > 0
 
-    def first_record(self, values: Floats) -> TrackRecord:
-        return TrackRecord(np.zeros(len(values)), np.ones(len(values)), self._sizes(values), np.zeros(len(values)))
+    def initial_statistics(self, values: Floats) -> ResidualStatistics:
+        return ResidualStatistics(
+            np.zeros(len(values)), np.ones(len(values)), self._sizes(values), np.zeros(len(values))
+        )
 
-    def variances(self, values: Floats, record: TrackRecord) -> Floats:
-        """A sensor that keeps disagreeing with the model loses weight, unless it is a tank's own gauge."""
+    def variances(self, values: Floats, record: ResidualStatistics) -> Floats:
+        """Give the diagonal of the measurement covariance.
+
+        A sensor with a lasting bias loses weight, unless it is a tank's own gauge.
+
+        Parameters
+        ----------
+        values : (sensors,) array
+            The readings, in SI units.
+        record : ResidualStatistics
+            What the residuals have shown so far.
+
+        Returns
+        -------
+        (sensors,) array
+            Variances, in SI units squared.
+        """
         assumed, given = self._assumed(values), ~np.isnan(self._noise)
-        gauge = np.where(given, self._noise**2, assumed * np.clip(record.scatter, *_GAUGE_SCATTER))
-        other = np.maximum(np.where(given, self._noise**2, assumed * record.scatter), assumed * _LEAST_SCATTER)
-        return np.where(self.gauges, gauge, other + 4 * record.bias**2)
+        gauge = np.where(given, self._noise**2, assumed * np.clip(record.variance_ratio, *_GAUGE_VARIANCE_RATIOS))
+        other = np.maximum(
+            np.where(given, self._noise**2, assumed * record.variance_ratio), assumed * _LEAST_VARIANCE_RATIO
+        )
+        return np.where(self.gauges, gauge, other + _BIAS_WEIGHT * record.bias**2)
 
     def learn(
-        self, record: TrackRecord, values: Floats, residuals: Floats, explained: Floats, seconds: Floats
-    ) -> TrackRecord:
-        """The record after one more estimate. `explained` is the variance of each fitted value, or else NaN.
+        self, record: ResidualStatistics, values: Floats, residuals: Floats, fitted_variances: Floats, seconds: Floats
+    ) -> ResidualStatistics:
+        """Update the exponentially weighted statistics of the residuals with one more estimate.
 
-        `seconds` is the time that each reading stands for.
+        Parameters
+        ----------
+        record : ResidualStatistics
+            The statistics so far.
+        values, residuals : (sensors,) arrays
+            The readings, and the same less their fitted values, in SI units.
+        fitted_variances : (sensors,) array
+            The variance of each fitted value, or NaN where the fit did not rely on the sensor.
+        seconds : (sensors,) array
+            The time that each reading stands for, in s.
+
+        Returns
+        -------
+        ResidualStatistics
+            The new statistics.
         """
         idle = np.maximum(np.abs(values), np.abs(values - residuals)) < self._sd  # a stopped pump shows no bias
-        telling = self.compared & ~np.isnan(residuals) & (self.gauges | ~idle)
-        gain = np.minimum(-np.expm1(-seconds / _BIAS_MEMORY), 0.3) * telling
+        informative = self.compared & ~np.isnan(residuals) & (self.gauges | ~idle)
+        gain = np.where(informative, np.minimum(-np.expm1(-seconds / _BIAS_TIME_CONSTANT), _MAX_BIAS_GAIN), 0.0)
         size = record.size + gain * (self._sizes(values) - record.size)
         most = 2 * (self._reportable(size) + np.abs(record.bias))  # so that one wild residual is not a bias
         bias = record.bias + gain * np.clip(np.nan_to_num(residuals) - record.bias, -most, most)
-        lag = record.lag + gain * (np.where(np.isnan(explained), 0, residuals) - record.lag)
+        lag = record.lag + gain * (np.where(np.isnan(fitted_variances), 0, residuals) - record.lag)
         # A fit leans towards the readings, so the residuals alone would understate their noise.
-        seen = ((residuals - record.bias) ** 2 + explained) / self._assumed(values)
-        gain = np.minimum(-np.expm1(-seconds / _SCATTER_MEMORY), 0.1) * (telling & ~np.isnan(seen))
-        seen = np.minimum(np.nan_to_num(seen), 16 * np.maximum(record.scatter, _LEAST_SCATTER))
-        return TrackRecord(bias, record.scatter + gain * (seen - record.scatter), size, lag)
+        observed_ratio = ((residuals - record.bias) ** 2 + fitted_variances) / self._assumed(values)
+        gain = np.where(
+            informative & ~np.isnan(observed_ratio),
+            np.minimum(-np.expm1(-seconds / _VARIANCE_TIME_CONSTANT), _MAX_VARIANCE_GAIN),
+            0.0,
+        )
+        observed_ratio = np.minimum(
+            np.nan_to_num(observed_ratio),
+            _MAX_VARIANCE_RATIO * np.maximum(record.variance_ratio, _LEAST_VARIANCE_RATIO),
+        )
+        return ResidualStatistics(
+            bias, record.variance_ratio + gain * (observed_ratio - record.variance_ratio), size, lag
+        )
 
-    def level_lags(self, record: TrackRecord, tanks: int) -> Floats:
+    def level_lags(self, record: ResidualStatistics, tanks: int) -> Floats:
         """By tank: how far the estimate has lately trailed its gauge, beyond what noise explains."""
-        lags = np.maximum(np.abs(record.lag) - 0.4 * np.sqrt(self.variances(record.size, record)), 0)
+        lags = np.maximum(np.abs(record.lag) - _LAG_FROM_NOISE * np.sqrt(self.variances(record.size, record)), 0)
         return np.bincount(self.tanks[self.gauges], lags[self.gauges], tanks).astype(float)
 
-    def bias_sizes(self, record: TrackRecord) -> Floats:
+    def bias_sizes(self, record: ResidualStatistics) -> Floats:
         """Each bias over the least that is worth reporting."""
         return np.abs(record.bias) / self._reportable(record.size)
 

@@ -1,4 +1,4 @@
-"""What an uncertain switch does to the levels, and which readings it makes unfit to compare with the model."""
+"""The process noise that an uncertain switching time adds to the levels, and the readings that it makes ambiguous."""
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
@@ -10,17 +10,18 @@ from domain.actuator import CLOSED, OPEN, Setting, is_running
 from domain.arrays import Bools, Floats
 from domain.clock import HOUR
 from estimation.state.measurement_model import MeasurementModel
-from estimation.state.past_trajectory import Changeover, PastTrajectory
+from estimation.state.past_trajectory import PastTrajectory, SettingChange
 from estimation.state.prediction import Prior
 from estimation.state.scan import Scan
 
-_REACH = 2.5  # standard deviations
-_LEAST_REACH = 5.0  # s, for the clocks of outstations
+_WINDOW_SDS = 2.5  # standard deviations
+_LEAST_WINDOW = 5.0  # s, for the clocks of outstations
 _LEVEL_MARGIN = 0.02  # m
 _LONGEST_SD = HOUR / 2
+_RATE_WINDOW = 120  # s before a switch, over which a level's rate is taken
 
 
-class SwitchDoubts:
+class SwitchUncertainty:
     """For one estimate. A switch's effect is the difference between two snapshots at the prior."""
 
     def __init__(self, model: MeasurementModel, prior: Prior, model_second: int, free: Collection[str]) -> None:
@@ -35,84 +36,110 @@ class SwitchDoubts:
         ]
         self._snapshots: dict[object, tuple[Floats, Floats]] = {}
 
-    def timed(self, course: PastTrajectory, given: Mapping[str, float], slow_tanks: Bools) -> PastTrajectory:
-        """With the sd of each changeover: as given, or else that of the level that tripped it over its rate."""
+    def timed(self, trajectory: PastTrajectory, given: Mapping[str, float], slow_tanks: Bools) -> PastTrajectory:
+        """With the sd of each change's time: as given, or that of the level that tripped it over its rate."""
         timed = []
-        for each in course.changeovers:
+        for each in trajectory.setting_changes:
             sd = given.get(each.link, 0.0)
-            rates = np.abs(course.offsets_at(each.time) - course.offsets_at(each.time - 120)) / 120
+            rates = (
+                np.abs(trajectory.offsets_at(each.time) - trajectory.offsets_at(each.time - _RATE_WINDOW))
+                / _RATE_WINDOW
+            )
             for link, setting, tank, _ in self._triggers:
                 if link == each.link and is_running(setting) == is_running(each.after) and slow_tanks[tank]:
                     sd = max(sd, min(self._level_sd[tank] / max(rates[tank], 1e-9), _LONGEST_SD))
             timed.append(replace(each, sd=sd))
-        return replace(course, changeovers=tuple(timed))
+        return replace(trajectory, setting_changes=tuple(timed))
 
-    def widen(self, prior: Prior, own: Collection[Changeover], start: float, gauged: Floats) -> Prior:
-        """Allow for these changeovers. One dated before `start` was not replayed from its time, which is made good.
+    def add_process_noise(
+        self, prior: Prior, own: Collection[SettingChange], start: float, last_gauged: Floats
+    ) -> Prior:
+        """Add the process noise of switches whose times are uncertain.
 
-        `gauged` is when each tank's level was last read: what happened before that is in it already.
+        A switch that changes a level's rate by r, at a time with standard deviation s, adds (r s)^2 to its
+        variance. One dated before `start` was not replayed from its own time, so the change that was missed is
+        added to the mean.
+
+        Parameters
+        ----------
+        prior : Prior
+            The result of the replay.
+        own : collection of SettingChange
+            The switches of this interval.
+        start : float
+            When the replay began, in s since 1970.
+        last_gauged : (tanks,) array
+            When each level was last read. What happened before that is in the estimate already.
+
+        Returns
+        -------
+        Prior
+            With its mean, its covariance and its trajectory's noise adjusted.
         """
-        model, course = self._model, prior.course
-        unknowns, covariance, noise = prior.unknowns.copy(), prior.covariance.copy(), course.noise.copy()
+        model, trajectory = self._model, prior.trajectory
+        unknowns, covariance, noise = prior.unknowns.copy(), prior.covariance.copy(), trajectory.noise.copy()
         for each in own:
             if not each.sd and each.time >= start:
                 continue
-            rates = self._with(each.link, each.after)[1] - self._with(each.link, each.before)[1]
-            owed = rates * np.maximum(start - np.maximum(each.time, gauged), 0)
-            unknowns[model.levels] += owed
-            variance = (rates * np.minimum(each.sd, course.times[-1] - gauged)) ** 2 + (owed / 2) ** 2
+            rates = self._snapshot_with(each.link, each.after)[1] - self._snapshot_with(each.link, each.before)[1]
+            missed_change = rates * np.maximum(start - np.maximum(each.time, last_gauged), 0)
+            unknowns[model.levels] += missed_change
+            variance = (rates * np.minimum(each.sd, trajectory.times[-1] - last_gauged)) ** 2 + (missed_change / 2) ** 2
             covariance[model.levels, model.levels] += np.diag(variance)
-            to_come = ndtr((each.time - course.times) / max(each.sd, 1.0))
+            to_come = ndtr((each.time - trajectory.times) / max(each.sd, 1.0))
             noise += np.outer(to_come - to_come[-1], variance)
-        return replace(prior, unknowns=model.clip(unknowns), covariance=covariance, course=replace(course, noise=noise))
+        return replace(
+            prior, unknowns=model.clip(unknowns), covariance=covariance, trajectory=replace(trajectory, noise=noise)
+        )
 
-    def unfit(
+    def ambiguous(
         self,
         scan: Scan,
         asked: Bools,
         sd: Floats,
-        course: PastTrajectory,
-        due: Collection[Changeover],
+        trajectory: PastTrajectory,
+        due: Collection[SettingChange],
         slow_tanks: Bools,
     ) -> Bools:
         """Of those `asked` about, the sensors that would read otherwise, by more than `sd`, across a switch."""
-        unfit = np.zeros(len(asked), bool)
-        for each in (*course.changeovers, *due):
-            reach = max(_REACH * each.sd, _LEAST_REACH)
-            near = asked & ~unfit & (scan.starts < each.time + reach) & (scan.untils > each.time - reach)
+        ambiguous = np.zeros(len(asked), bool)
+        for each in (*trajectory.setting_changes, *due):
+            window = max(_WINDOW_SDS * each.sd, _LEAST_WINDOW)
+            near = asked & ~ambiguous & (scan.starts < each.time + window) & (scan.untils > each.time - window)
             if (near := near & (scan.late | (each.sd > 0))).any():
-                change = self._with(each.link, each.after)[0] - self._with(each.link, each.before)[0]
-                unfit |= near & (np.abs(change) > sd)
+                change = self._snapshot_with(each.link, each.after)[0] - self._snapshot_with(each.link, each.before)[0]
+                ambiguous |= near & (np.abs(change) > sd)
         levels = np.full((len(asked), len(slow_tanks)), np.nan)
         for number in np.flatnonzero(asked):
-            levels[number] = self._unknowns[self._model.levels] + course.offsets_at(scan.middles[number])
+            levels[number] = self._unknowns[self._model.levels] + trajectory.offsets_at(scan.middles[number])
         for tank, level, link, settings in self._thresholds():
-            near = np.abs(levels[:, tank] - level) < _REACH * self._level_sd[tank] + _LEVEL_MARGIN
-            if (near := near & ~unfit & (scan.late | slow_tanks[tank])).any():
-                one, other = (self._with(link, each) for each in settings) if link else self._at_brim(tank)
-                unfit |= near & (np.abs(one[0] - other[0]) > sd)
-        return unfit
+            near = np.abs(levels[:, tank] - level) < _WINDOW_SDS * self._level_sd[tank] + _LEVEL_MARGIN
+            if (near := near & ~ambiguous & (scan.late | slow_tanks[tank])).any():
+                sides = (self._snapshot_with(link, each) for each in settings) if link else self._around_full(tank)
+                one, other = (values for values, _ in sides)
+                ambiguous |= near & (np.abs(one - other) > sd)
+        return ambiguous
 
     def _thresholds(self) -> Iterator[tuple[int, float, str, list[Setting]]]:
-        """Each level at which the network changes: a control's, with its link's two settings, or a tank's brim."""
+        """Each level at which the network changes: a control's, with its link's two settings, or a tank's maximum."""
         for link, setting, tank, level in self._triggers:
             others = [each for own, each, _, _ in self._triggers if own == link and each != setting]
             yield tank, level, link, [setting, others[0] if others else CLOSED if is_running(setting) else OPEN]
         for tank, full in enumerate(self._model.full.tolist()):
             yield tank, full, "", []
 
-    def _with(self, link: str, setting: Setting) -> tuple[Floats, Floats]:
+    def _snapshot_with(self, link: str, setting: Setting) -> tuple[Floats, Floats]:
         """The sensors' values and the levels' rates."""
         key = None if self._settings.get(link) == setting else (link, setting)
         if key not in self._snapshots:
-            # Off the brim, where a shut inlet would hide what the link does.
+            # Below full, where a shut inlet would hide what the link does.
             point, levels = self._unknowns.copy(), self._model.levels
             point[levels] = np.minimum(point[levels], self._model.full - _LEVEL_MARGIN)
             self._snapshots[key] = self._model.values_at(self._second, point, {**self._settings, link: setting})
         return self._snapshots[key]
 
-    def _at_brim(self, tank: int) -> Iterator[tuple[Floats, Floats]]:
-        """With every link that a level controls running, since a tank that is not being filled has no brim."""
+    def _around_full(self, tank: int) -> Iterator[tuple[Floats, Floats]]:
+        """With every link that a level controls running, since a tank that is not being filled shuts no inlet."""
         running = {link: setting for link, setting, own, _ in self._triggers if own == tank and is_running(setting)}
         for below in (0.0, _LEVEL_MARGIN):
             if (tank, below) not in self._snapshots:

@@ -24,7 +24,22 @@ class WaterBalance:
         return cls(np.ones(zones), np.zeros(zones), np.zeros(zones))
 
     def after(self, seconds: float, factors: Floats, model_flows: Floats, missing_m3: Floats) -> Self:
-        """`missing_m3` left the zone's tanks unexplained: a leak in one corner of a large zone fits no factor."""
+        """Update the exponentially weighted means with one more interval.
+
+        Parameters
+        ----------
+        seconds : float
+            The interval's length.
+        factors, model_flows : (zones,) arrays
+            The estimated demand factors, and the model's demand in m3/s at a factor of 1.
+        missing_m3 : (zones,) array
+            What left the zone's tanks unexplained. A leak in one corner of a large zone fits no factor.
+
+        Returns
+        -------
+        WaterBalance
+            The new means.
+        """
         if not seconds:
             return self
         usual = self.usual_factors * model_flows

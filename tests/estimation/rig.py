@@ -107,8 +107,8 @@ class SlowRig(Rig):
             replace(p, time=min(p.time + e * (p.time > START), plant.time)) for p, e in zip(new, error, strict=True)
         ]
         known = (plant.settings(), switches) if self.told else ({}, ())
-        began, doubts = time.process_time(), dict.fromkeys(known[0], self.switch_sd)
-        self.estimate = self.estimator.estimate(plant.time, readings, *known, self.estimate, switch_sd=doubts)
+        began, switch_sds = time.process_time(), dict.fromkeys(known[0], self.switch_sd)
+        self.estimate = self.estimator.estimate(plant.time, readings, *known, self.estimate, switch_sd=switch_sds)
         self.seconds.append(time.process_time() - began)
         self.events += self.estimate.events
         self.errors.append([self.estimate.state.tank_levels[k] - level for k, level in plant.tank_levels().items()])

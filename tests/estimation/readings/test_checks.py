@@ -7,7 +7,8 @@ from domain.readings import Reading
 from domain.site import Site
 from domain.state import State
 from estimation.readings.checks import UNCONFIRMED, ReadingChecker
-from estimation.state.estimate import Estimate, SensorFit
+from estimation.sensor_fit import SensorFit
+from estimation.state.estimate import Estimate
 from hydraulics.inp_file import parse_network
 from tests.command_line import WORKS
 from tests.estimation.rig import sensor

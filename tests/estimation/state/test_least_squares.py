@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from estimation.state.least_squares import Surprises, fit_readings
+from estimation.state.least_squares import OutlierHypotheses, fit_readings
 
 
 def fit(prior_variance, readings, jump=0.0):
     """Sensors of unit variance, all on one unknown whose prior is 0."""
     ones = np.ones(len(readings))
-    surprises = Surprises(np.array([[jump]]), 0 * ones)
-    return fit_readings(np.array([[prior_variance]]), ones[:, None], np.array(readings, float), ones, surprises)
+    hypotheses = OutlierHypotheses(np.array([[jump]]), 0 * ones)
+    return fit_readings(np.array([[prior_variance]]), ones[:, None], np.array(readings, float), ones, hypotheses)
 
 
 def test_it_is_the_weighted_mean():
