@@ -41,7 +41,7 @@ def chain_error(random: np.random.Generator, most_demand: float) -> float:
         return np.abs(pipes) * pipes @ resistances
 
     flows, demands = random.uniform(0, top, 500), random.uniform(0, most_demand / HOUR, 500)
-    fit = fit_pressure(RecursiveLeastSquares.blank(TERMS), flows, demands, drops(flows, demands))
+    fit = fit_pressure(RecursiveLeastSquares.initial(TERMS), flows, demands, drops(flows, demands))
     flows, demands = (
         grid.ravel() for grid in np.meshgrid(np.linspace(0, top, 21), np.linspace(0, most_demand / HOUR, 21))
     )

@@ -1,4 +1,4 @@
-"""Proving setpoints in EPANET. No method with a model returns a plan that has not been through here."""
+"""Verifying setpoints in EPANET. No method with a model returns a plan that has not been through here."""
 
 from collections.abc import Sequence
 
@@ -15,6 +15,7 @@ from hydraulics.simulator import VERIFY_STEP, Simulator
 def replay_problem(
     simulator: Simulator, problem: Problem, setpoints: Sequence[Setpoint], step: int = VERIFY_STEP
 ) -> Replay:
+    """Replay setpoints from the problem's state over its horizon, at the mean forecast, in steps of up to `step` s."""
     links = problem.limits.flow_links
     return simulator.replay(problem.state, setpoints, problem.horizon, problem.forecast.mean, step=step, links=links)
 
@@ -33,5 +34,24 @@ def judge(network: Network, problem: Problem, setpoints: Sequence[Setpoint], rep
 
 
 def verify(simulator: Simulator, problem: Problem, setpoints: Sequence[Setpoint], method: str) -> Plan:
-    """Replay at 60 s, and judge. Raises `HydraulicsError` where EPANET cannot solve the run."""
+    """Replay setpoints in EPANET at steps of up to 60 s, price the run, and check it against the limits.
+
+    It raises `HydraulicsError` where EPANET cannot solve the run.
+
+    Parameters
+    ----------
+    simulator : Simulator
+        A simulator of the network, with the problem's actuators.
+    problem : Problem
+        The initial state, horizon, forecast, prices and limits.
+    setpoints : sequence of Setpoint
+        The commands, in any order.
+    method : str
+        The name that the plan gives as its method.
+
+    Returns
+    -------
+    Plan
+        The setpoints with their bill, trace and violations.
+    """
     return judge(simulator.network, problem, setpoints, replay_problem(simulator, problem, setpoints), method)

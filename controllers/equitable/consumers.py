@@ -10,7 +10,7 @@ from domain.site.equitable import ConsumerSection
 from hydraulics.consumers import DRY_LEVEL, tank_of, tap_of
 from hydraulics.network import Network
 
-_FULL = 0.95  # of the height: midway between where the float valve opens and shuts
+_FULL_SHARE = 0.95  # of the height: midway between where the float valve opens and shuts
 
 
 class Consumers:
@@ -22,15 +22,31 @@ class Consumers:
         self.priorities = np.array([section.priority for section in sections])
         self._areas = np.array([section.tank_area_m2 or 0.0 for section in sections])
         heights = np.array([section.tank_height_m or 0.0 for section in sections])
-        self.capacities = self._areas * np.maximum(_FULL * heights - DRY_LEVEL, 0)
+        self.capacities = self._areas * np.maximum(_FULL_SHARE * heights - DRY_LEVEL, 0)
         self._taps = np.array([network.node_index[tap_of(node)] for node in self.nodes])
 
     def stored(self, tank_levels: Mapping[str, float]) -> Floats:
+        """Return the m3 that each consumer can draw, from levels in m. A tank with no level is at its initial one."""
         levels = [tank_levels.get(tank_of(section.node), section.initial_level_m) for section in self.sections]
         return self._areas * np.maximum(np.array(levels) - DRY_LEVEL, 0)
 
     def demands(self, edges: Floats, model_second: int, factors: Mapping[str, Steps]) -> Floats:
-        """m3 between `edges`, the first of which is at `model_second` of the file: (steps, consumers)."""
+        """Integrate each consumer's demand over each step.
+
+        Parameters
+        ----------
+        edges : ndarray, shape (steps + 1,)
+            The steps' edges, as Unix times in s.
+        model_second : int
+            The second of the network file's run at the first edge.
+        factors : mapping of str to Steps
+            Factors on the file's demand, by zone.
+
+        Returns
+        -------
+        ndarray, shape (steps, consumers)
+            The volumes asked for, in m3.
+        """
         network = self._network
         seconds = edges - edges[0] + model_second
         periods = np.arange(network.pattern_period(seconds[0]), network.pattern_period(seconds[-1]) + 1)

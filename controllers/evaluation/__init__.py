@@ -1,1 +1,1 @@
-"""Judging a replay: its bill, the limits that it breaks, and today's operation to compare it with."""
+"""Evaluating a replay: its bill, the limits that it breaks, and the baseline to compare it with."""

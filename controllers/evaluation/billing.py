@@ -1,4 +1,4 @@
-"""What a replay costs, and its outline for charts."""
+"""What a replay costs, and its trace for charts."""
 
 import numpy as np
 
@@ -14,17 +14,52 @@ _TRACE_STEP = 300  # s
 
 
 def pump_prices(network: Network, prices: Prices, edges: Floats) -> Floats:
-    """Each pump's mean price per kWh between `edges`: (intervals, pumps)."""
+    """Average each pump's tariff over each interval.
+
+    Parameters
+    ----------
+    network : Network
+        It gives the pumps and their order.
+    prices : Prices
+        The tariffs.
+    edges : ndarray, shape (intervals + 1,)
+        Unix times, in s.
+
+    Returns
+    -------
+    ndarray, shape (intervals, pumps)
+        The mean price per kWh.
+    """
     tariffs = [prices.of(pump.id) for pump in network.pumps]
-    means = {id(tariff): tariff.means(edges) for tariff in {id(tariff): tariff for tariff in tariffs}.values()}
+    distinct = {id(tariff): tariff for tariff in tariffs}  # pumps often share one
+    means = {key: tariff.means(edges) for key, tariff in distinct.items()}
     return np.array([means[id(tariff)] for tariff in tariffs]).reshape(len(tariffs), len(edges) - 1).T
 
 
 def source_prices(network: Network, prices: Prices) -> Floats:
+    """Return the price per m3 at each of `Network.source_nodes`, which is 0 where none is given."""
     return np.array([prices.by_source.get(network.node_ids[node], 0.0) for node in network.source_nodes])
 
 
 def bill(network: Network, replay: Replay, prices: Prices, storage: StoragePrice | None = None) -> Bill:
+    """Integrate a replay's energy, leakage and source water, and price them with its peak power and its storage.
+
+    Parameters
+    ----------
+    network : Network
+        The network that was replayed.
+    replay : Replay
+        The run.
+    prices : Prices
+        The tariffs, the prices of water and the demand charge.
+    storage : StoragePrice, optional
+        The price of the change in stored water. Without it, that change costs nothing.
+
+    Returns
+    -------
+    Bill
+        Quantities in kWh, m3 and kW, and costs in the prices' currency.
+    """
     energy = replay.pump_power * replay.durations[:, None] / HOUR
     leakage = float(replay.leakage @ replay.durations)
     stored = network.stored(replay.tank_levels[-1]) - network.stored(replay.tank_levels[0])
@@ -43,15 +78,29 @@ def bill(network: Network, replay: Replay, prices: Prices, storage: StoragePrice
 
 
 def trace(network: Network, replay: Replay) -> Trace:
-    """The run at every few minutes, and at each start and stop of a pump."""
+    """Downsample a replay to every five minutes, and to each start and stop of a pump.
+
+    Parameters
+    ----------
+    network : Network
+        The network that was replayed.
+    replay : Replay
+        The run.
+
+    Returns
+    -------
+    Trace
+        Levels in m at the times kept. Between them, it has mean power in kW, mean flows in m3/s, and the customers'
+        lowest pressure in m.
+    """
     on_grid = np.diff(replay.seconds[:-1] // _TRACE_STEP, prepend=-1) > 0
     on_grid[1:] |= (replay.pump_running[1:] != replay.pump_running[:-1]).any(axis=1)
     firsts = np.flatnonzero(on_grid)
     kept = np.append(firsts, len(on_grid))
-    spans = np.diff(replay.seconds[kept])
+    durations = np.diff(replay.seconds[kept])
 
     def means(values: Floats) -> Floats:
-        return np.add.reduceat(values * replay.durations, firsts) / spans
+        return np.add.reduceat(values * replay.durations, firsts) / durations
 
     served = network.customers.any()
     return Trace(

@@ -3,24 +3,29 @@
 from domain.clock import HOUR
 from domain.plan import Plan, Violation
 
+_HOLD_SEVERITY = 1000
+_SUPPLY_SEVERITY = 100  # and as much again for each hour
+_LOW_LEVEL_SEVERITY = 10  # and as much again for each metre
+_MINOR_SEVERITY = 0.1  # and 1 for each metre
+
 
 def rank_key(plan: Plan) -> tuple[float, float]:
-    """Lower is better: first the harm of its violations, and then its cost."""
-    return round(sum(map(_harm, plan.violations)), 2), plan.bill.cost
+    """Lower is better: first the severity of its violations, and then its cost."""
+    return round(sum(map(_severity, plan.violations)), 2), plan.bill.cost
 
 
-def _harm(violation: Violation) -> float:
-    """Customers without water come first, and wear on the pumps last."""
+def _severity(violation: Violation) -> float:
+    """A fixed part for the violation's kind, and a part that grows with its size."""
     size = abs(violation.value - violation.limit)
     match violation.kind:
         case "cut-off" | "hydraulics":
-            return 100 + 100 * size / HOUR
+            return _SUPPLY_SEVERITY + _SUPPLY_SEVERITY * size / HOUR
         case "hold":
-            return 1000
+            return _HOLD_SEVERITY
         case "low-level":
-            return 10 + 10 * size
+            return _LOW_LEVEL_SEVERITY + _LOW_LEVEL_SEVERITY * size
         case "low-pressure" | "high-pressure" | "high-level" | "end-level":
-            return 0.1 + size
+            return _MINOR_SEVERITY + size
         case "starts":
             return 1 + size / max(violation.limit, 1)
         case _:

@@ -9,7 +9,7 @@ import numpy as np
 
 from domain.actuator import Actuator, Setpoint, is_running
 from domain.arrays import Bools, Floats
-from domain.clock import DAY
+from domain.clock import DAY, HOUR
 from domain.limits import Limits
 from domain.plan import Violation, ViolationKind
 from domain.problem import Problem
@@ -25,32 +25,51 @@ SUPPLY_TOLERANCE = 0.0009  # of the volume
 EMPTY_LEVEL = 0.001  # m above the minimum
 UNBALANCED_SECONDS = 900
 _NODES_NAMED = 5
+_TRAVEL_TOLERANCE = 1.001  # times the limit
+_TIME_TOLERANCE = 0.5  # s, at each end of a hold
+_RUN_TIME_TOLERANCE = 1  # s
 
 
 def pressure_limits(network: Network, limits: Limits) -> tuple[Floats, Floats]:
-    """Each node's least and greatest pressure in m; infinite where it has none."""
+    """Resolve the pressure limits for each node.
+
+    Parameters
+    ----------
+    network : Network
+        Its customers take the general limits.
+    limits : Limits
+        A node's own limit comes first, and then the lower pressure that the baseline's allowance gives it.
+
+    Returns
+    -------
+    low, high : ndarray, shape (nodes,)
+        The least and greatest pressure in m; infinite where a node has none.
+    """
     low = np.where(network.customers, float(limits.min_pressure), -np.inf)
     high = np.where(network.customers, np.inf if limits.max_pressure is None else limits.max_pressure, np.inf)
-    for node, today in limits.allowance.pressures.items():
-        low[network.node_index[node]] = min(limits.min_pressure, today)
+    for node, baseline in limits.allowance.pressures.items():
+        low[network.node_index[node]] = min(limits.min_pressure, baseline)
     for bounds, named in ((low, limits.min_pressure_at), (high, limits.max_pressure_at)):
         bounds[[network.node_index[node] for node in named]] = list(named.values())
     return low, high
 
 
 def level_limits(network: Network, limits: Limits) -> tuple[Floats, Floats]:
-    """Each tank's least and greatest level in m."""
+    """Return each tank's least and greatest level in m, as two arrays of shape (tanks,)."""
     ranges = np.array([limits.level_range(tank.id, tank.min_level, tank.max_level) for tank in network.tanks])
     return ranges.reshape(-1, 2)[:, 0], ranges.reshape(-1, 2)[:, 1]
 
 
 def empty_seconds(network: Network, replay: Replay) -> Floats:
+    """Return the seconds for which each tank is empty, with shape (tanks,)."""
     floors = np.array([tank.min_level for tank in network.tanks])
     return replay.durations @ (replay.tank_levels[:-1] <= floors + EMPTY_LEVEL).astype(float)
 
 
 def tolerated_empty_seconds(network: Network, limits: Limits) -> Floats:
-    """How long each tank may be empty: as long as it is today, unless a reserve or a level is asked of it."""
+    """Return the seconds that each tank may be empty: as in the baseline, unless a reserve or a level is asked of
+    it.
+    """
     pairs = zip(network.tanks, level_limits(network, limits)[0], strict=True)
     return np.array(
         [limits.allowance.empty_seconds.get(tank.id, 0) if low <= tank.min_level else 0 for tank, low in pairs], float
@@ -60,21 +79,39 @@ def tolerated_empty_seconds(network: Network, limits: Limits) -> Floats:
 def find_violations(
     network: Network, problem: Problem, setpoints: Sequence[Setpoint], replay: Replay
 ) -> tuple[Violation, ...]:
-    """Judge a replay of `setpoints`. It must hold the flows of the links that have flow limits."""
-    audit = _Audit(network, problem, replay)
-    found = [*audit.levels(), *audit.end_levels(), *audit.pressures(), *audit.flows(), *audit.supply()]
+    """Check a replay, and the setpoints that gave it, against every limit.
+
+    Parameters
+    ----------
+    network : Network
+        The network that was replayed.
+    problem : Problem
+        It gives the limits, the terminal condition and the pumps' past starts.
+    setpoints : sequence of Setpoint
+        The commands, which are checked for starts, run and rest times, travel and holds.
+    replay : Replay
+        Their run. It must hold the flows of the links that have flow limits.
+
+    Returns
+    -------
+    tuple of Violation
+        What is broken by more than its tolerance. Of each kind of pressure violation, only the worst five nodes are
+        given.
+    """
+    checker = _LimitChecker(network, problem, replay)
+    found = [*checker.levels(), *checker.end_levels(), *checker.pressures(), *checker.flows(), *checker.supply()]
     by_link: dict[str, list[Setpoint]] = {}
     for point in sorted(setpoints, key=lambda point: point.time):
         by_link.setdefault(point.link, []).append(point)
     for actuator in problem.actuators:
         if points := by_link.get(actuator.link):
-            found += audit.travel(actuator, points)
+            found += checker.travel(actuator, points)
             if network.kind_of(actuator.link) == LinkKind.PUMP:
-                found += audit.duty(actuator, points)
-    return (*found, *audit.holds(by_link))
+                found += checker.starts_and_run_times(actuator, points)
+    return (*found, *checker.holds(by_link))
 
 
-class _Audit:
+class _LimitChecker:
     def __init__(self, network: Network, problem: Problem, replay: Replay) -> None:
         self.network, self.problem, self.replay = network, problem, replay
         self.limits = problem.limits
@@ -83,7 +120,7 @@ class _Audit:
         self, kind: ViolationKind, where: str, time: float, value: float, limit: float, what: str
     ) -> Violation:
         clock = datetime.fromtimestamp(time, ZoneInfo(self.problem.timezone))
-        when = f"at {clock:%H:%M}, {(time - self.replay.start) / 3600:.1f} h into the run"
+        when = f"at {clock:%H:%M}, {(time - self.replay.start) / HOUR:.1f} h into the run"
         return Violation(kind, where, float(time), float(value), float(limit), f"{what} ({when})")
 
     def levels(self) -> Iterator[Violation]:
@@ -143,7 +180,7 @@ class _Audit:
 
     def supply(self) -> Iterator[Violation]:
         replay, allowance = self.replay, self.limits.allowance
-        spells: tuple[tuple[ViolationKind, Bools, float, str], ...] = (
+        conditions: tuple[tuple[ViolationKind, Bools, float, str], ...] = (
             ("cut-off", replay.cut_off, allowance.cut_off_seconds, "customers are cut off"),
             (
                 "hydraulics",
@@ -152,7 +189,7 @@ class _Audit:
                 "EPANET does not converge",
             ),
         )
-        for kind, during, tolerated, what in spells:
+        for kind, during, tolerated, what in conditions:
             if (seconds := int(replay.durations @ during)) > tolerated:
                 first = replay.times[during.argmax()]
                 yield self.violation(kind, "", first, seconds, tolerated, f"{what} for {seconds} s")
@@ -164,7 +201,7 @@ class _Audit:
             worst = replay.times[np.argmax(replay.demand - replay.supplied)]
             yield self.violation("supply", "", worst, supplied, due, f"customers get {supplied:.0f} of {due:.0f} m3")
 
-    def duty(self, pump: Actuator, points: list[Setpoint]) -> Iterator[Violation]:
+    def starts_and_run_times(self, pump: Actuator, points: list[Setpoint]) -> Iterator[Violation]:
         problem, name = self.problem, pump.link
         start, end = self.replay.times[[0, -1]]
         states = {max(point.time, start): is_running(point.setting) for point in points if point.time < end}
@@ -190,7 +227,7 @@ class _Audit:
             switches.insert(0, (problem.state.switched_at[name], before))
         for (since, on), (until, _) in pairwise(switch for switch in switches if not repeated or switch[0] > start):
             least = self.limits.run_for(pump) if on else self.limits.rest_for(pump)
-            if until - since < least - 1:
+            if until - since < least - _RUN_TIME_TOLERANCE:
                 what = (
                     f"pump {name} {'runs' if on else 'rests'} for {until - since:.0f} s, under the least {least:.0f} s"
                 )
@@ -204,7 +241,7 @@ class _Audit:
         for before, point in zip([now, *(point.setting for point in points)], points, strict=False):
             if isinstance(before, str) or isinstance(point.setting, str):
                 continue
-            if (moved := abs(point.setting - before)) > actuator.max_travel * 1.001:
+            if (moved := abs(point.setting - before)) > actuator.max_travel * _TRAVEL_TOLERANCE:
                 what = f"{actuator.link} moves by {moved:.3g} in a step, over its limit of {actuator.max_travel:.3g}"
                 yield self.violation("travel", actuator.link, point.time, moved, actuator.max_travel, what)
                 return
@@ -214,8 +251,8 @@ class _Audit:
         for hold in self.limits.holds:
             first, last = max(hold.start, start), min(hold.end, end)
             points = by_link.get(hold.link, [])
-            during = [point for point in points if point.time <= first + 0.5][-1:]
-            during += [point for point in points if first + 0.5 < point.time < last - 0.5]
+            during = [point for point in points if point.time <= first + _TIME_TOLERANCE][-1:]
+            during += [point for point in points if first + _TIME_TOLERANCE < point.time < last - _TIME_TOLERANCE]
             wrong = [point.time for point in during if point.setting != hold.setting] if during else [first]
             if first < last and wrong:
                 what = f"{hold.link} is not held at {hold.setting}"

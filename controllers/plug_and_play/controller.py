@@ -1,16 +1,16 @@
-"""One step of the method: learn from new readings, judge the model, and plan by it or by level rules."""
+"""One step of the method: learn from new readings, validate the model, and plan by it or by level rules."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from controllers.evaluation.violations import LEVEL_TOLERANCE
-from controllers.plug_and_play.exploration import follow_levels
-from controllers.plug_and_play.learned_model import Profiles
+from controllers.plug_and_play.exploration import plan_by_level_rules
+from controllers.plug_and_play.learned_model import DemandProfiles
 from controllers.plug_and_play.learning_state import LearningState
-from controllers.plug_and_play.mpc import Predictive, turnover_today
+from controllers.plug_and_play.mpc import EconomicMpc, turnover_today
 from controllers.plug_and_play.tag_roles import TagRoles
-from controllers.plug_and_play.validation import Validation, judge_model
+from controllers.plug_and_play.validation import Validation, validate_model
 from controllers.protocol import Progress
 from domain.clock import iso
 from domain.plan import Bill, Plan, Trace, Violation
@@ -26,23 +26,39 @@ class PlugAndPlayController:
         TagRoles.of(site, [entry.to_actuator() for entry in site.actuators])  # so that a bad site is refused at once
         self._site = site
         calendar = Calendar(site.timezone, site.forecast.country, site.forecast.holidays)
-        self._profiles = Profiles(calendar, site.plug_and_play.harmonics)
+        self._profiles = DemandProfiles(calendar, site.plug_and_play.harmonics)
 
     def plan(self, problem: Problem, progress: Progress | None = None) -> Plan:
-        wiring, settings = TagRoles.of(self._site, problem.actuators), self._site.plug_and_play
-        if (level := problem.state.tank_levels.get(wiring.tank)) is None:
-            raise RuntimeError(f"there is no good reading of the level of {wiring.tank}")
-        experience = LearningState.recall(problem.memory, wiring, self._profiles)
-        experience.observe(problem.readings, problem.start, settings.forgetting)
-        verdict = judge_model(experience, problem.start, settings.tolerance_percent / 100)
-        predictive = Predictive(problem, experience, settings, level)
-        if verdict.trusted and len(predictive.stages) < 2:
-            verdict = replace(verdict, trusted=False, reason="No pump has yet run for long enough to learn its flow.")
-        experience.in_control = verdict.trusted
-        if verdict.trusted:
-            setpoints, trace, bill = predictive.plan(verdict.level_error or 0.0)
+        """Update the model from the new readings, and plan by economic MPC if it is valid, or else by level rules.
+
+        Parameters
+        ----------
+        problem : Problem
+            Its `readings` are learned from, and its `memory` is that of the previous plan.
+        progress : callable, optional
+            It is never called, since the method makes a single plan.
+
+        Returns
+        -------
+        Plan
+            Its trace is the method's own prediction, as there is no network to replay it in.
+        """
+        roles, settings = TagRoles.of(self._site, problem.actuators), self._site.plug_and_play
+        if (level := problem.state.tank_levels.get(roles.tank)) is None:
+            raise RuntimeError(f"there is no good reading of the level of {roles.tank}")
+        learning = LearningState.from_memory(problem.memory, roles, self._profiles)
+        learning.observe(problem.readings, problem.start, settings.forgetting)
+        validation = validate_model(learning, problem.start, settings.tolerance_percent / 100)
+        mpc = EconomicMpc(problem, learning, settings, level)
+        if validation.trusted and len(mpc.stages) < 2:
+            validation = replace(
+                validation, trusted=False, reason="No pump has yet run for long enough to learn its flow."
+            )
+        learning.in_control = validation.trusted
+        if validation.trusted:
+            setpoints, trace, bill = mpc.plan(validation.level_error or 0.0)
         else:
-            setpoints, trace = follow_levels(problem, experience, level, self._site.hysteresis.price_aware)
+            setpoints, trace = plan_by_level_rules(problem, learning, level, self._site.hysteresis.price_aware)
             bill = Bill()
         return Plan(
             method="plug-and-play",
@@ -51,10 +67,10 @@ class PlugAndPlayController:
             setpoints=tuple(setpoints),
             bill=bill,
             trace=trace,
-            violations=tuple(_violations(problem, wiring.tank, trace)) if verdict.trusted else (),
-            notes=(verdict.reason,),
-            details=_details(experience, verdict),
-            memory=experience.memory(),
+            violations=tuple(_violations(problem, roles.tank, trace)) if validation.trusted else (),
+            notes=(validation.reason,),
+            details=_details(learning, validation),
+            memory=learning.memory(),
         )
 
 
@@ -67,14 +83,14 @@ def _violations(problem: Problem, tank: str, trace: Trace) -> Iterator[Violation
             yield Violation("low-level" if sign < 0 else "high-level", tank, time, level, limit, what)
 
 
-def _details(experience: LearningState, verdict: Validation) -> dict[str, Any]:
-    known, level, pressure = experience.model.knows_area, verdict.level_error, verdict.pressure_error
+def _details(learning: LearningState, validation: Validation) -> dict[str, Any]:
+    known, level, pressure = learning.model.knows_area, validation.level_error, validation.pressure_error
     return {
-        "phase": "predictive" if verdict.trusted else "level-rules",
-        "reason": verdict.reason,
-        "days_learned": experience.days,
-        "tank_area_m2": round(experience.model.area, 1) if known else None,
+        "phase": "predictive" if validation.trusted else "level-rules",
+        "reason": validation.reason,
+        "days_learned": learning.days,
+        "tank_area_m2": round(learning.model.area, 1) if known else None,
         "level_error_percent": None if level is None else round(100 * level, 1),
         "pressure_error_percent": None if pressure is None else round(100 * pressure, 1),
-        "turnover_m3": round(turnover_today(experience), 1) if known else None,
+        "turnover_m3": round(turnover_today(learning), 1) if known else None,
     }

@@ -1,4 +1,4 @@
-"""The head across the main, from the station's flow and the zone's demand (equation 6)."""
+"""The head across the main, from the station's flow and the zone's demand (Kallesøe et al. 2017, equation 6)."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,14 +11,40 @@ _RIDGE = 1e-5  # of the friction terms' weight: on/off data cannot tell the thir
 
 
 def pressure_terms(flow: ArrayLike, demand: ArrayLike) -> Floats:
-    """The five terms, along a new last axis."""
-    supply, onward = np.broadcast_arrays(flow, np.subtract(flow, demand))
-    terms = abs(supply) * supply, abs(onward) * onward, abs(supply) * onward, abs(onward) * supply
+    """Evaluate the regressors of the pressure model (Kallesøe et al. 2017, equation 6).
+
+    Parameters
+    ----------
+    flow, demand : array_like
+        The station's flow q and the first zone's demand d, in m3/s. They are broadcast together.
+
+    Returns
+    -------
+    ndarray, shape (..., 5)
+        With n = q - d, the terms ``|q| q``, ``|n| n``, ``|q| n``, ``|n| q`` and 1.
+    """
+    supply, net_flow = np.broadcast_arrays(flow, np.subtract(flow, demand))
+    terms = abs(supply) * supply, abs(net_flow) * net_flow, abs(supply) * net_flow, abs(net_flow) * supply
     return np.stack([*terms, np.ones(supply.shape)], axis=-1)
 
 
 def fit_pressure(fit: RecursiveLeastSquares, flows: Floats, demands: Floats, heads: Floats) -> RecursiveLeastSquares:
-    """`heads` are the station's, less the tank's level."""
+    """Update the pressure model by ridge regression (Kallesøe et al. 2017, equation 13).
+
+    Parameters
+    ----------
+    fit : RecursiveLeastSquares
+        The fit so far, of `TERMS` parameters.
+    flows, demands : ndarray, shape (n,)
+        The station's flow and the first zone's demand, in m3/s.
+    heads : ndarray, shape (n,)
+        The head that the station adds, less the tank's level, in m.
+
+    Returns
+    -------
+    RecursiveLeastSquares
+        The new fit.
+    """
     terms = pressure_terms(flows, demands)
     weight = np.trace(fit.information[:-1, :-1]) + np.sum(terms[:, :-1] ** 2)
-    return fit.adding(terms, heads, np.diag([_RIDGE * weight / (TERMS - 1)] * (TERMS - 1) + [0.0]))
+    return fit.updated(terms, heads, np.diag([_RIDGE * weight / (TERMS - 1)] * (TERMS - 1) + [0.0]))

@@ -1,4 +1,4 @@
-"""Readings boiled down to spans: quarters of an hour, or less, in which the station ran steadily."""
+"""Readings averaged over intervals, of about a quarter of an hour or less, in which the station ran steadily."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,11 +11,12 @@ from domain.arrays import Floats, Ints
 from domain.clock import HOUR
 from domain.readings import Reading
 
-_SPAN = 900  # s
+_INTERVAL_LENGTH = 900  # s
 _SAME_POLL = 150  # s by which another sensor's reading may miss the level's
-_LONGEST_BRIDGE = 360  # s; in a longer gap between spans, when a pump switched matters too much
-_JUMP = 0.15  # of the greatest flow
-_TRICKLE = 0.05  # of the greatest flow; a meter that shows less is only drifting
+_MAX_GAP = 360  # s; in a longer gap between intervals, when a pump switched matters too much
+_FLOW_JUMP = 0.15  # of the greatest flow; a greater change ends an interval
+_FLOW_DEADBAND = 0.05  # of the greatest flow; a meter that shows less is only drifting
+_MIN_DEADBAND = 1e-4  # m3/s
 
 
 class Sample(NamedTuple):
@@ -28,7 +29,7 @@ class Sample(NamedTuple):
     power: float  # kW; NaN where unknown
 
 
-class Span(NamedTuple):
+class SteadyInterval(NamedTuple):
     """The means of its samples, and what the model of the day expected of it: NaN while there was none."""
 
     time: float  # its middle
@@ -43,12 +44,31 @@ class Span(NamedTuple):
     expected_head: float = np.nan
 
 
-def columns(spans: Sequence[Span]) -> dict[str, Floats]:
-    return dict(zip(Span._fields, np.array(spans, float).reshape(-1, len(Span._fields)).T, strict=True))
+def columns(intervals: Sequence[SteadyInterval]) -> dict[str, Floats]:
+    return dict(
+        zip(SteadyInterval._fields, np.array(intervals, float).reshape(-1, len(SteadyInterval._fields)).T, strict=True)
+    )
 
 
-def take_samples(wiring: TagRoles, readings: Sequence[Reading], after: float, top_flow: float) -> list[Sample]:
-    """One for each good level reading later than `after` that has the flows to go with it."""
+def take_samples(roles: TagRoles, readings: Sequence[Reading], after: float, peak_flow: float) -> list[Sample]:
+    """Align the other sensors' readings with those of the level.
+
+    Parameters
+    ----------
+    roles : TagRoles
+        Which sensor is which.
+    readings : sequence of Reading
+        Readings in any order.
+    after : float
+        The Unix time in s up to which levels have been sampled already.
+    peak_flow : float
+        The station's greatest flow so far in m3/s, which scales the meters' deadband.
+
+    Returns
+    -------
+    list of Sample
+        One for each good level reading that has the flows and run indicators to go with it.
+    """
     series: dict[tuple[str, str], dict[float, float]] = {}
     for reading in readings:
         values = series.setdefault((reading.element, reading.quantity), {})
@@ -56,7 +76,7 @@ def take_samples(wiring: TagRoles, readings: Sequence[Reading], after: float, to
             values[reading.time] = reading.value
         else:
             values.setdefault(reading.time, np.nan)
-    times = np.array(sorted(time for time in series.get((wiring.tank, "level"), ()) if time > after))
+    times = np.array(sorted(time for time in series.get((roles.tank, "level"), ()) if time > after))
 
     def read(element: str, quantity: str) -> Floats:
         known, values = np.array(sorted(series.get((element, quantity), {0.0: np.nan}).items())).T
@@ -66,42 +86,56 @@ def take_samples(wiring: TagRoles, readings: Sequence[Reading], after: float, to
     def total(elements: Sequence[str], quantity: str) -> Floats:
         return sum((np.abs(read(element, quantity)) for element in elements), np.zeros(len(times)))
 
-    level, flow, second = read(wiring.tank, "level"), total(wiring.meters, "flow"), total(wiring.second_zone, "flow")
-    inlet = wiring.inlet_pressure + (read(wiring.inlet, "pressure") if wiring.inlet else 0.0)
-    trickle = max(_TRICKLE * np.nanmax(flow, initial=top_flow), 1e-4)
-    signs = np.array([read(name, what) - (0.5 if what == "status" else trickle) for name, what in wiring.telltales]).T
-    rows = np.column_stack([level, flow, second, read(wiring.outlet, "pressure") - inlet, total(wiring.pumps, "power")])
+    level, flow, second = read(roles.tank, "level"), total(roles.meters, "flow"), total(roles.second_zone, "flow")
+    inlet = roles.inlet_pressure + (read(roles.inlet, "pressure") if roles.inlet else 0.0)
+    deadband = max(_FLOW_DEADBAND * np.nanmax(flow, initial=peak_flow), _MIN_DEADBAND)
+    signs = np.array(
+        [read(name, what) - (0.5 if what == "status" else deadband) for name, what in roles.run_indicators]
+    ).T
+    rows = np.column_stack([level, flow, second, read(roles.outlet, "pressure") - inlet, total(roles.pumps, "power")])
     return [
-        Sample(float(times[k]), mode_of(wiring, signs[k] > 0, flow[k]), *rows[k].tolist())
+        Sample(float(times[k]), mode_of(roles, signs[k] > 0, flow[k]), *rows[k].tolist())
         for k in np.flatnonzero(np.isfinite(level + flow + second + signs.sum(axis=1)))
     ]
 
 
-def close_spans(samples: Sequence[Sample], top_flow: float) -> tuple[list[Span], list[Sample]]:
-    """The spans that are complete, and the samples of the one that is not."""
-    jump = _JUMP * max([top_flow, 1e-3, *(sample.flow for sample in samples)])
-    spans: list[Span] = []
+def close_intervals(samples: Sequence[Sample], peak_flow: float) -> tuple[list[SteadyInterval], list[Sample]]:
+    """The intervals that are complete, and the samples of the one that is not."""
+    jump = _FLOW_JUMP * max([peak_flow, 1e-3, *(sample.flow for sample in samples)])
+    intervals: list[SteadyInterval] = []
     run: list[Sample] = []
     for sample in samples:
         if run and (sample.mode != run[0].mode or abs(sample.flow - run[0].flow) > jump or _is_late(sample, run)):
-            spans += [_mean(run)] if len(run) > 1 else []
+            intervals += [_mean(run)] if len(run) > 1 else []
             run = []
         run.append(sample)
-        if sample.time - run[0].time >= _SPAN:
-            spans.append(_mean(run))
+        if sample.time - run[0].time >= _INTERVAL_LENGTH:
+            intervals.append(_mean(run))
             run = [sample]
-    return spans, run
+    return intervals, run
 
 
-def bridges(spans: Sequence[Span]) -> tuple[Ints, Floats, Floats]:
-    """The spans that the next follows closely, and the seconds between their middles that fall to each of the two.
+def adjacent_pairs(intervals: Sequence[SteadyInterval]) -> tuple[Ints, Floats, Floats]:
+    """Find the intervals that the next one follows closely.
 
     The difference between two mean levels carries far less sensor noise than that between two readings.
+
+    Parameters
+    ----------
+    intervals : sequence of SteadyInterval
+        Intervals in order of time.
+
+    Returns
+    -------
+    firsts : ndarray of int, shape (pairs,)
+        The index of each pair's first interval.
+    before, after : ndarray, shape (pairs,)
+        The seconds between the two middles that fall to the first interval, and to the second.
     """
-    table = columns(spans)
+    table = columns(intervals)
     apart, halves = np.diff(table["time"]), table["seconds"] / 2
     gaps = apart - halves[:-1] - halves[1:]
-    firsts = np.flatnonzero(gaps <= _LONGEST_BRIDGE)
+    firsts = np.flatnonzero(gaps <= _MAX_GAP)
     return firsts, (halves[:-1] + gaps / 2)[firsts], (halves[1:] + gaps / 2)[firsts]
 
 
@@ -109,9 +143,9 @@ def _is_late(sample: Sample, run: Sequence[Sample]) -> bool:
     return sample.time - run[-1].time > HOUR
 
 
-def _mean(run: Sequence[Sample]) -> Span:
+def _mean(run: Sequence[Sample]) -> SteadyInterval:
     rows = np.array(run, float)
     start, end = run[0].time, run[-1].time
     means = np.trapezoid(rows[:, 2:], rows[:, 0], axis=0) / (end - start)
     level, flow, second_flow, head, power = means.tolist()
-    return Span((start + end) / 2, run[0].mode, level, flow, second_flow, head, power, end - start)
+    return SteadyInterval((start + end) / 2, run[0].mode, level, flow, second_flow, head, power, end - start)

@@ -21,12 +21,12 @@ class TagRoles:
     meters: tuple[str, ...]  # whose flows add up to the station's
     second_zone: tuple[str, ...]
     pumps: tuple[str, ...]  # in duty order
-    telltales: tuple[tuple[str, Quantity], ...]  # what shows that each pump runs
+    run_indicators: tuple[tuple[str, Quantity], ...]  # what shows that each pump runs
     drive: Actuator | None  # where the station takes a flow setpoint
 
     @classmethod
     def of(cls, site: Site, actuators: Sequence[Actuator]) -> Self:
-        """Raises `InputError` for a site that lacks something, or leaves it in doubt."""
+        """Raises `InputError` for a site that lacks something, or is ambiguous."""
         settings, pumps = site.plug_and_play, tuple(actuator.link for actuator in actuators)
         levels, pressures, flows, statuses = (
             list(dict.fromkeys(sensor.element for sensor in site.sensors if sensor.quantity == quantity))
@@ -52,13 +52,15 @@ class TagRoles:
         if settings.station_meter or not set(pumps) <= set(flows):
             spare = [link for link in flows if link not in (*settings.second_zone_meters, *pumps)]
             meters = (settings.station_meter or _only(spare, "flow", "station_meter"),)
-        telltales: list[tuple[str, Quantity]] = []
+        run_indicators: list[tuple[str, Quantity]] = []
         for pump in pumps:
             if len(pumps) > 1 and pump not in (*statuses, *flows):
                 raise InputError(f"plug-and-play needs a status or flow sensor on pump {pump}, to see when it runs")
-            telltales.append((pump, "status") if pump in statuses else (pump if pump in flows else meters[0], "flow"))
+            run_indicators.append(
+                (pump, "status") if pump in statuses else (pump if pump in flows else meters[0], "flow")
+            )
         inlet = settings.inlet, settings.inlet_pressure_m
-        return cls(tank, outlet, *inlet, meters, settings.second_zone_meters, pumps, tuple(telltales), drive)
+        return cls(tank, outlet, *inlet, meters, settings.second_zone_meters, pumps, tuple(run_indicators), drive)
 
 
 def _only(names: list[str], quantity: str, key: str) -> str:

@@ -1,17 +1,19 @@
-"""Whether the learned model has earned control: by predicting the last day before it was fitted to it."""
+"""Out-of-sample validation of the learned model, on predictions made before it was fitted to the data."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.plug_and_play.learning_state import LearningState
-from controllers.plug_and_play.steady_intervals import bridges, columns
+from controllers.plug_and_play.learning_state import LEARNING_DAYS, LearningState
+from controllers.plug_and_play.steady_intervals import adjacent_pairs, columns
 from domain.clock import DAY, HOUR
 
-_LEARNING_DAYS = 2
-_AREA_DOUBT = 0.1  # relative standard error
-_TESTED = 16 * HOUR  # of the last day, for the errors to count
-_SILENCE = 2 * HOUR  # with no usable readings, after which nothing checks the model
+_MAX_AREA_ERROR = 0.1  # relative standard error
+_MIN_TESTED = 16 * HOUR  # s of the last day, for the errors to count
+_MAX_DATA_AGE = 2 * HOUR  # s with no usable readings, after which nothing checks the model
+_IN_CONTROL_FACTOR = 2  # on the tolerance, so that control does not pass back and forth
+_MIN_DAILY_DRAWDOWN = 0.01  # m; the least that the level error is divided by
+_MIN_HEAD = 1.0  # m; the least that the pressure error is divided by
 
 
 @dataclass(frozen=True)
@@ -22,21 +24,40 @@ class Validation:
     pressure_error: float | None  # root mean square, over the station's mean head
 
 
-def judge_model(experience: LearningState, now: float, tolerance: float) -> Validation:
-    model = experience.model
-    level, pressure, tested = _errors(experience)
-    limit = tolerance * (2 if experience.in_control else 1)
+def validate_model(learning: LearningState, now: float, tolerance: float) -> Validation:
+    """Decide whether the model predicts well enough to control the station.
+
+    Parameters
+    ----------
+    learning : LearningState
+        The model, and its predictions over the last day.
+    now : float
+        The present Unix time, in s.
+    tolerance : float
+        The greatest relative error in level and in pressure with which a model may take control. One that is in control
+        is allowed twice as much.
+
+    Returns
+    -------
+    Validation
+        The decision, its reason and both errors.
+    """
+    model = learning.model
+    level, pressure, tested = _errors(learning)
+    limit = tolerance * (_IN_CONTROL_FACTOR if learning.in_control else 1)
     trusted = False
-    if now - experience.last_seen > _SILENCE:
+    if now - learning.last_seen > _MAX_DATA_AGE:
         reason = "There are no recent readings of both level and flow to learn from."
-    elif experience.days < _LEARNING_DAYS:
-        reason = f"Learning: day {experience.days + 1} of at least {_LEARNING_DAYS}."
-    elif model.area_doubt > _AREA_DOUBT:
+    elif learning.days < LEARNING_DAYS:
+        reason = f"Learning: day {learning.days + 1} of at least {LEARNING_DAYS}."
+    elif model.area_error > _MAX_AREA_ERROR:
         reason = "The tank's area is not yet clear from how its level answers the station's flow."
     elif not model.knows_pressure:
         reason = "There have been no readings of the station's pressure to learn from."
-    elif level is None or tested < _TESTED:
-        reason = f"Predictions have been tested on {tested / HOUR:.0f} of the {_TESTED // HOUR} hours that they need."
+    elif level is None or tested < _MIN_TESTED:
+        reason = (
+            f"Predictions have been tested on {tested / HOUR:.0f} of the {_MIN_TESTED // HOUR} hours that they need."
+        )
     elif level > limit:
         reason = f"The predicted level was off by {level:.0%} of a day's demand; control needs {tolerance:.0%} or less."
     elif pressure is not None and pressure > limit:
@@ -46,20 +67,20 @@ def judge_model(experience: LearningState, now: float, tolerance: float) -> Vali
     return Validation(trusted, reason, level, pressure)
 
 
-def _errors(experience: LearningState) -> tuple[float | None, float | None, float]:
-    """Of level and pressure, and the seconds that were predicted."""
-    spans = [span for span in experience.spans if np.isfinite(span.expected_rise)]
-    if len(spans) < 2 or not experience.model.knows_area:
+def _errors(learning: LearningState) -> tuple[float | None, float | None, float]:
+    """Return the relative errors in level and pressure, as `Validation` defines them, and the seconds tested."""
+    intervals = [interval for interval in learning.intervals if np.isfinite(interval.expected_rise)]
+    if len(intervals) < 2 or not learning.model.knows_area:
         return None, None, 0.0
-    table, (firsts, before, after) = columns(spans), bridges(spans)
+    table, (firsts, before, after) = columns(intervals), adjacent_pairs(intervals)
     expected = before * table["expected_rise"][firsts] + after * table["expected_rise"][firsts + 1]
     drift = np.cumsum(np.diff(table["level"])[firsts] - expected)
-    demand = np.average(table["flow"] / experience.model.area - table["expected_rise"], weights=table["seconds"])
-    level = float(np.abs(drift).max(initial=0) / max(demand * DAY, 0.01))
-    misses = table["head"] - table["expected_head"]
-    pumping = np.isfinite(misses) & (table["mode"] > 0)
+    demand = np.average(table["flow"] / learning.model.area - table["expected_rise"], weights=table["seconds"])
+    level = float(np.abs(drift).max(initial=0) / max(demand * DAY, _MIN_DAILY_DRAWDOWN))
+    residuals = table["head"] - table["expected_head"]
+    pumping = np.isfinite(residuals) & (table["mode"] > 0)
     if not pumping.any():
         return level, None, float(table["seconds"].sum())
-    mean_square = np.average(misses[pumping] ** 2, weights=table["seconds"][pumping])
-    pressure = float(np.sqrt(mean_square) / max(table["head"][pumping].mean(), 1.0))
+    mean_square = np.average(residuals[pumping] ** 2, weights=table["seconds"][pumping])
+    pressure = float(np.sqrt(mean_square) / max(table["head"][pumping].mean(), _MIN_HEAD))
     return level, pressure, float(table["seconds"].sum())

@@ -23,7 +23,7 @@ def test_the_pressure_model_is_within_4_percent_on_random_chains():
 def test_on_off_data_give_a_pressure_model_that_holds_between():
     demands = np.tile(np.linspace(0.005, 0.015, 50), 2)
     flows = np.repeat([0.0, 0.04], 50)
-    fit = fit_pressure(RecursiveLeastSquares.blank(TERMS), flows, demands, head(flows, demands, 0))
+    fit = fit_pressure(RecursiveLeastSquares.initial(TERMS), flows, demands, head(flows, demands, 0))
     assert pressure_terms(0.025, 0.01) @ fit.parameters == pytest.approx(head(0.025, 0.01, 0), rel=0.02)
 
 
