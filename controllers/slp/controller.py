@@ -26,20 +26,36 @@ from hydraulics.simulator import Simulator
 _SECONDS_BY_NODES = ((200, 14.0), (1500, 34.0), (np.inf, 100.0))
 _FIRST_LIVE_ROUNDS = 4
 _NEW_PATTERN_EVERY = 3 * HOUR
-_WORTH_A_WORKER = 4.0  # s; one takes about a second to start
-_GRACE = 0.5  # s that a worker may overrun
+_MIN_SECONDS_FOR_WORKERS = 4.0  # s; one takes about a second to start
+_WORKER_OVERRUN = 0.5  # s that a worker may overrun
+_UNLIMITED_ROUNDS = 10**6
+_PATIENCE = 8  # rounds without gain, times the square of the number of actuators
 
 
 class SlpController:
-    """Keeps EPANET open, and remembers the stations, from one plan to the next."""
+    """Keeps EPANET open, and remembers the groups, from one plan to the next."""
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        self._bench: SimulatorCache | None = None
-        self._patterned = -np.inf
+        self._simulators: SimulatorCache | None = None
+        self._last_pattern_time = -np.inf
         self._held: set[tuple[str, Setting]] = set()
 
     def plan(self, problem: Problem, progress: Progress | None = None) -> Plan:
+        """Search for the cheapest schedule that keeps the limits.
+
+        Parameters
+        ----------
+        problem
+            The problem, whose `effort` sets the time, rounds, workers and seed.
+        progress
+            Is called with each verified plan that ranks above all earlier ones.
+
+        Returns
+        -------
+        Plan
+            The best verified plan, which lists any limits that it still violates.
+        """
         effort, began = problem.effort, time.monotonic()
         seconds = effort.seconds
         if seconds is None:
@@ -54,7 +70,7 @@ class SlpController:
                 if progress:
                     progress(plan)
 
-        parallel = not problem.closed_loop and seconds >= _WORTH_A_WORKER
+        parallel = not problem.closed_loop and seconds >= _MIN_SECONDS_FOR_WORKERS
         with _Workers(self.network, problem, began + seconds, effort.workers - 1 if parallel else 0) as workers:
             self.search(problem, 0, began + seconds, found)
             for plan in workers.plans():
@@ -64,24 +80,41 @@ class SlpController:
         return plans[-1]
 
     def search(self, problem: Problem, chain: int, deadline: float, found: Callable[[Plan], None]) -> None:
-        if not (self._bench and self._bench.suits(problem)):
-            self._bench = SimulatorCache(self.network, problem)
+        """Run one chain of the search in this process.
+
+        Parameters
+        ----------
+        problem
+            The problem to solve.
+        chain
+            The chain's number, which is part of its random seed.
+        deadline
+            When to stop, on the clock of `time.monotonic`.
+        found
+            Is called with each verified plan.
+        """
+        if not (self._simulators and self._simulators.matches(problem)):
+            self._simulators = SimulatorCache(self.network, problem)
         rounds = problem.effort.rounds
         if rounds is None:
-            rounds = 10**6 if not problem.closed_loop else self._live_rounds(problem)
+            rounds = _UNLIMITED_ROUNDS if not problem.closed_loop else self._live_rounds(problem)
         # Each plan of a closed loop takes up the search where the last left off, so each needs new random numbers.
         seed = [problem.effort.seed, chain, problem.state.model_second]
         plain_rounds = 0 if problem.previous or chain else 1
         with suppress(HydraulicsError):
-            search = SearchChain(SchedulingProblem(problem, self._bench), seed, deadline, found)
-            search.run(rounds, problem.effort.rounds or 8 * len(problem.actuators) ** 2, plain_rounds)
+            search = SearchChain(SchedulingProblem(problem, self._simulators), seed, deadline, found)
+            search.run(rounds, problem.effort.rounds or _PATIENCE * len(problem.actuators) ** 2, plain_rounds)
 
     def _live_rounds(self, problem: Problem) -> int:
         """Between new patterns, a closed loop only retimes the last plan. That is quick, and does not dither."""
         held = {(hold.link, hold.setting) for hold in problem.limits.holds}
-        if problem.previous and held == self._held and 0 <= problem.start - self._patterned < _NEW_PATTERN_EVERY:
+        if (
+            problem.previous
+            and held == self._held
+            and 0 <= problem.start - self._last_pattern_time < _NEW_PATTERN_EVERY
+        ):
             return 0
-        self._patterned, self._held = problem.start, held
+        self._last_pattern_time, self._held = problem.start, held
         return 1 if problem.previous and problem.previous.method == METHOD else _FIRST_LIVE_ROUNDS
 
     def _usual_seconds(self, problem: Problem) -> float:
@@ -97,18 +130,18 @@ class _Workers:
         self._deadline = deadline
         self._pipes, self._processes = [], []
         for chain in range(1, count + 1):
-            mine, theirs = context.Pipe(duplex=False)
-            process = context.Process(target=_work, args=(network, problem, chain, deadline, theirs), daemon=True)
+            receiver, sender = context.Pipe(duplex=False)
+            process = context.Process(target=_work, args=(network, problem, chain, deadline, sender), daemon=True)
             process.start()
-            theirs.close()
-            self._pipes.append(mine)
+            sender.close()
+            self._pipes.append(receiver)
             self._processes.append(process)
 
     def plans(self) -> list[Plan]:
         """Each worker's best, in the workers' order, so that which finished first decides nothing."""
         plans = []
         for pipe in self._pipes:
-            left = max(self._deadline - time.monotonic(), 0) + _GRACE
+            left = max(self._deadline - time.monotonic(), 0) + _WORKER_OVERRUN
             with suppress(EOFError, OSError):  # it died, before its answer or in the middle of it
                 if wait([pipe], left if np.isfinite(left) else None):
                     plans.append(pipe.recv())

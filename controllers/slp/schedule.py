@@ -35,7 +35,23 @@ class Track:
 
     @classmethod
     def of(cls, seconds: ArrayLike, values: ArrayLike, horizon: int, shortest: int = 1) -> Self:
-        """Tidied: within the horizon, with no piece under `shortest` seconds and no change to the same value."""
+        """Build a track that lies within the horizon and has no change to the same value.
+
+        Parameters
+        ----------
+        seconds, values : ndarray, shape (changes,)
+            When each encoded setting begins, in s, and the setting. A time earlier than the one before it is moved
+            up to it.
+        horizon
+            The length of the plan, in s.
+        shortest
+            Pieces that last fewer seconds than this are dropped, unless none is longer.
+
+        Returns
+        -------
+        Track
+            The track.
+        """
         seconds = np.clip(np.maximum.accumulate(np.round(np.asarray(seconds)).astype(np.int64)), 0, horizon)
         values = np.asarray(values, float)
         lengths = np.diff(seconds, append=horizon)
@@ -49,6 +65,7 @@ class Track:
         return self.values[np.searchsorted(self.seconds, seconds, "right") - 1]
 
     def overwritten(self, first: int, last: int, value: float, horizon: int) -> "Track":
+        """A copy that has `value` from second `first` up to second `last`."""
         seconds = np.union1d(self.seconds, np.clip([first, last], 0, horizon))
         return Track.of(seconds, np.where((seconds >= first) & (seconds < last), value, self.at(seconds)), horizon)
 

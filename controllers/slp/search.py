@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controllers.slp.patterns.proposals import Patterns
+from controllers.slp.patterns.proposals import PatternGenerator
 from controllers.slp.problem import SchedulingProblem, Trial
 from controllers.slp.refinement import Refiner
 from controllers.solvers.errors import SolverError
@@ -16,100 +16,144 @@ _log = logging.getLogger(__name__)
 
 _MAX_REPAIRS = 3
 _RESCUE_ROUNDS = 3  # further rounds, while no plan keeps the limits
-_UNPROVED_ROUNDS = 3
-_INHERITED = 900  # s; a fault this early in a plan comes from the state, and no pattern mends it
-_STIFFEST = 30  # times the usual penalty
+_ROUNDS_BEFORE_VERIFYING = 3
+_UNAVOIDABLE_SECONDS = 900  # s; a violation this early in a plan comes from the state, and no pattern repairs it
+_MAX_PENALTY = 30  # times the usual penalty
 # As shares of the day's cost:
-_WANDER = 0.004  # how much worse a trial the chain will typically move on from
-_MISJUDGED = 0.25  # of faults in a new pattern, past which it is rounded again before the descent
-_UPSET = 0.02
-_NEARLY_SOUND = 0.02  # of faults, under which a trial is worth finishing at once
+_TEMPERATURE = 0.004  # how much worse a trial the chain will typically move on from
+_REPAIR_THRESHOLD = 0.25  # of violations in a new pattern, past which it is rounded again before the descent
+_DISTURBANCE_GAIN = 0.02  # gained by retiming the last plan, past which a new pattern is tried
+_NEARLY_FEASIBLE = 0.02  # of violations, under which a trial is worth finishing at once
+_WARM_START_RADIUS = 0.25  # hours, of the first trust region
+_NEW_PATTERN_RADIUS = 0.5  # hours
+_RETURN_CHANCE = 0.3  # of going back to the best trial after a rejected one
+_PENALTY_GROWTH = 3.0
 
 
 class SearchChain:
+    """An iterated local search: each round proposes a pattern and descends on it.
+
+    A worse result becomes the next starting point by the Metropolis rule, at a fixed temperature.
+
+    Parameters
+    ----------
+    scheduling
+        The scheduling problem.
+    seed
+        Seeds the chain's random numbers.
+    deadline
+        When to stop, on the clock of `time.monotonic`.
+    found
+        Is called with each verified plan.
+    """
+
     def __init__(
-        self, task: SchedulingProblem, seed: list[int], deadline: float, found: Callable[[Plan], None]
+        self, scheduling: SchedulingProblem, seed: list[int], deadline: float, found: Callable[[Plan], None]
     ) -> None:
-        self._task, self._random = task, np.random.default_rng(seed)
-        self._refiner = refiner = Refiner(task, deadline, found)
-        self._patterns = Patterns(refiner.probes, refiner.grouping, self._random)
-        self._usual_penalties = task.penalties
+        self._scheduling, self._random = scheduling, np.random.default_rng(seed)
+        self._refiner = refiner = Refiner(scheduling, deadline, found)
+        self._patterns = PatternGenerator(refiner.snapshots, refiner.grouping, self._random)
+        self._usual_penalties = scheduling.penalties
         self._best = self._current = refiner.first
         self._finished: Trial | None = None  # the last to be finished
-        self._proved: Trial | None = None  # the last whose finish kept every limit
-        self._stale = 0
+        self._feasible: Trial | None = None  # the last whose finish kept every limit
+        self._rounds_without_gain = 0
 
     def run(self, rounds: int, patience: int, plain_rounds: int) -> None:
-        """Stop after `rounds` patterns, or `patience` in a row that gain nothing. The first are not varied."""
-        task, refiner = self._task, self._refiner
-        if task.problem.previous or not refiner.grouping.groups:
-            self._best = self._current = refiner.descend(refiner.first, 0.25)
-            # So much to gain, or still to mend, means that the world has changed under the last plan.
-            upset = self._best.cost < refiner.first.cost - _UPSET * task.scale or not self._sound(self._best)
-            rounds = max(rounds, upset)
+        """Search, and verify the best schedule. A few more rounds follow if it violates a limit.
+
+        Parameters
+        ----------
+        rounds
+            The number of patterns to try.
+        patience
+            The search stops after more than this many rounds in a row without gain.
+        plain_rounds
+            How many of the first patterns have no random variation.
+        """
+        scheduling, refiner = self._scheduling, self._refiner
+        if scheduling.problem.previous or not refiner.grouping.groups:
+            self._best = self._current = refiner.descend(refiner.first, _WARM_START_RADIUS)
+            # So much to gain, or still to repair, means that the world has changed under the last plan.
+            disturbed = (
+                self._best.cost < refiner.first.cost - _DISTURBANCE_GAIN * scheduling.scale
+                or not self._nearly_feasible(self._best)
+            )
+            if disturbed:
+                rounds = max(rounds, 1)
         for number in range(rounds if refiner.grouping.groups else 0):
-            if refiner.late() or self._stale > patience:
+            if refiner.late() or self._rounds_without_gain > patience:
                 break
             gain = self._round(vary=number >= plain_rounds)
             # Until one plan is safe, every new best is tried: that shows early which penalties are too low.
-            promising = self._sound(self._best) and gain > 2 * refiner.worth_a_step
-            if (promising or (self._proved is None and number >= _UNPROVED_ROUNDS)) and not task.problem.closed_loop:
+            promising = self._nearly_feasible(self._best) and gain > 2 * refiner.gain_tolerance
+            if (
+                promising or (self._feasible is None and number >= _ROUNDS_BEFORE_VERIFYING)
+            ) and not scheduling.problem.closed_loop:
                 self._finish()
         self._finish()
         for _ in range(_RESCUE_ROUNDS if refiner.grouping.groups else 0):
-            if self._proved is None and not refiner.late():
+            if self._feasible is None and not refiner.late():
                 self._round(vary=True)
                 self._finish()
 
-    def _sound(self, trial: Trial) -> bool:
-        return self._refiner.score(trial) < trial.cost + _NEARLY_SOUND * self._task.scale
+    def _nearly_feasible(self, trial: Trial) -> bool:
+        return self._refiner.score(trial) < trial.cost + _NEARLY_FEASIBLE * self._scheduling.scale
 
     def _round(self, vary: bool) -> float:
         """Try one pattern, and return by what share of the day's cost it beat the best."""
-        score, scale = self._refiner.score, self._task.scale
-        self._stale += 1
+        score, scale = self._refiner.score, self._scheduling.scale
+        self._rounds_without_gain += 1
         try:
             rounded = self._new_pattern(vary)
-            candidate = self._refiner.descend(rounded, 0.5, score(self._best))
+            candidate = self._refiner.descend(rounded, _NEW_PATTERN_RADIUS, score(self._best))
         except (HydraulicsError, SolverError) as error:
             _log.debug("a round failed: %s", error)
             return 0.0
         _log.debug("%.6g rounded, %.6g descended, %.6g best", score(rounded), score(candidate), score(self._best))
-        self._patterns.fared(candidate, score(candidate))
+        self._patterns.record_result(candidate, score(candidate))
         gain = (score(self._best) - score(candidate)) / scale
-        failed = self._best is self._finished and self._proved is None
+        failed = self._best is self._finished and self._feasible is None
         if gain > 0 or (failed and candidate.keeps_limits):
             self._best = candidate
-            self._stale *= gain < 2 * self._refiner.worth_a_step
-        if score(candidate) < score(self._current) + _WANDER * scale * self._random.exponential():
+            negligible = gain < 2 * self._refiner.gain_tolerance
+            if not negligible:
+                self._rounds_without_gain = 0
+        if score(candidate) < score(self._current) + _TEMPERATURE * scale * self._random.exponential():
             self._current = candidate
-        elif self._random.random() < 0.3:
+        elif self._random.random() < _RETURN_CHANCE:
             self._current = self._best
         return gain
 
     def _new_pattern(self, vary: bool) -> Trial:
-        task, refiner = self._task, self._refiner
+        scheduling, refiner = self._scheduling, self._refiner
         best = latest = refiner.run(self._patterns.propose(self._current, vary))
         for _ in range(_MAX_REPAIRS):
-            if best.merit(task.penalties) < best.cost + _MISJUDGED * task.scale or refiner.late():
+            if best.merit(scheduling.penalties) < best.cost + _REPAIR_THRESHOLD * scheduling.scale or refiner.late():
                 break
-            latest = refiner.run(self._patterns.mend(latest))
-            best = min(best, latest, key=lambda tried: tried.merit(task.penalties))
+            latest = refiner.run(self._patterns.repair(latest))
+            best = min(best, latest, key=lambda candidate: candidate.merit(scheduling.penalties))
         return best
 
     def _finish(self) -> None:
         if self._best is self._finished:
             return
-        task = self._task
+        scheduling = self._scheduling
         self._best, verified = self._refiner.finish(self._best)
         self._current = self._finished = self._best
-        if verified and all(fault.time < task.problem.start + _INHERITED for fault in verified.plan.violations):
-            self._proved = self._best
+        if verified and all(
+            violation.time < scheduling.problem.start + _UNAVOIDABLE_SECONDS for violation in verified.plan.violations
+        ):
+            self._feasible = self._best
         elif verified:
             # It looked the best only because what it breaks was priced too low.
-            stores, groups = verified.broken()
-            stores &= task.penalties.stores < _STIFFEST * self._usual_penalties.stores
-            groups &= task.penalties.groups < _STIFFEST * self._usual_penalties.groups
-            task.penalties = task.penalties.times(3.0**stores, 3.0**groups)
-            self._best = self._finished = self._proved or self._best
-        _log.debug("finished: %s", verified and [fault.message for fault in verified.plan.violations])
+            stores, constraint_groups = verified.violated()
+            stores &= scheduling.penalties.stores < _MAX_PENALTY * self._usual_penalties.stores
+            constraint_groups &= (
+                scheduling.penalties.constraint_groups < _MAX_PENALTY * self._usual_penalties.constraint_groups
+            )
+            scheduling.penalties = scheduling.penalties.times(
+                _PENALTY_GROWTH**stores, _PENALTY_GROWTH**constraint_groups
+            )
+            self._best = self._finished = self._feasible or self._best
+        _log.debug("finished: %s", verified and [violation.message for violation in verified.plan.violations])

@@ -1,42 +1,38 @@
 """What the search keeps from one plan to the next."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from controllers.evaluation.violations import tolerated_empty_seconds
+from controllers.slp.grouping import Grouping
 from domain.problem import Problem
 from hydraulics.network import Network
 from hydraulics.replay import Replay
 from hydraulics.sensitivity import Jacobian
 from hydraulics.simulator import Simulator
 
-if TYPE_CHECKING:
-    from controllers.slp.actuator_groups import Grouping
-
 
 class SimulatorCache:
-    """Two models of one network: the true one verifies, and the search explores on one whose tanks have no floor.
+    """Two models of one network: the exact one verifies, and the search uses one whose tanks have no floor.
 
-    On the true model an empty tank hides how far a schedule falls short, and so which way to mend it.
+    On the exact model an empty tank hides how far a schedule falls short, and so which way to repair it.
     """
 
     def __init__(self, network: Network, problem: Problem) -> None:
         self.network, self._actuators = network, problem.actuators
         self._may_empty = tolerated_empty_seconds(network, problem.limits) > 0
         self._spilling: set[str] = set()
-        self.true = Simulator(network, problem.actuators)
+        self.exact = Simulator(network, problem.actuators)
         self.bottomless = self._open_bottomless()
         self.jacobian = Jacobian(network, problem.actuators)
-        self.has_stumbled = False  # whether EPANET has failed to converge on some switch
+        self.has_failed_to_converge = False  # whether EPANET has failed to converge on some switch
         self.grouping: Grouping | None = None
 
-    def suits(self, problem: Problem) -> bool:
+    def matches(self, problem: Problem) -> bool:
         may_empty = tolerated_empty_seconds(self.network, problem.limits) > 0
         return problem.actuators == self._actuators and bool((may_empty == self._may_empty).all())
 
     def learn_from(self, replay: Replay) -> None:
-        """Copy the true model where its tanks spill when full, by the file's wish or by EPANET's rounding."""
+        """Copy the exact model where its tanks spill when full, by the file's option or by EPANET's rounding."""
         tanks = self.network.tanks
         at_top = replay.tank_levels[:-1] >= np.array([tank.max_level for tank in tanks]) - 1e-7
         spills = (at_top & (replay.tank_inflows > 1e-6)).sum(axis=0) > 2

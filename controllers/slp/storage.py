@@ -12,22 +12,34 @@ from hydraulics.network import Network
 from hydraulics.replay import Replay
 
 _CLEARANCE = 0.02  # m kept above an empty tank's floor
-_GRACE = LEVEL_TOLERANCE / 2  # as for gauges
+_END_TOLERANCE = LEVEL_TOLERANCE / 2  # as for constraints
 _TYPICAL_EFFICIENCY = 0.7
+_MIN_LIFT = 20  # m
 
 
 class StorageStates:
-    """A store is measured in metres: its volume over its mean area, which for a cylinder is just its level.
+    """The states of the problem, called stores, with their limits and the end rule.
 
-    Where demand depends on pressure, a last store counts the water supplied beyond what is due.
-    The end rule is `end_rows @ stores >= end_targets`, each row either a limit or, with a price, a cost.
+    A store is measured in metres: its volume over its mean area, which for a cylinder is just its level.
+
+    Where demand depends on pressure, a last store counts the water supplied beyond what is due. The end rule is
+    `end_rows @ final >= end_targets + periodic @ initial`, each row either a limit or, with a price, a cost.
+
+    Parameters
+    ----------
+    network
+        The network.
+    problem
+        Gives the limits, the starting levels and the end rule.
+    prices : ndarray, shape (slots, pumps)
+        The price of a kWh, from which the worth of stored water is estimated.
     """
 
     def __init__(self, network: Network, problem: Problem, prices: Floats) -> None:
         self._network, self._problem = network, problem
         tanks = network.tanks
         self.tanks = len(tanks)
-        self.count = self.tanks + bool(network.pressure_demand)
+        self.count = self.tanks + 1 if network.pressure_demand else self.tanks
         self._shaped = [k for k, tank in enumerate(tanks) if len(tank.curve_levels) > 2]
         self.empty = np.array([tank.min_level for tank in tanks])
         self.full = np.array([tank.max_level for tank in tanks])
@@ -49,20 +61,22 @@ class StorageStates:
 
         sources = network.elevations[network.source_nodes]
         lifts = network.elevations[network.tank_nodes] + self.full - (sources.min() if len(sources) else 0)
-        kwh_per_m3 = KW_PER_FLOW_AND_HEAD / HOUR / _TYPICAL_EFFICIENCY * np.maximum(lifts, 20)
+        kwh_per_m3 = KW_PER_FLOW_AND_HEAD / HOUR / _TYPICAL_EFFICIENCY * np.maximum(lifts, _MIN_LIFT)
         self._kwh_per_metre = self.areas * self._padded(kwh_per_m3, kwh_per_m3.max(initial=0.4))
         water = max([problem.prices.lost_water / 10, *problem.prices.by_source.values()])
-        dearest = np.abs(prices).max(initial=0) or float(not water)
+        dearest = np.abs(prices).max(initial=0) or (0.0 if water else 1.0)
         self.worth = dearest * self._kwh_per_metre + water * self.areas  # of a metre, at its dearest
         self._set_end_rule(prices)
 
     def of_levels(self, levels: Floats) -> Floats:
+        """Convert levels (..., tanks) to stores of the same shape, both in m."""
         stores = np.array(levels, float)
         for k in self._shaped:
             stores[..., k] = self._network.tanks[k].volume(levels[..., k]) / self.areas[k]
         return stores
 
     def to_levels(self, stores: Floats) -> Floats:
+        """Convert one vector of stores to levels (tanks,) within the tanks' ranges, both in m."""
         levels = np.array(stores[: self.tanks])
         for k in self._shaped:
             tank = self._network.tanks[k]
@@ -79,7 +93,24 @@ class StorageStates:
         return stores, inflows / self.areas
 
     def rates(self, tank_inflows: Floats, source_flows: Floats, leakage: Floats | float) -> Floats:
-        """Rates, true up to a constant, from a snapshot's flows; or their slopes, from a sensitivity's."""
+        """Compute the stores' rates from a snapshot's flows, or the rates' slopes from a sensitivity's.
+
+        The rate of the supply store leaves out the demand that is due, so it is true only up to a constant.
+
+        Parameters
+        ----------
+        tank_inflows : ndarray, shape (tanks, ...)
+            The net inflows, in m3/s.
+        source_flows : ndarray, shape (sources, ...)
+            The flow from each source, in m3/s.
+        leakage : ndarray, shape (...)
+            The total leakage, in m3/s.
+
+        Returns
+        -------
+        ndarray, shape (stores, ...)
+            The rates, in m/s.
+        """
         if self.count > self.tanks:
             supplied = source_flows.sum(axis=0) - tank_inflows.sum(axis=0) - leakage
             tank_inflows = np.concatenate([tank_inflows, [supplied]])
@@ -95,28 +126,28 @@ class StorageStates:
     def _set_end_rule(self, prices: Floats) -> None:
         end, tanks = self._problem.end, self._network.tanks
         rows = np.eye(self.count)
-        targets, row_prices = np.full(self.count, -_GRACE), np.zeros(self.count)
+        targets, row_prices = np.full(self.count, -_END_TOLERANCE), np.zeros(self.count)
         self.end_values = np.zeros(self.count)  # credited for each metre left
         self.periodic = np.zeros((self.count, self.count))  # the part of each target that is the starting store
-        mine = slice(self.tanks)
+        of_tanks = slice(self.tanks)
         if end.rule == "levels":
             given = np.array([end.levels.get(tank.id, tank.min_level - 1) for tank in tanks])
-            targets[mine] = self.of_levels(np.minimum(given, self.full) - _GRACE)
+            targets[of_tanks] = self.of_levels(np.minimum(given, self.full) - _END_TOLERANCE)
         elif end.rule == "periodic":
-            self.periodic[mine, mine] = np.eye(self.tanks)
+            self.periodic[of_tanks, of_tanks] = np.eye(self.tanks)
         elif end.rule == "priced" and end.price and tanks:
-            share = self.areas[mine] / self.areas[mine].sum()
-            rows[mine], targets[mine] = 0, -1
-            rows[0, mine] = share
-            targets[0] = share @ self.of_levels(self.start_levels) + end.price.reference_m3 / self.areas[mine].sum()
-            row_prices[0] = max(end.price.deficit - end.price.surplus, 1e-9) * self.areas[mine].sum()
-            self.end_values[mine] = end.price.surplus * self.areas[mine]
+            share = self.areas[of_tanks] / self.areas[of_tanks].sum()
+            rows[of_tanks], targets[of_tanks] = 0, -1
+            rows[0, of_tanks] = share
+            targets[0] = share @ self.of_levels(self.start_levels) + end.price.reference_m3 / self.areas[of_tanks].sum()
+            row_prices[0] = max(end.price.deficit - end.price.surplus, 1e-9) * self.areas[of_tanks].sum()
+            self.end_values[of_tanks] = end.price.surplus * self.areas[of_tanks]
         else:
             # Water under half way is worth more than a typical hour's pumping, and water above it less than the best.
             cheapest, typical = (prices.min(), prices.mean()) if prices.size else (0.0, 0.0)
-            targets[mine] = (self.floors[mine] + self.ceilings[mine]) / 2
-            self.end_values[mine] = 0.5 * cheapest * self._kwh_per_metre[mine]
-            row_prices[mine] = np.maximum(1.3 * typical * self._kwh_per_metre, 0.3 * self.worth)[mine]
+            targets[of_tanks] = (self.floors[of_tanks] + self.ceilings[of_tanks]) / 2
+            self.end_values[of_tanks] = 0.5 * cheapest * self._kwh_per_metre[of_tanks]
+            row_prices[of_tanks] = np.maximum(1.3 * typical * self._kwh_per_metre, 0.3 * self.worth)[of_tanks]
         self.end_rows, self.end_targets, self.end_prices = rows, targets, row_prices
 
     def _padded(self, by_tank: ArrayLike, other: float) -> Floats:

@@ -8,44 +8,83 @@ from scipy import sparse
 from controllers.solvers.errors import SolverError
 from domain.arrays import Floats, Ints
 
+_MAX_ITERATIONS = 200_000
+_NEGLIGIBLE = 1e-7  # a coefficient no larger is left out of a dense row
+
 
 class LinearProgram:
-    """Minimises with HiGHS. Costs are divided by `cost_scale` on the way in, and duals multiplied on the way out."""
+    """Minimises c @ x subject to lower <= A @ x <= upper and to bounds on x, with HiGHS.
+
+    Parameters
+    ----------
+    cost_scale
+        Costs are divided by this on the way in, and the objective and duals multiplied by it on the way out.
+    """
 
     def __init__(self, cost_scale: float) -> None:
         self._highs = highspy.Highs()
         self._scale = cost_scale
         for option, value in (("output_flag", False), ("presolve", "off"), ("threads", 1)):
             self._highs.setOptionValue(option, value)
-        self._highs.setOptionValue("simplex_iteration_limit", 200_000)
+        self._highs.setOptionValue("simplex_iteration_limit", _MAX_ITERATIONS)
         self.variables = 0
         self.rows = 0
 
     def add_variables(self, costs: ArrayLike, lower: ArrayLike = 0.0, upper: ArrayLike = np.inf) -> Ints:
-        """Returns their numbers, in the shape of `costs`."""
+        """Add a variable for each cost.
+
+        Parameters
+        ----------
+        costs
+            The objective's coefficients, in any shape.
+        lower, upper
+            The bounds, which are broadcast to that shape.
+
+        Returns
+        -------
+        ndarray
+            The variables' numbers, in the shape of `costs`.
+        """
         costs = np.asarray(costs, float)
-        lower, upper = _spread(lower, costs.shape), _spread(upper, costs.shape)
+        lower, upper = _broadcast_flat(lower, costs.shape), _broadcast_flat(upper, costs.shape)
         nothing = np.zeros(0, np.int32)
         self._highs.addCols(costs.size, costs.ravel() / self._scale, lower, upper, 0, nothing, nothing, np.zeros(0))
         self.variables += costs.size
         return np.arange(self.variables - costs.size, self.variables).reshape(costs.shape)
 
     def add_rows(self, columns: Ints, coefficients: Floats, lower: ArrayLike, upper: ArrayLike = np.inf) -> Ints:
-        """A row for each row of `coefficients`, over `columns`: the same for all rows, or a row of them for each."""
+        """Add the constraints lower <= sum(coefficients * x[columns]) <= upper.
+
+        Parameters
+        ----------
+        columns : ndarray, shape (terms,) or (rows, terms)
+            The variables' numbers: the same for all rows, or their own for each.
+        coefficients : ndarray, shape (rows, terms)
+            The coefficients.
+        lower, upper
+            The bounds, which are broadcast to (rows,).
+
+        Returns
+        -------
+        ndarray, shape (rows,)
+            The rows' numbers.
+        """
         count = len(coefficients)
-        kept = np.abs(coefficients) > 1e-7
+        kept = np.abs(coefficients) > _NEGLIGIBLE
         starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))])
         numbers = np.broadcast_to(columns, coefficients.shape)[kept]
         return self._add(count, starts, numbers, coefficients[kept], lower, upper)
 
     def add_sparse_rows(self, matrix: sparse.csr_array, lower: ArrayLike, upper: ArrayLike = np.inf) -> Ints:
+        """Add lower <= matrix @ x <= upper, with `matrix` of shape (rows, variables), and return the rows' numbers."""
         return self._add(matrix.shape[0], matrix.indptr, matrix.indices, matrix.data, lower, upper)
 
     def set_bounds(self, columns: Ints, lower: ArrayLike, upper: ArrayLike) -> None:
-        lower, upper = _spread(lower, columns.shape), _spread(upper, columns.shape)
+        lower, upper = _broadcast_flat(lower, columns.shape), _broadcast_flat(upper, columns.shape)
         self._highs.changeColsBounds(columns.size, columns.ravel().astype(np.int32), lower, upper)
 
     def solve(self) -> Floats:
+        """Return the optimal x, (variables,), or raise `SolverError` if a second try from no basis fails too."""
         self._highs.run()
         if not self._solved():  # a stale basis can be to blame
             self._highs.clearSolver()
@@ -69,7 +108,7 @@ class LinearProgram:
         return self._highs.getModelStatus() in (status.kOptimal, status.kModelEmpty)
 
     def _add(self, count: int, starts: Ints, numbers: Ints, values: Floats, lower: ArrayLike, upper: ArrayLike) -> Ints:
-        lower, upper = _spread(lower, (count,)), _spread(upper, (count,))
+        lower, upper = _broadcast_flat(lower, (count,)), _broadcast_flat(upper, (count,))
         status = self._highs.addRows(
             count, lower, upper, len(values), starts[:-1].astype(np.int32), numbers.astype(np.int32), values
         )
@@ -79,5 +118,5 @@ class LinearProgram:
         return np.arange(self.rows - count, self.rows)
 
 
-def _spread(bound: ArrayLike, shape: tuple[int, ...]) -> Floats:
+def _broadcast_flat(bound: ArrayLike, shape: tuple[int, ...]) -> Floats:
     return np.broadcast_to(np.asarray(bound, float), shape).flatten()

@@ -6,8 +6,8 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from controllers.slp.descent.moves import NEAR_EDGE, moved, switch_seconds
-from controllers.slp.descent.sensitivities import Response
-from controllers.slp.path_constraints import GRACE
+from controllers.slp.descent.sensitivities import StepSensitivities
+from controllers.slp.path_constraints import MARGIN_TOLERANCE
 from controllers.slp.problem import Penalties
 from controllers.slp.schedule import SHUT, Schedule, Switch, staggered
 from controllers.solvers.linear_program import LinearProgram
@@ -16,12 +16,18 @@ from domain.clock import DAY, HOUR
 
 _PASSES = 8
 _NEGLIGIBLE = 2e-4  # m for each unit moved
-_SLACK = 1e-4  # m; a row is added once it is broken by more than this
-_SHY_OF_FULL = 0.003  # m
-_FRICTION = 2e-6  # of the day's cost for each unit moved, so that nothing moves for no gain
-_BRIEFEST_FAULT = 300  # s
-_WAKING = 0.02  # the least trust, in spans, on which an idle setting jumps to where it acts
+_ROW_TOLERANCE = 1e-4  # m; a row is added once it is broken by more than this
+_TOP_CLEARANCE = 0.003  # m
+_MOVE_COST = 2e-6  # of the day's cost for each unit moved, so that nothing moves for no gain
+_SHORTEST_VIOLATION = 300  # s
+_MIN_RADIUS_TO_ACTIVATE = 0.02  # the least trust, in spans, on which an idle setting jumps to where it acts
 _ORDER_GAP = 6  # s; more than rounding and staggering can undo
+_NEARLY_ACTIVE = 0.03  # m; rows with less margin are in the first program
+_REMAINING_SHARE = 0.8  # of a violation, above which a step has left it about as it was
+_MIN_PUMP_SETTING = 0.02  # of its highest
+_USABLE_TRAVEL = 0.999  # of the limit on travel
+_PATH_PENALTY_FACTOR = 1.5
+_MIN_SHIFT = 1e-7  # hours
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,65 +38,100 @@ class TrustRegionStep:
     changes: Floats  # of the pieces, in their spans
     size: float  # the share of its limit that the furthest move takes
     gain: float  # in merit, as predicted
-    unmended: tuple[Bools, Bools]  # the stores and the groups of gauges whose faults it leaves about as they are
+    # the stores and the constraint groups whose violations it leaves about as they are
+    still_violated: tuple[Bools, Bools]
 
 
 def best_step(
-    response: Response, penalties: Penalties, limits: Floats, orders: set[tuple[Switch, Switch]], station_of: Ints
+    sensitivities: StepSensitivities,
+    penalties: Penalties,
+    limits: Floats,
+    orders: set[tuple[Switch, Switch]],
+    group_of: Ints,
 ) -> TrustRegionStep:
-    """`limits` is how far each variable may move. In each of `orders`, the first switch must stay the earlier."""
-    program = _StepProgram(response, penalties, limits, station_of)
+    """Solve the linear program for one step: Korotaj and Vašak (2025), equations 93 to 95.
+
+    The limits on stores and margins are soft: each has a slack, priced by its penalty.
+
+    Parameters
+    ----------
+    sensitivities
+        The linearisation around the present trial.
+    penalties
+        The weights of the exact penalty.
+    limits : ndarray, shape (variables,)
+        The trust region: how far each variable may move, in its own unit.
+    orders
+        Pairs of switches of which the first must stay the earlier.
+    group_of : ndarray, shape (actuators,)
+        The number of each actuator's group.
+
+    Returns
+    -------
+    TrustRegionStep
+        The step, the schedule to which it leads, and the predicted reduction in merit.
+    """
+    program = _StepProgram(sensitivities, penalties, limits, group_of)
     return program.solve(orders)
 
 
 class _StepProgram:
-    """Starts with no level or gauge rows, and adds those that the last solution broke."""
+    """Constraint generation: starts with the nearly active rows, and adds those that a solution violates."""
 
-    def __init__(self, response: Response, penalties: Penalties, limits: Floats, station_of: Ints) -> None:
-        self.response, self.penalties, self.limits, self.station_of = response, penalties, limits, station_of
-        self.trial, self.task = response.trial, response.trial.task
-        self.lp = LinearProgram(self.task.scale / 100)
+    def __init__(self, sensitivities: StepSensitivities, penalties: Penalties, limits: Floats, group_of: Ints) -> None:
+        self.sensitivities, self.penalties, self.limits, self.group_of = sensitivities, penalties, limits, group_of
+        self.trial, self.scheduling = sensitivities.trial, sensitivities.trial.scheduling
+        self.lp = LinearProgram(self.scheduling.scale / 100)
         self._waiting: list[tuple[tuple[str, int, int], Floats, float, float]] = []
         self.slacks: dict[tuple[str, int, int], tuple[int, float, float]] = {}  # column, price and present value
         self.added: set[tuple[str, int, int]] = set()
         self.columns = self.lp.add_variables(self._costs(), *self._bounds(limits))
-        self.slots = self.task.slot(response.knots[:-1])
+        self.slots = self.scheduling.slot(sensitivities.knots[:-1])
         self.moves_of: dict[tuple[int, int], Floats] = {}
-        for number, shift in enumerate(response.shifts):
+        for number, shift in enumerate(sensitivities.shifts):
             for k in shift.actuators:
-                self.moves_of.setdefault((k, shift.second), np.zeros(response.size))[number] = shift.direction
-        self._may_jump = np.array([self.task.actuators[p.actuator].max_travel is None for p in response.pieces], bool)
+                self.moves_of.setdefault((k, shift.second), np.zeros(sensitivities.size))[number] = shift.direction
+        self._may_jump = np.array(
+            [self.scheduling.actuators[p.actuator].max_travel is None for p in sensitivities.pieces], bool
+        )
         self._add_end_rows()
-        self._add_duty_rows()
+        self._add_switching_rows()
         self._add_travel_rows()
 
     def solve(self, orders: set[tuple[Switch, Switch]]) -> TrustRegionStep:
-        response = self.response
+        sensitivities = self.sensitivities
         self._keep_orders(orders)
         solution = np.zeros(self.lp.variables)
-        self._add_broken_rows(solution, reach=0.03)
+        self._add_violated_rows(solution, reach=_NEARLY_ACTIVE)
         for _ in range(_PASSES):
             solution = self.lp.solve()
             gain = sum(price * present for _, price, present in self.slacks.values()) - self.lp.cost
-            if not self._add_broken_rows(solution) + self._part_clashes(solution):
+            if not self._add_violated_rows(solution) + self._bar_clashes(solution):
                 break
-        step = solution[: response.size]
+        step = solution[: sensitivities.size]
         offsets = {switch: round(HOUR * float(row @ step)) for switch, row in self.moves_of.items()}
-        pieces = slice(len(response.shifts), len(response.shifts) + len(response.pieces))
-        waking = (response.idle_travel != 0) & (self.limits[pieces] > _WAKING) & self._may_jump
-        changes = np.where(waking, response.idle_travel, step[pieces])
-        gain += _FRICTION * self.task.scale * 100 * waking.any()
+        pieces = slice(len(sensitivities.shifts), len(sensitivities.shifts) + len(sensitivities.pieces))
+        activated = (
+            (sensitivities.inactive_travel != 0) & (self.limits[pieces] > _MIN_RADIUS_TO_ACTIVATE) & self._may_jump
+        )
+        changes = np.where(activated, sensitivities.inactive_travel, step[pieces])
+        if activated.any():
+            gain += _MOVE_COST * self.scheduling.scale * 100
         values = {
             piece: float(np.clip(float(f"{piece.value + change:.5g}"), actuator.low, actuator.high))
-            for piece, change in zip(response.pieces, (changes * response.spans).tolist(), strict=True)
-            for actuator in [self.task.actuators[piece.actuator]]
+            for piece, change in zip(sensitivities.pieces, (changes * sensitivities.spans).tolist(), strict=True)
+            for actuator in [self.scheduling.actuators[piece.actuator]]
         }
         size = float(np.max(np.abs(step) / self.limits, initial=0))
         levels = self.trial.schedule.start_levels
-        if len(response.start_columns):
-            levels = self.task.stores.to_levels(response.stores[0, : len(levels)] + step[response.start_columns])
+        if len(sensitivities.start_columns):
+            levels = self.scheduling.storage.to_levels(
+                sensitivities.stores[0, : len(levels)] + step[sensitivities.start_columns]
+            )
         tracks = staggered(
-            moved(self.task, self.trial.schedule, offsets, values), self.task.starts_alone, self.task.horizon
+            moved(self.scheduling, self.trial.schedule, offsets, values),
+            self.scheduling.starts_alone,
+            self.scheduling.horizon,
         )
         for (k, second), by in offsets.items():
             delays = tracks[k].seconds - (second + by)
@@ -98,7 +139,7 @@ class _StepProgram:
         places = {switch: (switch[0], switch[1] + by) for switch, by in offsets.items()}
         kept = frozenset((places[a], places[b]) for a, b in orders if a in places and b in places)
         return TrustRegionStep(
-            Schedule(tracks, levels, kept), step, offsets, changes, size, gain, self._unmended(solution)
+            Schedule(tracks, levels, kept), step, offsets, changes, size, gain, self._still_violated(solution)
         )
 
     def _keep_orders(self, orders: set[tuple[Switch, Switch]]) -> None:
@@ -107,37 +148,52 @@ class _StepProgram:
                 row = self.moves_of.get(later, 0) - self.moves_of.get(earlier, 0)
                 self.lp.add_rows(self.columns, np.array([row]), min(_ORDER_GAP - (later[1] - earlier[1]), 0) / HOUR)
 
-    def _unmended(self, solution: Floats) -> tuple[Bools, Bools]:
-        stores, groups = np.zeros((2, self.task.stores.count)), np.zeros((2, len(self.penalties.groups)))
+    def _still_violated(self, solution: Floats) -> tuple[Bools, Bools]:
+        stores, groups = (
+            np.zeros((2, self.scheduling.storage.count)),
+            np.zeros((2, len(self.penalties.constraint_groups))),
+        )
         for (kind, _, number), (column, _, present) in self.slacks.items():
-            if column < len(solution) and not (kind == "end" and self.task.stores.end_prices[number]):
-                (groups if kind == "gauge" else stores)[:, number] += present, solution[column]
-        left = [(after > 0.8 * before) & (after > GRACE / 5) for before, after in (stores, groups)]
+            if column < len(solution) and not (kind == "end" and self.scheduling.storage.end_prices[number]):
+                (groups if kind == "path" else stores)[:, number] += present, solution[column]
+        left = [
+            (after > _REMAINING_SHARE * before) & (after > MARGIN_TOLERANCE / 5) for before, after in (stores, groups)
+        ]
         return left[0], left[1]
 
     def _costs(self) -> Floats:
-        """A slot's worst deficit is charged in full, however brief: it comes at once, and goes only at the last."""
-        costs, cleared = self.response.costs.copy(), set()
-        for number, shift in sorted(enumerate(self.response.shifts), key=lambda pair: pair[1].reach):
-            weights = np.where(shift.deficits > 0, 1 + HOUR / _BRIEFEST_FAULT, 1)
-            fault = int(self.task.slot(shift.second - (shift.direction < 0))), int(shift.deficits.argmin())
-            if shift.clears and fault not in cleared:
-                cleared.add(fault)
-                weights[fault[1]] += HOUR / shift.reach
-            costs[number] += self.penalties.groups @ (shift.deficits * weights) + _FRICTION * self.task.scale
+        """The cost of each variable.
+
+        A slot's worst deficit is charged in full however brief it is, so a shift pays for a new one at once, and is
+        credited for an old one only if it can remove all of it.
+        """
+        costs, cleared = self.sensitivities.costs.copy(), set()
+        for number, shift in sorted(enumerate(self.sensitivities.shifts), key=lambda pair: pair[1].reach):
+            weights = np.where(shift.deficits > 0, 1 + HOUR / _SHORTEST_VIOLATION, 1)
+            violation = int(self.scheduling.slot(shift.second - (shift.direction < 0))), int(shift.deficits.argmin())
+            if shift.clears and violation not in cleared:
+                cleared.add(violation)
+                weights[violation[1]] += HOUR / shift.reach
+            costs[number] += (
+                self.penalties.constraint_groups @ (shift.deficits * weights) + _MOVE_COST * self.scheduling.scale
+            )
         return costs
 
     def _bounds(self, limits: Floats) -> tuple[Floats, Floats]:
-        response, task = self.response, self.task
-        reach = [(0, shift.reach / HOUR) for shift in response.shifts]
-        for piece, span in zip(response.pieces, response.spans, strict=True):
-            actuator = task.actuators[piece.actuator]
-            low = max(actuator.low, 0.02 * actuator.high) if task.is_pump[piece.actuator] else actuator.low
+        sensitivities, scheduling = self.sensitivities, self.scheduling
+        reach = [(0, shift.reach / HOUR) for shift in sensitivities.shifts]
+        for piece, span in zip(sensitivities.pieces, sensitivities.spans, strict=True):
+            actuator = scheduling.actuators[piece.actuator]
+            low = (
+                max(actuator.low, _MIN_PUMP_SETTING * actuator.high)
+                if scheduling.is_pump[piece.actuator]
+                else actuator.low
+            )
             steady = piece.first == 0 and self.trial.may_keep(piece.actuator)
             reach.append((0, 0) if steady else ((low - piece.value) / span, (actuator.high - piece.value) / span))
-        for k in range(len(response.start_columns)):
-            start = response.stores[0, k]
-            reach.append((task.stores.floors[k] - start, task.stores.ceilings[k] - start))
+        for k in range(len(sensitivities.start_columns)):
+            start = sensitivities.stores[0, k]
+            reach.append((scheduling.storage.floors[k] - start, scheduling.storage.ceilings[k] - start))
         lower, upper = np.reshape(reach, (-1, 2)).T
         return np.clip(lower, -limits, 0), np.clip(upper, 0, limits)
 
@@ -165,78 +221,86 @@ class _StepProgram:
         return len(keys)
 
     def _add_end_rows(self) -> None:
-        stores, response = self.task.stores, self.response
-        rows = stores.end_rows @ response.fixed[-1] - stores.periodic @ response.fixed[0]
+        storage, sensitivities = self.scheduling.storage, self.sensitivities
+        rows = storage.end_rows @ sensitivities.fixed[-1] - storage.periodic @ sensitivities.fixed[0]
         for k, row in enumerate(rows):
-            self._soft_row(("end", 0, k), row, -response.end_gaps[k], stores.end_prices[k] or self.penalties.stores[k])
-        for k in np.flatnonzero(stores.tolerated_empty).tolist():
-            self._soft_row(("dry", 0, k), response.dry_row[k], -self.trial.dry_gaps[k], self.penalties.stores[k])
-        if response.brim_rows:
-            brim_rows, bounds = zip(*response.brim_rows, strict=True)
-            self.lp.add_rows(self.columns, np.array(brim_rows), bounds)
+            self._soft_row(
+                ("end", 0, k), row, -sensitivities.end_gaps[k], storage.end_prices[k] or self.penalties.stores[k]
+            )
+        for k in np.flatnonzero(storage.tolerated_empty).tolist():
+            self._soft_row(("dry", 0, k), sensitivities.dry_row[k], -self.trial.dry_gaps[k], self.penalties.stores[k])
+        if sensitivities.saturation_rows:
+            saturation_rows, bounds = zip(*sensitivities.saturation_rows, strict=True)
+            self.lp.add_rows(self.columns, np.array(saturation_rows), bounds)
 
-    def _add_duty_rows(self) -> None:
+    def _add_switching_rows(self) -> None:
         """Keep each actuator's switches in order, its runs and rests long enough, and its starts a day apart."""
-        task, problem, still = self.task, self.task.problem, np.zeros(self.response.size)
+        scheduling, problem, no_move = self.scheduling, self.scheduling.problem, np.zeros(self.sensitivities.size)
         rows, bounds = [], []
 
         def apart(k: int, earlier: float, later: float, least: float, past: bool = False) -> None:
             if later - earlier < least + 2 * HOUR:
-                first = still if past else self.moves_of.get((k, int(earlier)), still)
-                rows.append(self.moves_of.get((k, int(later)), still) - first)
+                first = no_move if past else self.moves_of.get((k, int(earlier)), no_move)
+                rows.append(self.moves_of.get((k, int(later)), no_move) - first)
                 bounds.append(min(least - (later - earlier), 0) / HOUR)
 
-        for k, (actuator, track) in enumerate(zip(task.actuators, self.trial.schedule.tracks, strict=True)):
-            seconds, was_running = switch_seconds(track).tolist(), task.was_running(k)
-            least = [problem.limits.rest_for(actuator), problem.limits.run_for(actuator)] if task.is_pump[k] else [0, 0]
+        for k, (actuator, track) in enumerate(zip(scheduling.actuators, self.trial.schedule.tracks, strict=True)):
+            seconds, was_running = switch_seconds(track).tolist(), scheduling.was_running(k)
+            least = (
+                [problem.limits.rest_for(actuator), problem.limits.run_for(actuator)]
+                if scheduling.is_pump[k]
+                else [0, 0]
+            )
             running = bool(track.values[0] != SHUT)
             for earlier, later in pairwise(seconds):
                 apart(k, earlier, later, least[int(track.at(earlier) != SHUT)] + 1 if any(least) else 0)
-            if not task.is_pump[k] or task.repeats or not seconds:
+            if not scheduling.is_pump[k] or scheduling.repeats or not seconds:
                 continue
             since = problem.state.switched_at.get(actuator.link, -np.inf) - problem.start
             if was_running is not None:
                 apart(k, since if was_running == running else 0, seconds[0], least[running], past=True)
             if most := problem.limits.starts_for(actuator):
                 starts = [time - problem.start for time in sorted(problem.state.starts.get(actuator.link, ()))]
-                starts += [0] * (running and was_running is False) + [s for s in seconds if track.at(s) != SHUT]
+                if running and was_running is False:
+                    starts.append(0)
+                starts += [s for s in seconds if track.at(s) != SHUT]
                 for earlier, later in zip(starts, starts[most:], strict=False):
                     apart(k, earlier, later, DAY + 2, past=earlier <= 0)
         if rows:
             self.lp.add_rows(self.columns, np.array(rows), bounds)
 
     def _add_travel_rows(self) -> None:
-        response, problem = self.response, self.task.problem
-        first = len(response.shifts)
-        for number, piece in enumerate(response.pieces):
-            actuator = self.task.actuators[piece.actuator]
+        sensitivities, problem = self.sensitivities, self.scheduling.problem
+        first = len(sensitivities.shifts)
+        for number, piece in enumerate(sensitivities.pieces):
+            actuator = self.scheduling.actuators[piece.actuator]
             if actuator.max_travel is None:
                 continue
-            row = np.zeros(response.size)
-            row[first + number] = response.spans[number]
+            row = np.zeros(sensitivities.size)
+            row[first + number] = sensitivities.spans[number]
             before = problem.state.settings.get(actuator.link, "") if problem.closed_loop else ""
             if piece.first:
                 before = float(self.trial.schedule.tracks[piece.actuator].at(piece.first - 1))
-                previous = response.pieces[number - 1]
+                previous = sensitivities.pieces[number - 1]
                 if (previous.actuator, previous.last) == (piece.actuator, piece.first):
-                    row[first + number - 1] = -response.spans[number]
+                    row[first + number - 1] = -sensitivities.spans[number]
             if not isinstance(before, str) and np.isfinite(before):
-                gap, most = piece.value - before, 0.999 * actuator.max_travel
+                gap, most = piece.value - before, _USABLE_TRAVEL * actuator.max_travel
                 self.lp.add_rows(self.columns, row[None], min(-most - gap, 0), max(most - gap, 0))
 
-    def _add_broken_rows(self, solution: Floats, reach: float = -_SLACK) -> int:
+    def _add_violated_rows(self, solution: Floats, reach: float = -_ROW_TOLERANCE) -> int:
         """Add the rows whose margins under `solution` are below `reach`, and count them."""
-        step = solution[: self.response.size]
-        following = self.response.following @ step
-        self._add_level_rows("following", self.response.following, following, reach)
+        step = solution[: self.sensitivities.size]
+        following = self.sensitivities.following @ step
+        self._add_level_rows("following", self.sensitivities.following, following, reach)
         if step.any():
-            self._add_level_rows("fixed", self.response.fixed, self.response.fixed @ step, reach)
-        self._add_gauge_rows(step, following, reach)
+            self._add_level_rows("fixed", self.sensitivities.fixed, self.sensitivities.fixed @ step, reach)
+        self._add_path_constraint_rows(step, following, reach)
         return self._flush()
 
     def _add_level_rows(self, name: str, rows: Floats, changes: Floats, reach: float) -> None:
-        stores, present = self.task.stores, self.response.stores[1:]
-        tops = np.maximum(stores.ceilings - _SHY_OF_FULL, present * stores.overflows)
+        storage, present = self.scheduling.storage, self.sensitivities.stores[1:]
+        tops = np.maximum(storage.ceilings - _TOP_CLEARANCE, present * storage.overflows)
         for side, sign, margins in (
             ("under", 1, present - self.trial.floors[self.slots]),
             ("over", -1, tops - present),
@@ -244,7 +308,7 @@ class _StepProgram:
             after = margins + sign * changes[1:]
             # Only a level's turning points can bind.
             padded = np.pad(after, ((1, 1), (0, 0)), constant_values=np.inf)
-            turning = (after <= padded[:-2]) & (after < padded[2:]) | (margins < -_SLACK)
+            turning = (after <= padded[:-2]) & (after < padded[2:]) | (margins < -_ROW_TOLERANCE)
             for block, store in np.argwhere(turning & (after < reach)).tolist():
                 if (key := (name + side, block, store)) not in self.added:
                     self.added.add(key)
@@ -252,26 +316,36 @@ class _StepProgram:
                     row = sign * rows[block + 1, store]
                     self._soft_row(shared, row, margins[block, store], self.penalties.stores[store])
 
-    def _add_gauge_rows(self, step: Floats, following: Floats, reach: float) -> None:
-        response, gauges = self.response, self.task.gauges
+    def _add_path_constraint_rows(self, step: Floats, following: Floats, reach: float) -> None:
+        sensitivities, constraints = self.sensitivities, self.scheduling.constraints
         for block, slot in enumerate(self.slots.tolist()):
-            margins = response.margins_after(block, step, following) if step.any() else response.margins[block]
-            worst = np.minimum.reduceat(margins, gauges.group_starts)
+            margins = (
+                sensitivities.margins_after(block, step, following) if step.any() else sensitivities.margins[block]
+            )
+            worst = np.minimum.reduceat(margins, constraints.group_starts)
             for group in np.flatnonzero(worst < reach).tolist():
-                first = gauges.group_starts[group]
-                gauge = int(first + margins[first : gauges.group_ends[group]].argmin())
-                if (key := ("gauge", block, gauge)) not in self.added:
+                first = constraints.group_starts[group]
+                constraint = int(first + margins[first : constraints.group_ends[group]].argmin())
+                if (key := ("path", block, constraint)) not in self.added:
                     self.added.add(key)
-                    row, margin = response.margin_row(block, gauge), float(response.margins[block, gauge])
-                    self._soft_row(("gauge", slot, group), row, margin, 1.5 * self.penalties.groups[group])
+                    row, margin = (
+                        sensitivities.margin_row(block, constraint),
+                        float(sensitivities.margins[block, constraint]),
+                    )
+                    self._soft_row(
+                        ("path", slot, group),
+                        row,
+                        margin,
+                        _PATH_PENALTY_FACTOR * self.penalties.constraint_groups[group],
+                    )
 
-    def _part_clashes(self, solution: Floats) -> int:
+    def _bar_clashes(self, solution: Floats) -> int:
         """Of two shifts that would not add up, bar the lesser. Returns how many were barred."""
-        shifts = self.response.shifts
+        shifts = self.sensitivities.shifts
         used: dict[tuple[int, int], list[int]] = {}
-        for number in np.flatnonzero(solution[: len(shifts)] > 1e-7).tolist():
+        for number in np.flatnonzero(solution[: len(shifts)] > _MIN_SHIFT).tolist():
             shift = shifts[number]
-            used.setdefault((shift.second, self.station_of[shift.actuators[0]]), []).append(number)
+            used.setdefault((shift.second, self.group_of[shift.actuators[0]]), []).append(number)
         barred: set[int] = set()
         for numbers in used.values():
             for greater, lesser in combinations(sorted(numbers, key=lambda number: -solution[number]), 2):

@@ -1,4 +1,4 @@
-"""The network as a linear model in time slots, with each station's modes read from snapshots around a trial."""
+"""The network as a linear model in time slots, with each group's modes read from snapshots around a trial."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,33 +7,36 @@ from itertools import pairwise
 import numpy as np
 
 from controllers.slp.actuator_groups import ActuatorGroup
-from controllers.slp.descent.level_triggers import find_triggers
-from controllers.slp.descent.tank_saturation import find_fills
-from controllers.slp.path_constraints import WORST
+from controllers.slp.level_triggers import find_triggers
+from controllers.slp.path_constraints import MIN_MARGIN
 from controllers.slp.problem import Trial
 from controllers.slp.schedule import SHUT, encode
 from controllers.slp.snapshots import OperatingPointSlopes, TrialSnapshots
+from controllers.slp.tank_saturation import find_saturation
 from domain.arrays import Bools, Floats, Ints
 
-_NODE_SOLVES = 4e6  # nodes times snapshots that one outline may cost; past it, neighbouring hours share snapshots
-_WATCHED = 30  # gauges in a slot
-_BROKEN = 1.0  # m
-_FELT = 0.05  # m; a station that moves a gauge by less has no say in it
+# nodes times snapshots that one linearised model may cost; past it, neighbouring hours share snapshots
+_NODE_SOLVES = 4e6
+_MONITORED = 30  # constraints in a slot
+_LARGE_VIOLATION = 1.0  # m
+_MIN_EFFECT = 0.05  # m; a group that moves a constraint by less has no say in it
+_MAX_STRIDE = 6  # hours that may share snapshots
+_UNMONITORED_MARGIN = 1000.0  # m
 
 
 @dataclass(frozen=True, eq=False)
-class Modes:
-    """What each mode of a station does in each slot, against the mix of modes that the trial ran there."""
+class ModeEffects:
+    """What each mode of a group does in each slot, against the mix of modes that the trial ran there."""
 
     shares: Floats  # (slots, modes), in the trial
     rates: Floats  # (slots, modes, stores)
     costs: Floats  # (slots, modes), per second
-    margins: Floats  # (slots, modes, watched gauges); against the mode that the slot's snapshot was taken in
+    margins: Floats  # (slots, modes, monitored constraints); against the mode that the slot's snapshot was taken in
     allowed: Bools  # (slots, modes)
 
 
 @dataclass(frozen=True, eq=False)
-class _Table:
+class _ModeTable:
     rates: Floats
     power: Floats
     water_costs: Floats
@@ -41,139 +44,169 @@ class _Table:
 
 
 class LinearisedModel:
+    """A linear time-varying model of the stores, margins and cost around a trial, with each group's modes as inputs.
+
+    `rates` (slots, stores, stores), in 1/s, is K_x in Korotaj and Vašak (2025), equation 71. `level_costs` (slots,
+    stores) is the cost per second of a metre more in a store. Only the constraints most likely to bind are
+    monitored: `margins` (slots, monitored) is in m, and `margin_slopes` (slots, monitored, stores) in m/m.
+
+    Parameters
+    ----------
+    snapshots
+        Solves the network at single instants.
+    trial
+        The replayed schedule around which to work.
+    groups
+        The groups whose modes are to be chosen. Other actuators keep the trial's settings.
+    known
+        Earlier models, whose snapshots of a group's modes are used again.
+    """
+
     def __init__(
         self,
-        probes: TrialSnapshots,
+        snapshots: TrialSnapshots,
         trial: Trial,
-        stations: list[ActuatorGroup],
+        groups: list[ActuatorGroup],
         known: Sequence["LinearisedModel"] = (),
     ) -> None:
-        """The snapshots of a station's modes are taken from a `known` outline, if one has them."""
-        self.trial, self.stations = trial, stations
-        task, count = trial.task, trial.task.stores.count
-        self.durations = np.diff(task.edges).astype(float)
-        self.stores = trial.stores_at(task.edges)
+        self.trial, self.groups = trial, groups
+        scheduling, count = trial.scheduling, trial.scheduling.storage.count
+        self.durations = np.diff(scheduling.edges).astype(float)
+        self.stores = trial.stores_at(scheduling.edges)
         # Where a tank is dry, it is asked only to be no worse off.
-        self.floors = np.where(np.isfinite(trial.floors), trial.floors, np.minimum(self.stores[1:], task.stores.floors))
-        self.triggers = find_triggers(trial, task.edges)
-        self.fills = find_fills(trial, task.edges)
-        self.fills.refused[:, [station.tank for station in stations if station.tank is not None]] = 0
-        self._hour_of = np.searchsorted(task.hours[1:-1], task.edges[:-1], "right")
-        self._middles = ((task.hours[:-1] + task.hours[1:]) // 2).tolist()
-        self._settings = self._telling_settings()
-        by_hour = [probes.fresh_slopes(trial, *pair) for pair in zip(self._middles, self._settings, strict=True)]
+        self.floors = np.where(
+            np.isfinite(trial.floors), trial.floors, np.minimum(self.stores[1:], scheduling.storage.floors)
+        )
+        self.triggers = find_triggers(trial, scheduling.edges)
+        self.saturation = find_saturation(trial, scheduling.edges)
+        self.saturation.refused[:, [group.tank for group in groups if group.tank is not None]] = 0
+        self._hour_of = np.searchsorted(scheduling.hours[1:-1], scheduling.edges[:-1], "right")
+        self._middles = ((scheduling.hours[:-1] + scheduling.hours[1:]) // 2).tolist()
+        self._settings = self._linearisation_settings()
+        by_hour = [snapshots.fresh_slopes(trial, *pair) for pair in zip(self._middles, self._settings, strict=True)]
         slopes = [by_hour[hour] for hour in self._hour_of]
         self.rates = np.array([one.rates[:, :count] for one in slopes])
         self.level_costs = np.array(
-            [(prices @ one.power + one.water_cost)[:count] for prices, one in zip(task.prices, slopes, strict=True)]
+            [
+                (prices @ one.power + one.water_cost)[:count]
+                for prices, one in zip(scheduling.prices, slopes, strict=True)
+            ]
         )
-        self._tables: dict[ActuatorGroup, list[_Table]] = {
-            station: tables for other in known for station, tables in other._tables.items()
+        self._tables: dict[ActuatorGroup, list[_ModeTable]] = {
+            group: tables for other in known for group, tables in other._tables.items()
         }
-        self._tables |= self._read_tables(probes, [station for station in stations if station not in self._tables])
-        tables = [[self._tables[station][hour] for station in stations] for hour in range(len(by_hour))]
-        watched = [self._watch(one, hour, tables[hour]) for hour, one in enumerate(by_hour)]
-        self.watched = np.array([watched[hour][0] for hour in self._hour_of])  # (slots, watched gauges)
-        self.margin_slopes = np.array([one.margins[at, :count] for one, at in zip(slopes, self.watched, strict=True)])
+        self._tables |= self._read_tables(snapshots, [group for group in groups if group not in self._tables])
+        tables = [[self._tables[group][hour] for group in groups] for hour in range(len(by_hour))]
+        monitored = [self._select_constraints(one, hour, tables[hour]) for hour, one in enumerate(by_hour)]
+        self.monitored = np.array([monitored[hour][0] for hour in self._hour_of])  # (slots, monitored constraints)
+        self.margin_slopes = np.array([one.margins[at, :count] for one, at in zip(slopes, self.monitored, strict=True)])
         # Margins are taken back from the levels of each snapshot to those of the trial.
-        probed = np.array([task.stores.of_levels(one.levels) for one in slopes]).reshape(len(slopes), -1)
-        away = ((self.stores[:-1] + self.stores[1:]) / 2)[:, : task.stores.tanks] - probed
-        self.margins = np.array([watched[hour][1] for hour in self._hour_of])
-        self.margins += np.einsum("kgs,ks->kg", self.margin_slopes[:, :, : task.stores.tanks], away)
-        self.modes = [self._modes(n, [row[n] for row in tables]) for n in range(len(stations))]
+        snapshot_stores = np.array([scheduling.storage.of_levels(one.levels) for one in slopes]).reshape(
+            len(slopes), -1
+        )
+        away = ((self.stores[:-1] + self.stores[1:]) / 2)[:, : scheduling.storage.tanks] - snapshot_stores
+        self.margins = np.array([monitored[hour][1] for hour in self._hour_of])
+        self.margins += np.einsum("kgs,ks->kg", self.margin_slopes[:, :, : scheduling.storage.tanks], away)
+        self.modes = [self._modes(n, [row[n] for row in tables]) for n in range(len(groups))]
 
-    def _telling_settings(self) -> Floats:
-        """For each hour, the modes that ran the longest; or, where the trial broke a gauge, those that did so."""
-        trial, hours = self.trial, self.trial.task.hours
+    def _linearisation_settings(self) -> Floats:
+        """For each hour, the modes that ran the longest; or, where the trial broke a constraint, those that did so."""
+        trial, hours = self.trial, self.trial.scheduling.hours
         worst, steps = trial.deficits.sum(axis=1), trial.step_at(hours)
         at_worst = np.array([first + worst[first : max(last, first + 1)].argmax() for first, last in pairwise(steps)])
         moments = np.clip(trial.seconds[at_worst], hours[:-1], hours[1:] - 1)
         settings = trial.schedule.at(np.array(self._middles))
-        for station in self.stations:
-            usual = station.shares(trial, hours).argmax(axis=1)
-            guilty = station.shares(trial, np.unique([*moments, *moments + 1, hours[-1]]))
-            guilty = guilty[np.searchsorted(np.unique([*moments, *moments + 1]), moments)].argmax(axis=1)
-            settings[:, station.actuators] = station.modes[np.where(worst[at_worst] > _BROKEN, guilty, usual)]
+        for group in self.groups:
+            usual = group.shares(trial, hours).argmax(axis=1)
+            violating = group.shares(trial, np.unique([*moments, *moments + 1, hours[-1]]))
+            violating = violating[np.searchsorted(np.unique([*moments, *moments + 1]), moments)].argmax(axis=1)
+            settings[:, group.actuators] = group.modes[np.where(worst[at_worst] > _LARGE_VIOLATION, violating, usual)]
         return settings
 
-    def _read_tables(self, probes: TrialSnapshots, stations: list[ActuatorGroup]) -> dict[ActuatorGroup, list[_Table]]:
-        """For each station and hour, a snapshot of each mode."""
+    def _read_tables(
+        self, snapshots: TrialSnapshots, groups: list[ActuatorGroup]
+    ) -> dict[ActuatorGroup, list[_ModeTable]]:
+        """For each group and hour, a snapshot of each mode."""
         trial, hours = self.trial, len(self._middles)
-        cost = (len(trial.task.network.node_ids) + 100) * sum(len(station.modes) for station in stations)
-        stride = int(np.clip(np.ceil(cost * hours / _NODE_SOLVES), 1, 6))
-        tables: dict[ActuatorGroup, list[_Table]] = {station: [] for station in stations}
+        cost = (len(trial.scheduling.network.node_ids) + 100) * sum(len(group.modes) for group in groups)
+        stride = int(np.clip(np.ceil(cost * hours / _NODE_SOLVES), 1, _MAX_STRIDE))
+        tables: dict[ActuatorGroup, list[_ModeTable]] = {group: [] for group in groups}
         for first in range(0, hours, stride):
             hour = min(first + stride // 2, hours - 1)
             second = self._middles[hour]
-            levels = probes.inner_levels(trial, second)
-            for station in stations:
-                values, readings = self._settings[hour].copy(), {}
-                topped = np.where(np.arange(len(levels)) == station.tank, trial.task.stores.full, levels)
+            levels = snapshots.inner_levels(trial, second)
+            for group in groups:
+                values, points = self._settings[hour].copy(), {}
+                topped = np.where(np.arange(len(levels)) == group.tank, trial.scheduling.storage.full, levels)
                 # In Gray's order, one pump changes at a time, and EPANET needs the fewest iterations.
-                gray = [k ^ k >> 1 for k in range(2 * len(station.modes))]
-                for mode in (k for k in gray if k < len(station.modes)):
-                    values[station.actuators] = station.modes[mode]
-                    readings[mode] = probes.read(trial, second, values, topped if station.shut[mode] else levels)
-                # A mode that EPANET cannot solve stands as another that it can, but with every gauge broken.
-                sound = next((one for one in readings.values() if one.sound), readings[0])
-                barred = replace(sound, margins=np.full_like(sound.margins, WORST))
-                readings = {mode: one if one.sound else barred for mode, one in readings.items()}
+                gray = [k ^ k >> 1 for k in range(2 * len(group.modes))]
+                for mode in (k for k in gray if k < len(group.modes)):
+                    values[group.actuators] = group.modes[mode]
+                    points[mode] = snapshots.read(trial, second, values, topped if group.shut[mode] else levels)
+                # A mode that EPANET cannot solve stands as another that it can, but with every constraint broken.
+                solved = next((one for one in points.values() if one.converged), points[0])
+                barred = replace(solved, margins=np.full_like(solved.margins, MIN_MARGIN))
+                points = {mode: one if one.converged else barred for mode, one in points.items()}
                 parts = zip(
-                    *((one.rates, one.power, one.water_cost, one.margins) for _, one in sorted(readings.items())),
+                    *((one.rates, one.power, one.water_cost, one.margins) for _, one in sorted(points.items())),
                     strict=True,
                 )
-                tables[station] += [_Table(*map(np.array, parts))] * stride
+                tables[group] += [_ModeTable(*map(np.array, parts))] * stride
         return tables
 
-    def _mode_at(self, station: ActuatorGroup, hour: int) -> int:
-        return int((station.modes == self._settings[hour, station.actuators]).all(axis=1).argmax())
+    def _mode_at(self, group: ActuatorGroup, hour: int) -> int:
+        return int((group.modes == self._settings[hour, group.actuators]).all(axis=1).argmax())
 
-    def _watch(self, slopes: OperatingPointSlopes, hour: int, tables: list[_Table]) -> tuple[Ints, Floats]:
-        """The gauges most likely to bind in this hour, and their margins."""
-        task, stores = self.trial.task, self.trial.task.stores
+    def _select_constraints(
+        self, slopes: OperatingPointSlopes, hour: int, tables: list[_ModeTable]
+    ) -> tuple[Ints, Floats]:
+        """The constraints most likely to bind in this hour, and their margins."""
+        scheduling, storage = self.trial.scheduling, self.trial.scheduling.storage
         margins = slopes.base.margins.astype(float)
-        for column, k in enumerate(task.adjustable):
-            if not any(k in station.actuators for station in self.stations) and np.isfinite(slopes.values[k]):
+        for column, k in enumerate(scheduling.adjustable):
+            if not any(k in group.actuators for group in self.groups) and np.isfinite(slopes.values[k]):
                 # The descent will reset the valves, so their travel counts as margin here.
-                travel = np.array([task.actuators[k].low, task.actuators[k].high]) - slopes.values[k]
-                margins += np.outer(slopes.margins[:, stores.count + column], travel).max(axis=1)
-        by_level = slopes.margins[:, : stores.tanks]
-        fall = by_level.clip(0) @ (slopes.levels - stores.empty) + by_level.clip(None, 0) @ (
-            slopes.levels - stores.full
+                travel = np.array([scheduling.actuators[k].low, scheduling.actuators[k].high]) - slopes.values[k]
+                margins += np.outer(slopes.margins[:, storage.count + column], travel).max(axis=1)
+        by_level = slopes.margins[:, : storage.tanks]
+        fall = by_level.clip(0) @ (slopes.levels - storage.empty) + by_level.clip(None, 0) @ (
+            slopes.levels - storage.full
         )
         risks = np.full(len(margins), np.inf)
         for lowered in (margins, margins - fall / 3, margins - fall):
-            for first, last in zip(task.gauges.group_starts, task.gauges.group_ends, strict=True):
-                gauge = first + lowered[first:last].argmin()
-                risks[gauge] = margins[gauge] - fall[gauge] / 3
-        for station, table in zip(self.stations, tables, strict=True):
-            felt = np.flatnonzero(np.ptp(table.margins, axis=0) > _FELT)
-            if len(felt):
-                changes = table.margins[:, felt] - table.margins[self._mode_at(station, hour), felt]
-                after = margins[felt] + changes - fall[felt] / 3
-                np.minimum.at(risks, felt[after.argmin(axis=1)], after.min(axis=1).clip(-1))
-        watched = np.argsort(risks, kind="stable")[: _WATCHED + 2 * len(self.stations)]
-        return watched, np.where(np.isfinite(risks[watched]), margins[watched], 1000.0)
+            for first, last in zip(scheduling.constraints.group_starts, scheduling.constraints.group_ends, strict=True):
+                constraint = first + lowered[first:last].argmin()
+                risks[constraint] = margins[constraint] - fall[constraint] / 3
+        for group, table in zip(self.groups, tables, strict=True):
+            affected = np.flatnonzero(np.ptp(table.margins, axis=0) > _MIN_EFFECT)
+            if len(affected):
+                changes = table.margins[:, affected] - table.margins[self._mode_at(group, hour), affected]
+                after = margins[affected] + changes - fall[affected] / 3
+                np.minimum.at(risks, affected[after.argmin(axis=1)], after.min(axis=1).clip(-1))
+        monitored = np.argsort(risks, kind="stable")[: _MONITORED + 2 * len(self.groups)]
+        return monitored, np.where(np.isfinite(risks[monitored]), margins[monitored], _UNMONITORED_MARGIN)
 
-    def _modes(self, number: int, tables: list[_Table]) -> Modes:
-        task, station = self.trial.task, self.stations[number]
-        shares = station.shares(self.trial, task.edges)
+    def _modes(self, number: int, tables: list[_ModeTable]) -> ModeEffects:
+        scheduling, group = self.trial.scheduling, self.groups[number]
+        shares = group.shares(self.trial, scheduling.edges)
         by_slot = [tables[hour] for hour in self._hour_of]
         rates = np.array([table.rates for table in by_slot])
-        running = (station.modes[:, task.is_pump[station.actuators]] != SHUT).sum(axis=1)
-        costs = np.array([t.power @ prices + t.water_costs for t, prices in zip(by_slot, task.prices, strict=True)])
+        running = (group.modes[:, scheduling.is_pump[group.actuators]] != SHUT).sum(axis=1)
+        costs = np.array(
+            [t.power @ prices + t.water_costs for t, prices in zip(by_slot, scheduling.prices, strict=True)]
+        )
         margins = np.array([
-            table.margins[:, watched] - table.margins[self._mode_at(station, hour), watched]
-            for table, watched, hour in zip(by_slot, self.watched, self._hour_of, strict=True)
+            table.margins[:, monitored] - table.margins[self._mode_at(group, hour), monitored]
+            for table, monitored, hour in zip(by_slot, self.monitored, self._hour_of, strict=True)
         ])  # fmt: skip
         allowed = np.ones(shares.shape, bool)
-        for column, k in zip(station.modes.T, station.actuators, strict=True):
-            actuator, held = task.actuators[k], np.zeros(len(shares), bool)
-            for first, last, setting in task.holds(k):
-                during = (task.edges[:-1] >= first) & (task.edges[:-1] < last) & ~held
+        for column, k in zip(group.modes.T, group.actuators, strict=True):
+            actuator, held = scheduling.actuators[k], np.zeros(len(shares), bool)
+            for first, last, setting in scheduling.holds(k):
+                during = (scheduling.edges[:-1] >= first) & (scheduling.edges[:-1] < last) & ~held
                 allowed[during] &= column == encode(setting)
                 held |= during
-            if task.holds(k):
+            if scheduling.holds(k):
                 allowed[~held] &= np.isinf(column) | ((column >= actuator.low) & (column <= actuator.high))
         rates -= np.einsum("km,kms->ks", shares, rates)[:, None]
-        return Modes(shares, rates, costs + task.idling_cost * running, margins.astype(float), allowed)
+        return ModeEffects(shares, rates, costs + scheduling.idling_cost * running, margins.astype(float), allowed)

@@ -1,148 +1,182 @@
-"""New patterns of runs to descend from: the best on a linear outline of the network, or a variation on it."""
+"""New patterns of runs to descend from: the best on a linearised model of the network, or a variation on it."""
 
 import numpy as np
 
-from controllers.slp.actuator_groups import Grouping, make_stations
+from controllers.slp.actuator_groups import make_groups
+from controllers.slp.grouping import Grouping
 from controllers.slp.patterns.linearised_model import LinearisedModel
 from controllers.slp.patterns.relaxation import Relaxation
-from controllers.slp.patterns.rounding import authority, round_stations
+from controllers.slp.patterns.rounding import authority, round_groups
 from controllers.slp.problem import Trial
 from controllers.slp.schedule import Schedule, staggered
 from controllers.slp.snapshots import TrialSnapshots
 from domain.arrays import Bools, Floats
 from domain.clock import HOUR
 
-_BEAM = 3000
-_REGRET = 0.015  # of the day's cost; a choice that last ended this far behind is made a third as often
+_BEAM_WIDTH = 3000
+_REGRET_SCALE = 0.015  # of the day's cost; a choice that last ended this far behind is made a third as often
+_INCUMBENT_BIASES = (0, 0, 0.01, 0.03, 0.1)  # shares of the spread of the modes' costs
+_COST_NOISES = (0.003, 0.01, 0.03, 0.1)  # likewise
+_PENALTY_FACTORS = (1, 2, 5)
+_VIOLATED_FACTOR = 4  # on the penalty of a limit that the trial violates
+_CAP_OVERSHOOT = 1.05  # times the power cap, past which the cap counts as too low
+_DEPTH_SCALE = 0.15  # of a tank's range below its ceiling
+_MIN_WEIGHT = 0.04  # keeps every choice of tank possible
+_RANDOM_STORE_CHANCE = 0.2
 
 
-class Patterns:
-    """Each proposal may run one tank full for a while, since a full tank's shut inlet sends its water elsewhere."""
+class PatternGenerator:
+    """Proposes on/off patterns by relaxing and rounding, with random variations.
 
-    def __init__(self, probes: TrialSnapshots, grouping: Grouping, random: np.random.Generator) -> None:
-        self._probes, self._random, self._task = probes, random, probes.task
-        self._stations = make_stations(probes.task, grouping.groups)
+    Each proposal may run one tank full for a while, since a full tank's shut inlet sends its water elsewhere.
+    """
+
+    def __init__(self, snapshots: TrialSnapshots, grouping: Grouping, random: np.random.Generator) -> None:
+        self._snapshots, self._random, self._scheduling = snapshots, random, snapshots.scheduling
+        self._groups = make_groups(snapshots.scheduling, grouping.groups)
         self._ungated = tuple(n for n, group in enumerate(grouping.groups) if group[0] not in grouping.gates)
-        self._outlines: dict[tuple[tuple[int, ...], int | None], LinearisedModel] = {}
-        self._authority: Floats | None = None  # (stations, stores)
-        self._cap, self._scant_power, self._ample_power = 0.0, 0.0, np.inf  # kW
+        self._models: dict[tuple[tuple[int, ...], int | None], LinearisedModel] = {}
+        self._authority: Floats | None = None  # (groups, stores)
+        self._cap, self._infeasible_power, self._feasible_power = 0.0, 0.0, np.inf  # kW
         self._filled: int | None = None
         self._scores: dict[int | None, float] = {}  # how each choice of tank, or of none, has fared
 
     def propose(self, trial: Trial, vary: bool) -> Schedule:
-        task, random = self._task, self._random
-        if task.problem.prices.peak:
-            task.gauges.power_cap = self._cap = self._choose_cap(trial)
-            self._outlines = {}
+        """Linearise around a trial, solve the relaxation, and round it.
+
+        Parameters
+        ----------
+        trial
+            The replayed schedule around which to work.
+        vary
+            Whether to draw at random the groups to plan, a tank to keep full, and changes to the costs and
+            penalties.
+
+        Returns
+        -------
+        Schedule
+            The new pattern, which has not been replayed.
+        """
+        scheduling, random = self._scheduling, self._random
+        if scheduling.problem.prices.peak:
+            scheduling.constraints.power_cap = self._cap = self._choose_cap(trial)
+            self._models = {}
         if self._authority is None:
-            whole = self._outline(trial, tuple(range(len(self._stations))), None)
-            self._authority = np.array([authority(whole, n) for n in range(len(self._stations))])
-        unruly = {
-            n for n, one in enumerate(self._stations) if trial.duty_faults & {task.links[k] for k in one.actuators}
+            whole = self._linearise(trial, tuple(range(len(self._groups))), None)
+            self._authority = np.array([authority(whole, n) for n in range(len(self._groups))])
+        violating = {
+            n
+            for n, one in enumerate(self._groups)
+            if trial.switching_violations & {scheduling.links[k] for k in one.actuators}
         }
-        chosen = tuple(sorted({*(self._choose_stations(trial) if vary else self._ungated), *unruly})) or (0,)
+        chosen = tuple(sorted({*(self._choose_groups(trial) if vary else self._ungated), *violating})) or (0,)
         self._filled, window = self._choose_filling(trial, chosen) if vary else (None, None)
-        outline = self._outline(trial, chosen, self._filled)
-        loyalty = random.choice([0, 0, 0.01, 0.03, 0.1]) if vary else 0
-        noise = random.choice([0.003, 0.01, 0.03, 0.1]) if vary else 0
-        leeway = random.uniform(0.1, 1.2) if vary else 0.6
-        stiffness = random.choice([1, 2, 5]) if vary else 3
-        stores, groups = trial.broken()
-        self._last = (
-            outline,
-            window,
-            chosen,
-            task.penalties.times(stiffness * (1 + 3 * stores), stiffness * (1 + 3 * groups)),
+        model = self._linearise(trial, chosen, self._filled)
+        incumbent_bias = random.choice(_INCUMBENT_BIASES) if vary else 0
+        noise = random.choice(_COST_NOISES) if vary else 0
+        tolerance_factor = random.uniform(0.1, 1.2) if vary else 0.6
+        penalty_factor = random.choice(_PENALTY_FACTORS) if vary else 3
+        stores, constraint_groups = trial.violated()
+        store_factors, constraint_factors = (
+            np.where(stores, _VIOLATED_FACTOR, 1),
+            np.where(constraint_groups, _VIOLATED_FACTOR, 1),
         )
-        return self._round(outline, loyalty, noise, leeway)
+        penalties = scheduling.penalties.times(penalty_factor * store_factors, penalty_factor * constraint_factors)
+        self._last = model, window, chosen, penalties
+        return self._round(model, incumbent_bias, noise, tolerance_factor)
 
-    def mend(self, trial: Trial) -> Schedule:
-        """The last proposal again, now that `trial` has shown where the outline misjudged it."""
-        outline = LinearisedModel(self._probes, trial, self._last[0].stations, [self._last[0]])
-        return self._round(outline, loyalty=0.1, noise=0, leeway=0.3)
+    def repair(self, trial: Trial) -> Schedule:
+        """Round the last proposal again, on a model linearised around `trial`, its replay."""
+        model = LinearisedModel(self._snapshots, trial, self._last[0].groups, [self._last[0]])
+        return self._round(model, incumbent_bias=0.1, noise=0, tolerance_factor=0.3)
 
-    def _round(self, outline: LinearisedModel, loyalty: float, noise: float, leeway: float) -> Schedule:
-        task, (_, window, chosen, penalties) = self._task, self._last
-        nudges = [self._nudges(modes.costs, modes.shares, loyalty, noise) for modes in outline.modes]
-        relaxation = Relaxation(outline, penalties, nudges)
+    def _round(self, model: LinearisedModel, incumbent_bias: float, noise: float, tolerance_factor: float) -> Schedule:
+        scheduling, (_, window, chosen, penalties) = self._scheduling, self._last
+        perturbations = [
+            self._cost_perturbations(modes.costs, modes.shares, incumbent_bias, noise) for modes in model.modes
+        ]
+        relaxation = Relaxation(model, penalties, perturbations)
         if window is not None:
             relaxation.keep_full(window)
-        rounded = round_stations(relaxation, self._order(chosen), _BEAM, leeway)
-        return Schedule(staggered(rounded.tracks, task.starts_alone, task.horizon), rounded.start_levels)
+        rounded = round_groups(relaxation, self._order(chosen), _BEAM_WIDTH, tolerance_factor)
+        return Schedule(staggered(rounded.tracks, scheduling.starts_alone, scheduling.horizon), rounded.start_levels)
 
-    def fared(self, trial: Trial, score: float) -> None:
-        """Say what the last proposal came to."""
+    def record_result(self, trial: Trial, score: float) -> None:
+        """Note what the last proposal led to, to guide later choices of power cap and full tank."""
         if trial.keeps_limits:
-            self._ample_power = min(self._ample_power, trial.peak)
-        if self._cap and (trial.peak > 1.05 * self._cap or not trial.keeps_limits):
-            self._scant_power = self._cap
+            self._feasible_power = min(self._feasible_power, trial.peak)
+        if self._cap and (trial.peak > _CAP_OVERSHOOT * self._cap or not trial.keeps_limits):
+            self._infeasible_power = self._cap
         self._scores[self._filled] = min(score, (score + self._scores.get(self._filled, score)) / 2)
 
-    def _outline(self, trial: Trial, chosen: tuple[int, ...], filled: int | None) -> LinearisedModel:
-        if any(outline.trial is not trial for outline in self._outlines.values()):
-            self._outlines = {}
-        if (chosen, filled) not in self._outlines:
-            stations = [self._stations[n] for n in chosen]
+    def _linearise(self, trial: Trial, chosen: tuple[int, ...], filled: int | None) -> LinearisedModel:
+        if any(model.trial is not trial for model in self._models.values()):
+            self._models = {}
+        if (chosen, filled) not in self._models:
+            groups = [self._groups[n] for n in chosen]
             if filled is not None:
                 filler = self._flows()[list(chosen), filled].argmax()
-                stations[filler] = stations[filler].filling(filled)
-            self._outlines[chosen, filled] = LinearisedModel(self._probes, trial, stations, [*self._outlines.values()])
-        return self._outlines[chosen, filled]
+                groups[filler] = groups[filler].filling(filled)
+            self._models[chosen, filled] = LinearisedModel(self._snapshots, trial, groups, [*self._models.values()])
+        return self._models[chosen, filled]
 
     def _choose_cap(self, trial: Trial) -> float:
         """Where the peak is charged for, close in on the least power that serves, and now and then allow more."""
-        ample = trial.peak if np.isinf(self._ample_power) else self._ample_power
-        scant = self._scant_power if 0.5 * ample < self._scant_power < ample else 0.5 * ample
+        feasible = trial.peak if np.isinf(self._feasible_power) else self._feasible_power
+        infeasible = self._infeasible_power if 0.5 * feasible < self._infeasible_power < feasible else 0.5 * feasible
         share = self._random.uniform(0.3, 0.7) if self._random.random() < 0.7 else self._random.uniform(1, 2)
-        if np.isinf(self._ample_power) and self._scant_power:
-            scant, ample = self._scant_power, 2 * self._scant_power
-        return max(scant + share * (ample - scant), self._task.problem.prices.peak_paid_kw, 1e-3)
+        if np.isinf(self._feasible_power) and self._infeasible_power:
+            infeasible, feasible = self._infeasible_power, 2 * self._infeasible_power
+        return max(infeasible + share * (feasible - infeasible), self._scheduling.problem.prices.peak_paid_kw, 1e-3)
 
     def _flows(self) -> Floats:
-        """The m3/s by which each station can move each store."""
+        """The m3/s by which each group can move each store."""
         assert self._authority is not None
-        return self._authority * self._task.stores.areas
+        return self._authority * self._scheduling.storage.areas
 
-    def _choose_stations(self, trial: Trial) -> tuple[int, ...]:
+    def _choose_groups(self, trial: Trial) -> tuple[int, ...]:
         """All, or those that serve the stores that are short, or some store. The rest then keep their tuned times."""
-        random, count, flows = self._random, len(self._stations), self._flows()
+        random, count, flows = self._random, len(self._groups), self._flows()
         if not flows.size or random.random() < 2 / count:
             return self._ungated
-        stores, groups = trial.broken()
-        stores |= self._task.gauges.stores_of(groups, len(stores))
-        if not stores.any() or random.random() < 0.2:
+        stores, constraint_groups = trial.violated()
+        stores |= self._scheduling.constraints.stores_of(constraint_groups, len(stores))
+        if not stores.any() or random.random() < _RANDOM_STORE_CHANCE:
             stores[random.choice(len(stores), 1 + count // 10)] = True
         serving = (flows >= random.uniform(0.2, 0.8) * flows.max(axis=0))[:, stores].any(axis=1)
-        # A gate changes what every other station does, so it is planned alone.
+        # A gate changes what every other group does, so it is planned alone.
         chosen = np.flatnonzero(serving).tolist()
         lead = int(random.choice(chosen))
         return tuple(n for n in chosen if n in self._ungated) if lead in self._ungated else (lead,)
 
     def _choose_filling(self, trial: Trial, chosen: tuple[int, ...]) -> tuple[int | None, Bools | None]:
-        task, random, stores, flows = self._task, self._random, self._task.stores, self._flows()
-        depths = ((stores.ceilings - trial.stores_at(task.edges[1:])) / stores.ranges).clip(0, 1)
-        nearness = np.exp(-depths / 0.15)
-        tanks = np.flatnonzero(stores.overflows & (flows[list(chosen)].max(axis=0) >= flows.max(axis=0) / 2)).tolist()
+        """Draw a tank to keep full, or none, and the slots in which it may be. Nearly full tanks are the likeliest."""
+        scheduling, random, storage, flows = self._scheduling, self._random, self._scheduling.storage, self._flows()
+        depths = ((storage.ceilings - trial.stores_at(scheduling.edges[1:])) / storage.ranges).clip(0, 1)
+        nearness = np.exp(-depths / _DEPTH_SCALE)
+        tanks = np.flatnonzero(storage.overflows & (flows[list(chosen)].max(axis=0) >= flows.max(axis=0) / 2)).tolist()
         choices: list[int | None] = [None, *tanks]
         best = min(self._scores.values(), default=0)
-        regrets = np.array([self._scores.get(choice, best) - best for choice in choices]) / (_REGRET * task.scale)
+        regrets = np.array([self._scores.get(choice, best) - best for choice in choices]) / (
+            _REGRET_SCALE * scheduling.scale
+        )
         priors = nearness[:, tanks].max(axis=0) * (1 + 2 * (depths[:, tanks] < 0.01).mean(axis=0))
-        weights = np.append(max(priors.sum() / 2, 1), priors) * (np.exp(-regrets) + 0.04)
+        weights = np.append(max(priors.sum() / 2, 1), priors) * (np.exp(-regrets) + _MIN_WEIGHT)
         tank = choices[random.choice(len(choices), p=weights / weights.sum())]
         if tank is None:
             return None, None
-        middle = random.choice(task.edges[:-1], p=nearness[:, tank] / nearness[:, tank].sum())
-        window = np.abs(task.edges[:-1] - middle) <= random.uniform(1, 6) * HOUR
+        middle = random.choice(scheduling.edges[:-1], p=nearness[:, tank] / nearness[:, tank].sum())
+        window = np.abs(scheduling.edges[:-1] - middle) <= random.uniform(1, 6) * HOUR
         return tank, window | ((depths[:, tank] < 0.02) & (random.random() < 0.7))
 
-    def _nudges(self, costs: Floats, shares: Floats, loyalty: float, noise: float) -> Floats:
+    def _cost_perturbations(self, costs: Floats, shares: Floats, incumbent_bias: float, noise: float) -> Floats:
         """Changes to the modes' costs: towards what runs now, and at random, to reach patterns not yet tried."""
         spread = (costs - costs.min(axis=1, keepdims=True)).mean(axis=0)
-        waves = np.convolve(self._random.normal(size=len(costs) + 2), np.ones(3) / np.sqrt(3), "valid")
-        return noise * waves[:, None] * spread - loyalty * np.sort(spread)[:2].max() * shares
+        smoothed_noise = np.convolve(self._random.normal(size=len(costs) + 2), np.ones(3) / np.sqrt(3), "valid")
+        return noise * smoothed_noise[:, None] * spread - incumbent_bias * np.sort(spread)[:2].max() * shares
 
     def _order(self, chosen: tuple[int, ...]) -> list[int]:
-        """The highest first: a station that draws on a tank precedes the one that fills it, which makes up for it."""
-        network, flows = self._task.network, self._flows()[list(chosen), : self._task.stores.tanks]
+        """The highest first: a group that draws on a tank precedes the one that fills it, which makes up for it."""
+        network, flows = self._scheduling.network, self._flows()[list(chosen), : self._scheduling.storage.tanks]
         heights = flows @ network.elevations[network.tank_nodes] / (flows.sum(axis=1) + 1e-12)
         return np.argsort(self._random.normal(-heights, 3)).tolist()

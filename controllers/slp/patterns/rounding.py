@@ -1,9 +1,9 @@
-"""From a relaxed day to one station's real runs, by dynamic programming over quarter hours."""
+"""Rounds a relaxed solution to real runs, one group at a time, by a beam search over quarter hours."""
 
 import numpy as np
 
 from controllers.slp.patterns.linearised_model import LinearisedModel
-from controllers.slp.patterns.relaxation import Relaxation, Relaxed
+from controllers.slp.patterns.relaxation import Relaxation, RelaxedSolution
 from controllers.slp.patterns.start_limit_tracker import StartLimitTracker
 from controllers.slp.problem import SchedulingProblem
 from controllers.slp.schedule import Schedule, Track
@@ -13,143 +13,213 @@ from domain.clock import HOUR
 
 _TICK = 900  # s
 _BINS = 24  # across a tank's range
+_MIN_EFFECT = 0.02  # of a group's largest flow to any store
+_NO_SPILL = 1e-6  # m
+_MAX_ROOM = 1e3  # m
+_DEVIATION_COST = 0.1  # of the water's worth, in ranking partial schedules
+_MIN_BEAM_WIDTH = 30  # partial schedules
+_MIN_SINGULAR_RATIO = 0.25  # of the second singular value to the first
+_SPREADING_TIME = 3.0 * HOUR
+_CELLS = 1000  # along each direction
 
 
-def round_stations(relaxation: Relaxation, order: list[int], beam: int, leeway: float) -> Schedule:
-    """Round one station at a time, and let those still relaxed make up for it."""
-    outline = relaxation.outline
-    task, tracks = outline.trial.task, list(outline.trial.schedule.tracks)
-    ticks = _ticks(task)
-    slots = task.slot(ticks[:-1])
+def round_groups(relaxation: Relaxation, order: list[int], beam: int, tolerance_factor: float) -> Schedule:
+    """Round one group at a time, solving the relaxation again so that the rest make up for it.
+
+    Parameters
+    ----------
+    relaxation
+        The relaxation. Each group's shares are fixed in it once they are rounded.
+    order
+        The groups' numbers, in the order in which to round them.
+    beam
+        The number of partial schedules to keep at each tick, times the group's number of modes.
+    tolerance_factor
+        Scales how far a store may pass a limit unpenalised. At 1, that is about what the group moves it in half a
+        tick.
+
+    Returns
+    -------
+    Schedule
+        The model's trial, with new tracks for the rounded groups.
+    """
+    model = relaxation.model
+    scheduling, tracks = model.trial.scheduling, list(model.trial.schedule.tracks)
+    ticks = _ticks(scheduling)
+    slots = scheduling.slot(ticks[:-1])
     chosen: dict[int, Ints] = {}
-    levels = outline.trial.schedule.start_levels
+    levels = model.trial.schedule.start_levels
     for number in order:
         relaxed = relaxation.solve()
-        if task.problem.end.rule == "periodic":
-            levels = task.stores.to_levels(relaxed.stores[0])
+        if scheduling.problem.end.rule == "periodic":
+            levels = scheduling.storage.to_levels(relaxed.stores[0])
         relaxation.hold_start()
-        modes = chosen[number] = _Rounding(relaxation, relaxed, number, chosen, ticks, leeway).best_modes(beam)
-        station = outline.stations[number]
-        spent = np.zeros((len(outline.durations), len(station.modes)))
+        modes = chosen[number] = _BeamSearch(relaxation, relaxed, number, chosen, ticks, tolerance_factor).best_modes(
+            beam
+        )
+        group = model.groups[number]
+        spent = np.zeros((len(model.durations), len(group.modes)))
         np.add.at(spent, (slots, modes), np.diff(ticks))
-        relaxation.fix(number, spent / outline.durations[:, None])
-        for k, values in zip(station.actuators, station.modes[modes].T, strict=True):
-            tracks[k] = Track.of(ticks[:-1], values, task.horizon)
+        relaxation.fix(number, spent / model.durations[:, None])
+        for k, values in zip(group.actuators, group.modes[modes].T, strict=True):
+            tracks[k] = Track.of(ticks[:-1], values, scheduling.horizon)
     return Schedule(tuple(tracks), levels)
 
 
-def authority(outline: LinearisedModel, station: int) -> Floats:
-    """How fast a station can move each store, in metres a second."""
-    return np.median(np.ptp(outline.modes[station].rates, axis=1), axis=0)
+def authority(model: LinearisedModel, group: int) -> Floats:
+    """Compute how fast a group can move each store: the median over the slots of the range of its modes' rates.
+
+    Parameters
+    ----------
+    model
+        The linearised network.
+    group
+        The group's number in the model.
+
+    Returns
+    -------
+    ndarray, shape (stores,)
+        Rates, in m/s.
+    """
+    return np.median(np.ptp(model.modes[group].rates, axis=1), axis=0)
 
 
-def _ticks(task: SchedulingProblem) -> Ints:
-    counts = np.ceil(np.diff(task.edges) / _TICK).astype(int)
-    parts = [np.linspace(a, b, n, endpoint=False) for a, b, n in zip(task.edges, task.edges[1:], counts, strict=False)]
-    return np.round(np.concatenate([*parts, [task.horizon]])).astype(np.int64)
+def _ticks(scheduling: SchedulingProblem) -> Ints:
+    counts = np.ceil(np.diff(scheduling.edges) / _TICK).astype(int)
+    parts = [
+        np.linspace(a, b, n, endpoint=False)
+        for a, b, n in zip(scheduling.edges, scheduling.edges[1:], counts, strict=False)
+    ]
+    return np.round(np.concatenate([*parts, [scheduling.horizon]])).astype(np.int64)
 
 
-class _Rounding:
+class _BeamSearch:
     """Scores a sequence of modes by what it adds to the relaxed optimum.
 
-    That is the modes' regrets, the price of leaving a binding limit slack, and a penalty for breaking one. The last
-    two begin only past a tolerance, since the descent will move each switch off the quarter hour.
+    That is the modes' reduced costs, the price of leaving a binding limit slack, and a penalty for violating one. The
+    last two begin only past a tolerance, since the descent will move each switch off the quarter hour.
     """
 
     def __init__(
-        self, relaxation: Relaxation, relaxed: Relaxed, number: int, chosen: dict[int, Ints], ticks: Ints, leeway: float
+        self,
+        relaxation: Relaxation,
+        relaxed: RelaxedSolution,
+        number: int,
+        chosen: dict[int, Ints],
+        ticks: Ints,
+        tolerance_factor: float,
     ) -> None:
-        outline = relaxation.outline
-        self.task = task = outline.trial.task
-        self.station, self.modes, self.ticks = outline.stations[number], outline.modes[number], ticks
-        self.slots = slots = task.slot(ticks[:-1])
+        model = relaxation.model
+        self.scheduling = scheduling = model.trial.scheduling
+        self.group, self.modes, self.ticks = model.groups[number], model.modes[number], ticks
+        self.slots = slots = scheduling.slot(ticks[:-1])
         self.lengths = lengths = np.diff(ticks).astype(float)
-        stores = task.stores
+        storage = scheduling.storage
 
-        own = authority(outline, number)
-        waiting = sum(
-            (authority(outline, n) for n in range(len(outline.stations)) if n != number and n not in chosen), 0 * own
+        own = authority(model, number)
+        unrounded = sum(
+            (authority(model, n) for n in range(len(model.groups)) if n != number and n not in chosen), 0 * own
         )
-        carry, drive = transitions(outline.rates[slots], lengths)
-        last = ticks[1:] == task.edges[slots + 1]
-        carry[last], drive[last] = outline.triggers.carry @ carry[last], outline.triggers.carry @ drive[last]
-        hourly = np.abs(transitions(outline.rates.mean(axis=0)[None], np.array([3.0 * HOUR]))[1][0]) / (3 * HOUR)
-        own, waiting = hourly @ own, hourly @ waiting
-        self.felt = felt = np.flatnonzero(own * stores.areas >= 0.02 * (own * stores.areas).max(initial=0))
-        say = (own / (own + waiting + 1e-12))[felt]
-
-        def pushes(station: int) -> Floats:
-            rates = outline.modes[station].rates
-            beyond = rates - np.einsum("km,kms->ks", relaxed.shares[station], rates)[:, None]
-            return beyond[slots] @ drive.transpose(0, 2, 1)
-
-        # A full tank forgets: it takes what it needs, whatever this station does.
-        remembers = (relaxed.spilled[slots] <= 1e-6)[:, felt]
-        self.pushes = pushes(number)[:, :, felt] * remembers[:, None]
-        self.carry = (carry[:, felt][:, :, felt] * remembers[:, :, None]).transpose(0, 2, 1)
-        self.regrets = (
-            relaxed.regrets[number][slots].clip(-np.inf if self.station.tank is None else 0) * lengths[:, None]
+        transition, input_matrix = transitions(model.rates[slots], lengths)
+        last = ticks[1:] == scheduling.edges[slots + 1]
+        transition[last], input_matrix[last] = (
+            model.triggers.transition @ transition[last],
+            model.triggers.transition @ input_matrix[last],
         )
-        through = ((ticks[1:] - task.edges[slots]) / outline.durations[slots])[:, None]
-        path = relaxed.stores[slots] * (1 - through) + relaxed.stores[slots + 1] * through
+        # Connected tanks share what one of them is given, so a group's authority is spread as it is over some hours.
+        _, mean_input = transitions(model.rates.mean(axis=0)[None], np.array([_SPREADING_TIME]))
+        spreading = np.abs(mean_input[0]) / _SPREADING_TIME
+        own, unrounded = spreading @ own, spreading @ unrounded
+        self.affected = affected = np.flatnonzero(
+            own * storage.areas >= _MIN_EFFECT * (own * storage.areas).max(initial=0)
+        )
+        influence = (own / (own + unrounded + 1e-12))[affected]
+
+        def increments(group: int) -> Floats:
+            rates = model.modes[group].rates
+            beyond = rates - np.einsum("km,kms->ks", relaxed.shares[group], rates)[:, None]
+            return beyond[slots] @ input_matrix.transpose(0, 2, 1)
+
+        # A full tank carries no deviation forward: it takes what it needs, whatever this group does.
+        unsaturated = (relaxed.spilled[slots] <= _NO_SPILL)[:, affected]
+        self.increments = increments(number)[:, :, affected] * unsaturated[:, None]
+        among_affected = transition[:, affected][:, :, affected]
+        self.transition = (among_affected * unsaturated[:, :, None]).transpose(0, 2, 1)  # multiplies rows of deviations
+        self.reduced_costs = (
+            relaxed.reduced_costs[number][slots].clip(-np.inf if self.group.tank is None else 0) * lengths[:, None]
+        )
+        slot_fraction = ((ticks[1:] - scheduling.edges[slots]) / model.durations[slots])[:, None]
+        path = relaxed.stores[slots] * (1 - slot_fraction) + relaxed.stores[slots + 1] * slot_fraction
         self.tolerance = (
-            leeway * np.minimum(own * _TICK / 2, stores.ranges / 4)[felt] + (1 - say) * stores.ranges[felt] / 8
+            tolerance_factor * np.minimum(own * _TICK / 2, storage.ranges / 4)[affected]
+            + (1 - influence) * storage.ranges[affected] / 8
         )
-        self.above_floor = (path - outline.floors[slots])[:, felt].clip(None, 1e3)
-        self.below_ceiling = (stores.ceilings - path)[:, felt].clip(None, 1e3)
-        self.level_penalties = relaxation.penalties.stores[felt] * lengths[:, None] / HOUR * 2
-        self.level_prices = (relaxed.level_prices[slots] * (through == 1))[:, felt] * say
-        self.stray_costs = 0.1 * stores.worth[felt]
+        self.above_floor = (path - model.floors[slots])[:, affected].clip(None, _MAX_ROOM)
+        self.below_ceiling = (storage.ceilings - path)[:, affected].clip(None, _MAX_ROOM)
+        self.level_penalties = relaxation.penalties.stores[affected] * lengths[:, None] / HOUR * 2
+        self.level_duals = (relaxed.level_duals[slots] * (slot_fraction == 1))[:, affected] * influence
+        self.deviation_costs = _DEVIATION_COST * storage.worth[affected]
 
-        rows = stores.end_rows[:, felt]
+        rows = storage.end_rows[:, affected]
         self.end_rows = rows.T
-        self.end_slack = stores.end_rows @ relaxed.stores[-1] - stores.end_targets - stores.periodic @ relaxed.stores[0]
+        self.end_slack = (
+            storage.end_rows @ relaxed.stores[-1] - storage.end_targets - storage.periodic @ relaxed.stores[0]
+        )
         self.end_tolerance = rows @ self.tolerance
-        self.end_prices = relaxed.end_prices * (rows @ say)
-        self.end_penalties = np.where(stores.end_prices > 0, stores.end_prices, 2 * relaxation.penalties.stores)
+        self.end_prices = relaxed.end_prices * (rows @ influence)
+        self.end_penalties = np.where(storage.end_prices > 0, storage.end_prices, 2 * relaxation.penalties.stores)
         self.end_penalties = np.maximum(self.end_penalties - relaxed.end_prices, 0)
 
-        changes = path - (outline.stores[slots] * (1 - through) + outline.stores[slots + 1] * through)
-        margins = outline.margins[slots] + np.einsum("tgs,ts->tg", outline.margin_slopes[slots], changes)
-        for other, modes in enumerate(outline.modes):
+        changes = path - (model.stores[slots] * (1 - slot_fraction) + model.stores[slots + 1] * slot_fraction)
+        margins = model.margins[slots] + np.einsum("tgs,ts->tg", model.margin_slopes[slots], changes)
+        for other, modes in enumerate(model.modes):
             if other in chosen:
                 margins += modes.margins[slots, chosen[other]]
             elif other != number:
                 margins += np.einsum("km,kmg->kg", relaxed.shares[other], modes.margins)[slots]
         self.margins = margins[:, None] + self.modes.margins[slots]
-        self.margin_slopes = outline.margin_slopes[slots][:, :, felt]
-        self.gauge_penalties = relaxation.gauge_penalties[slots] * lengths[:, None] * 2
-        self.gauge_prices = (
-            (relaxed.gauge_prices / outline.durations[:, None])[slots] * lengths[:, None] * (not waiting.any())
+        self.margin_slopes = model.margin_slopes[slots][:, :, affected]
+        self.constraint_penalties = relaxation.constraint_penalties[slots] * lengths[:, None] * 2
+        self.constraint_duals = (
+            (relaxed.constraint_duals / model.durations[:, None])[slots] * lengths[:, None] * (not unrounded.any())
         )
-        self.bins = self._bins(stores.ranges[felt])
+        self.bins = self._bins(storage.ranges[affected])
 
     def best_modes(self, beam: int) -> Ints:
-        task, duty = self.task, StartLimitTracker(self.task, self.station)
+        """Find the mode in each tick, (ticks,), by dynamic programming over a beam of partial schedules.
+
+        The state of a partial schedule is its mode, its use of starts, and the deviation in m of each affected store
+        from the relaxed solution.
+        """
+        scheduling, tracker = self.scheduling, StartLimitTracker(self.scheduling, self.group)
         switching = self._switching_costs()
-        strays, scores, modes = np.zeros((1, len(self.felt))), np.zeros(1), np.array([-1])
-        width = max(beam // len(self.station.modes), 30)
+        deviations, scores, modes = np.zeros((1, len(self.affected))), np.zeros(1), np.array([-1])
+        width = max(beam // len(self.group.modes), _MIN_BEAM_WIDTH)
         history = []
         for tick, second in enumerate(self.ticks[:-1].tolist()):
             held = self.modes.allowed[self.slots[tick]]
-            allowed = duty.allowed(second) & held & np.isfinite(switching[modes])
+            allowed = tracker.allowed(second) & held & np.isfinite(switching[modes])
             # A hold outranks the limits on starts.
             parents, taken = np.nonzero(allowed if allowed.any() else np.broadcast_to(held, allowed.shape))
-            after = (strays @ self.carry[tick])[parents] + self.pushes[tick][taken]
+            after = (deviations @ self.transition[tick])[parents] + self.increments[tick][taken]
             totals = (
                 scores[parents]
                 + np.nan_to_num(switching[modes[parents], taken], posinf=0)
                 + self._cost(tick, after, taken)
             )
-            outlooks = totals + np.abs(after) @ self.stray_costs + task.switching_cost * duty.unevenness()[parents]
-            used = duty.used(second, parents, taken)
+            estimates = (
+                totals
+                + np.abs(after) @ self.deviation_costs
+                + scheduling.switching_cost * tracker.unevenness()[parents]
+            )
+            used = tracker.used(second, parents, taken)
             if second == self.ticks[-2]:
                 totals += self._end_cost(after)
                 kept = totals.argmin(keepdims=True)
             else:
-                kept = self._survivors(outlooks, used, taken, after, width)
-            strays, scores, modes = after[kept], totals[kept], taken[kept]
-            duty.advance(second, parents[kept], modes)
+                kept = self._survivors(estimates, used, taken, after, width)
+            deviations, scores, modes = after[kept], totals[kept], taken[kept]
+            tracker.advance(second, parents[kept], modes)
             history.append((parents[kept], modes))
         sequence, place = [], 0
         for parents, modes in reversed(history):
@@ -157,38 +227,43 @@ class _Rounding:
             place = parents[place]
         return np.array(sequence[::-1])
 
-    def _cost(self, tick: int, strays: Floats, modes: Ints) -> Floats:
-        above, below = self.above_floor[tick] + strays, self.below_ceiling[tick] - strays
+    def _cost(self, tick: int, deviations: Floats, modes: Ints) -> Floats:
+        """Each candidate's stage cost, from its mode and its `deviations` (candidates, affected stores) in m."""
+        above, below = self.above_floor[tick] + deviations, self.below_ceiling[tick] - deviations
         cost = (
-            self.regrets[tick][modes]
+            self.reduced_costs[tick][modes]
             + np.maximum(-np.minimum(above, below) - self.tolerance, 0) @ self.level_penalties[tick]
         )
-        if self.station.tank is not None and self.station.tank in self.felt:  # only a full tank is shut
-            tank = np.searchsorted(self.felt, self.station.tank)
-            room = below[:, tank] + self.pushes[tick][modes, tank] - self.tolerance[tank]
-            cost += self.station.shut[modes] * np.maximum(room, 0) * self.level_penalties[tick][tank]
-        if (prices := self.level_prices[tick]).any():
+        if self.group.tank is not None and self.group.tank in self.affected:  # only a full tank is shut
+            tank = np.searchsorted(self.affected, self.group.tank)
+            room = below[:, tank] + self.increments[tick][modes, tank] - self.tolerance[tank]
+            cost += self.group.shut[modes] * np.maximum(room, 0) * self.level_penalties[tick][tank]
+        if (prices := self.level_duals[tick]).any():
             cost += np.maximum(np.where(prices > 0, above, below) - self.tolerance, 0) @ np.abs(prices)
         slopes, margins = self.margin_slopes[tick], self.margins[tick]
-        near = (margins.min(axis=0) < np.abs(slopes) @ np.abs(strays).max(axis=0)) | (self.gauge_prices[tick] > 0)
+        near = (margins.min(axis=0) < np.abs(slopes) @ np.abs(deviations).max(axis=0)) | (
+            self.constraint_duals[tick] > 0
+        )
         if near.any():
-            reached = margins[:, near][modes] + strays @ slopes[near].T
+            reached = margins[:, near][modes] + deviations @ slopes[near].T
             deficits = np.maximum(-reached - np.abs(slopes[near]) @ self.tolerance / 2, 0)
-            # A fault that no mode avoids must not hide one that some mode does.
-            cost += (np.minimum(deficits, 0.3) * 3 + deficits) @ self.gauge_penalties[tick][near]
-            cost += reached @ self.gauge_prices[tick][near]
+            # A violation that no mode avoids must not hide one that some mode does.
+            cost += (np.minimum(deficits, 0.3) * 3 + deficits) @ self.constraint_penalties[tick][near]
+            cost += reached @ self.constraint_duals[tick][near]
         return cost
 
-    def _end_cost(self, strays: Floats) -> Floats:
-        slack = self.end_slack + strays @ self.end_rows
+    def _end_cost(self, deviations: Floats) -> Floats:
+        slack = self.end_slack + deviations @ self.end_rows
         short, spare = np.maximum(-slack - self.end_tolerance, 0), np.maximum(slack - self.end_tolerance, 0)
         return short @ self.end_penalties + spare @ self.end_prices
 
-    def _survivors(self, outlooks: Floats, used: Ints, modes: Ints, strays: Floats, width: int) -> Ints:
+    def _survivors(self, estimates: Floats, used: Ints, modes: Ints, deviations: Floats, width: int) -> Ints:
         """The best of each kind of schedule; and of those, the best few for each count of switches used."""
-        cells = np.round(strays @ self.bins).astype(np.int64).clip(-500, 499) @ (1000 ** np.arange(self.bins.shape[1]))
-        order = outlooks.argsort()
-        kinds = ((used * len(self.station.modes) + modes) * 2_000_000 + cells)[order]
+        # The cell's one or two coordinates, the mode and the switches used are packed into one integer.
+        coordinates = np.round(deviations @ self.bins).astype(np.int64).clip(-_CELLS // 2, _CELLS // 2 - 1)
+        cells = coordinates @ (_CELLS ** np.arange(self.bins.shape[1]))
+        order = estimates.argsort()
+        kinds = ((used * len(self.group.modes) + modes) * 2 * _CELLS**2 + cells)[order]
         best = order[np.sort(np.unique(kinds, return_index=True)[1])]
         if len(best) <= width:
             return best
@@ -197,24 +272,24 @@ class _Rounding:
         return by_use[ranks.argsort(kind="stable")[:width]]
 
     def _bins(self, ranges: Floats) -> Floats:
-        """Turns strays into cells, along the one or two directions in which the station moves the stores."""
+        """Turns deviations into cells, along the one or two directions in which the group moves the stores."""
         if not len(ranges):
             return np.zeros((0, 1))
-        spread = (self.pushes - self.pushes.mean(axis=1, keepdims=True)).reshape(-1, len(ranges)) / ranges
+        spread = (self.increments - self.increments.mean(axis=1, keepdims=True)).reshape(-1, len(ranges)) / ranges
         _, strengths, directions = np.linalg.svd(spread, full_matrices=False)
-        directions = directions[:2][strengths[:2] >= 0.25 * strengths[0]]
+        directions = directions[:2][strengths[:2] >= _MIN_SINGULAR_RATIO * strengths[0]]
         widths = np.clip(np.abs(spread @ directions.T).mean(axis=0), 0.3 / _BINS, 1 / _BINS)
         return (directions / ranges / widths[:, None]).T
 
     def _switching_costs(self) -> Floats:
         """From each mode, or in the last row from what runs now, to each. Infinite past an actuator's travel."""
-        task, modes = self.task, self.station.modes
+        scheduling, modes = self.scheduling, self.group.modes
         costs = np.zeros((len(modes) + 1, len(modes)))
-        for column, k in zip(modes.T, self.station.actuators, strict=True):
-            costs[:-1] += task.switching_cost * (column[:, None] != column)
-            if (was := task.was_running(k)) is not None:
-                costs[-1] += task.switching_cost * ((column > -np.inf) != was)
-            if (travel := task.actuators[k].max_travel) is not None:
+        for column, k in zip(modes.T, self.group.actuators, strict=True):
+            costs[:-1] += scheduling.switching_cost * (column[:, None] != column)
+            if (was := scheduling.was_running(k)) is not None:
+                costs[-1] += scheduling.switching_cost * ((column > -np.inf) != was)
+            if (travel := scheduling.actuators[k].max_travel) is not None:
                 numbers = np.where(np.isfinite(column), column, np.nan)
                 costs[:-1][np.abs(numbers[:, None] - numbers) > travel] = np.inf
         return costs
