@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+import watermaster
+
 
 def command(
     history: Annotated[Path, typer.Argument(help="A CSV or xlsx file with a column of times and one of demand.")],
@@ -26,9 +28,15 @@ def command(
 
     Writes time,mean,low,high to standard output, from the row after the last, in the history's own step and unit.
     """
-    from service.site.demand_history import forecast_table
-
-    table, notes = forecast_table(history, column, timezone, hours, country, holiday or (), date_format)
-    for note in notes:
+    result = watermaster.forecast(
+        history,
+        column=column,
+        timezone=timezone,
+        hours=hours,
+        country=country,
+        holiday=holiday,
+        date_format=date_format,
+    )
+    for note in result.notes:
         typer.echo(note, err=True)
-    typer.echo(table)
+    typer.echo(result.to_csv(), nl=False)

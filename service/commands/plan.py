@@ -1,12 +1,10 @@
-import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+import watermaster
 from service.studies.options import StudyOptions, with_study_options
-
-_MOST_WORKERS = 4
 
 
 @with_study_options
@@ -24,14 +22,5 @@ def command(
     ] = None,
 ) -> None:
     """Plan the cheapest safe day, and prove it in EPANET."""
-    began = time.monotonic()
-    from controllers.worker_process import usable_cores
-    from domain.problem import Effort
-    from service.studies.output import verdict
-    from service.studies.planning import plan_to_folder
-
-    effort = Effort(rounds=rounds, seed=seed, workers=workers or min(usable_cores(), _MOST_WORKERS))
-    outcome = plan_to_folder(options, effort, out, began, typer.echo)
-    typer.echo("\n".join(verdict(outcome)), err=bool(outcome.run.violations))
-    typer.echo(f"Written to {out}: see report.html.")
-    raise typer.Exit(1 if outcome.run.violations else 0)
+    result = watermaster.plan(**vars(options), seed=seed, rounds=rounds, workers=workers, out=out, verbose=True)
+    raise typer.Exit(1 if result.violations else 0)

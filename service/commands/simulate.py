@@ -1,10 +1,11 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+import watermaster
 from service.studies.options import StudyOptions, option, with_study_options
-from service.studies.telemetry_flags import CommandDelay, Deadband, Loss, ReportInterval, Restamp, parse_telemetry
+from service.studies.telemetry_flags import CommandDelay, Deadband, Loss, ReportInterval, Restamp
 
 
 @with_study_options
@@ -37,30 +38,30 @@ def command(
 
     A study runs every combination of its seeds, methods and tariffs, and gives one table.
     """
-    from hydraulics.disturbances import Disturbances
-    from service.studies.output import verdict
-    from service.studies.simulation.scenario import Scenario, parse_incidents
-    from service.studies.simulation.terminal import simulate_to_folder
-
-    disturbances = Disturbances(
-        seed=seed,
-        demand_error=demand_error,
-        demand_bias=demand_bias,
-        sensor_noise=sensor_noise,
-        roughness_error=roughness_error,
-        pump_wear=pump_wear,
-        incidents=parse_incidents(pump_failure or (), burst or (), fire_flow or ()),
-    )
-    outstations = parse_telemetry(telemetry, command_delay, restamp, deadband, loss, seed)
-    scenario = Scenario(options, disturbances, period, horizon, outstations)
+    keywords: dict[str, Any] = {
+        **vars(options),
+        "period": period,
+        "horizon": horizon,
+        "seed": seed,
+        "demand_error": demand_error,
+        "demand_bias": demand_bias,
+        "sensor_noise": sensor_noise,
+        "roughness_error": roughness_error,
+        "pump_wear": pump_wear,
+        "pump_failure": pump_failure,
+        "burst": burst,
+        "fire_flow": fire_flow,
+        "telemetry": telemetry,
+        "command_delay": command_delay,
+        "restamp": restamp,
+        "deadband": deadband,
+        "loss": loss,
+        "out": out,
+        "verbose": True,
+    }
     if tariffs or any(flag is not None for flag in (seeds, methods, scheduler)):
-        from service.studies.sweep.cases import list_cases
-        from service.studies.sweep.run import sweep_to_folder
-
-        raise typer.Exit(
-            sweep_to_folder(list_cases(scenario, seeds, methods, tariffs or ()), out, workers, scheduler, typer.echo)
+        runs = watermaster.sweep(
+            **keywords, seeds=seeds, methods=methods, tariffs=tariffs, workers=workers, scheduler=scheduler
         )
-    outcome = simulate_to_folder(scenario, out, typer.echo)
-    typer.echo("\n".join(verdict(outcome)), err=bool(outcome.run.violations))
-    typer.echo(f"Written to {out}: see report.html.")
-    raise typer.Exit(1 if outcome.run.violations else 0)
+        raise typer.Exit(0 if runs.limits_met else 1)
+    raise typer.Exit(1 if watermaster.simulate(**keywords).violations else 0)

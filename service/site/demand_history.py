@@ -1,6 +1,7 @@
 """Files of past demand: forecast on their own, or turned into the zone factors that the service learns from."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -25,9 +26,28 @@ MAX_HOURS = 744
 _SLOTS = np.array([5, 10, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720, 1440]) * 60
 _RECENT_ROWS = 200  # tell the step, in case the logger's has changed
 _LIKELY_FACTORS = 0.3, 3.0  # a median outside these is a wrong unit or column
+_LEAST_SHARE_OF_PEAK = 0.02  # of a zone's highest modelled demand
+_SHORTEST_SAMPLE_STEP = 300  # s, between samples of the model's demand within an hour
 
 
-def forecast_table(
+@dataclass(frozen=True, eq=False)
+class HistoryForecast:
+    """A forecast with its 80% band, in the history's own unit. Each array has a value for each time."""
+
+    times: Floats  # seconds since 1970, UTC
+    mean: Floats
+    low: Floats
+    high: Floats
+    timezone: str
+    notes: tuple[str, ...]  # for the user
+
+    def to_csv(self) -> str:
+        rows = zip(self.times, self.mean, self.low, self.high, strict=True)
+        lines = [f"{iso(time, self.timezone)},{mean:.6g},{low:.6g},{high:.6g}" for time, mean, low, high in rows]
+        return "\n".join(["time,mean,low,high", *lines, ""])
+
+
+def forecast_history(
     path: Path,
     column: str,
     timezone: str,
@@ -35,8 +55,8 @@ def forecast_table(
     country: str | None,
     holidays: Sequence[str],
     date_format: str | None,
-) -> tuple[str, list[str]]:
-    """The forecast as CSV, and notes for the user."""
+) -> HistoryForecast:
+    """Forecast one column of a file, `hours` on from its last row. `watermaster.forecast` describes the parameters."""
     if not 0 < hours <= MAX_HOURS:
         raise InputError(f"--hours must be above 0 and at most {MAX_HOURS}, not {hours:g}")
     try:
@@ -53,16 +73,15 @@ def forecast_table(
     if step > DAY + HOUR:
         raise InputError(f"{path.name} has a row every {step / DAY:.0f} days: a forecast needs at least one a day")
     ahead = _following(float(times[-1]), step, hours, timezone)
-    forecast = forecast_series(times, values, ahead, int(_SLOTS[np.abs(np.log(_SLOTS / step)).argmin()]), calendar)
+    nearest_slot = int(_SLOTS[np.abs(np.log(_SLOTS / step)).argmin()])
+    forecast = forecast_series(times, values, ahead, nearest_slot, calendar)
 
     notes = [*history.notes, f"Public holidays: {calendar.country or 'none'}. Change them with --country."]
     if known[-1] - known[0] + step < 2 * WEEK - HOUR:
         notes.append("There are under two weeks of history, so weekends and the band are rough.")
     if times[-1] - known[-1] >= DAY:
         notes.append(f'The last number in "{column}" is from {iso(known[-1], timezone)}, so the band is too narrow.')
-    rows = zip(ahead, forecast.mean, forecast.low, forecast.high, strict=True)
-    lines = [f"{iso(time, timezone)},{mean:.6g},{low:.6g},{high:.6g}" for time, mean, low, high in rows]
-    return "\n".join(["time,mean,low,high", *lines]), notes
+    return HistoryForecast(ahead, forecast.mean, forecast.low, forecast.high, timezone, tuple(notes))
 
 
 def imported_factors(site: Site, network: Network | None, clock: ModelClock) -> dict[str, Steps]:
@@ -73,7 +92,7 @@ def imported_factors(site: Site, network: Network | None, clock: ModelClock) -> 
     zones = {node: _zone_of(node, network) for node in section.columns}
     history = read_history(section.history, list(section.columns.values()), site.timezone, section.date_format)
     hours, place = np.unique(history.times // HOUR * HOUR, return_inverse=True)
-    within = range(0, HOUR, min(max(network.pattern_step, 300), HOUR))
+    within = range(0, HOUR, min(max(network.pattern_step, _SHORTEST_SAMPLE_STEP), HOUR))
     starts = np.array([clock.model_second(hour) for hour in hours])
     modelled = np.mean([zone_demands(network, starts + offset) for offset in within], axis=0)
     factors = {}
@@ -83,7 +102,7 @@ def imported_factors(site: Site, network: Network | None, clock: ModelClock) -> 
         known = np.isfinite(flows)
         counts = np.bincount(place, known)
         # Where the model draws next to nothing, no factor can stand for the flow.
-        usable = (counts > 0) & (modelled[:, zone] > 0.02 * modelled[:, zone].max())
+        usable = (counts > 0) & (modelled[:, zone] > _LEAST_SHARE_OF_PEAK * modelled[:, zone].max())
         ratios = np.bincount(place, np.where(known, flows, 0))[usable] / counts[usable] / modelled[usable, zone]
         typical, name = float(np.median(ratios)) if len(ratios) else 0.0, network.zones.names[zone]
         if not _LIKELY_FACTORS[0] <= typical <= _LIKELY_FACTORS[1]:

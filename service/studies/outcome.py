@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal
 
 from controllers.evaluation.baseline import EndOption
@@ -38,6 +39,7 @@ class Outcome:
     notes: tuple[str, ...] = ()  # how the inputs were read and what was assumed; the method's are in `run.notes`
     inputs: Mapping[str, str] = field(default_factory=dict)  # what else the report should list, by label
     extra: Mapping[str, Any] = field(default_factory=dict)  # more JSON for the top level of summary.json
+    files: tuple[Path, ...] = ()  # all that was read, which the output must not replace
 
     @property
     def saving_percent(self) -> float | None:

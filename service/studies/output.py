@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from domain.actuator import CLOSED, Actuator, Setpoint
+from domain.arrays import Floats
 from domain.clock import HOUR, iso
 from domain.errors import InputError
 from domain.plan import Plan
@@ -27,7 +28,7 @@ _FILES = ("schedule.csv", "setpoints.csv", "summary.json", "prices.csv", "report
 
 def prepare_folder(folder: Path, inputs: Iterable[Path] = ()) -> None:
     """Before a long run: make sure that its results can be written, and will replace none of its inputs."""
-    for path in inputs:
+    for path in filter(Path.exists, inputs):
         if any((folder / name).exists() and (folder / name).samefile(path) for name in _FILES):
             raise InputError(f"--out {folder} would overwrite {path}, which is an input: choose another folder")
     try:
@@ -38,19 +39,23 @@ def prepare_folder(folder: Path, inputs: Iterable[Path] = ()) -> None:
 
 
 def write_outcome(outcome: Outcome, folder: Path) -> None:
-    prepare_folder(folder)
+    prepare_folder(folder, outcome.files)
     _write(folder / "schedule.csv", _csv(["seconds", "link", "setting"], _schedule_rows(outcome)))
     _write(
         folder / "setpoints.csv", _csv(["seconds", "time", "link", "kind", "setting", "unit"], _setpoint_rows(outcome))
     )
-    _write(folder / "summary.json", json.dumps(summary(outcome), indent=1, ensure_ascii=False, default=_plain) + "\n")
-    _write(folder / "prices.csv", _price_table(outcome))
+    _write(folder / "summary.json", summary_json(outcome))
+    _write(folder / "prices.csv", _price_csv(outcome))
     if outcome.command == "plan":
         speeds = outcome.replay.drive_speeds if outcome.replay else ()
         tariffs = {pump.id: outcome.prices.of(pump.id) for pump in outcome.network.pumps}
         text = plan_inp(outcome.network, outcome.actuators, outcome.run, speeds, tariffs, outcome.prices.peak)
         _write(folder / "plan.inp", text)
     _write(folder / "report.html", render_report(outcome))
+
+
+def summary_json(outcome: Outcome) -> str:
+    return json.dumps(summary(outcome), indent=1, ensure_ascii=False, default=_plain) + "\n"
 
 
 def summary(outcome: Outcome) -> dict[str, Any]:
@@ -101,7 +106,7 @@ def needs_local_loop(network: Network, actuator: Actuator) -> bool:
     return actuator.kind == "opening" or (is_pump and actuator.kind in ("flow", "head"))
 
 
-def _setpoints(outcome: Outcome) -> Iterator[tuple[int, Actuator, str]]:
+def timed_settings(outcome: Outcome) -> Iterator[tuple[int, Actuator, str]]:
     """Each setpoint's second, its actuator, and its setting in the default unit of that kind."""
     run = outcome.run
     actuators = {actuator.link: actuator for actuator in outcome.actuators}
@@ -117,42 +122,53 @@ def _setpoints(outcome: Outcome) -> Iterator[tuple[int, Actuator, str]]:
 
 
 def _schedule_rows(outcome: Outcome) -> Iterator[Sequence[object]]:
-    for second, actuator, setting in _setpoints(outcome):
+    for second, actuator, setting in timed_settings(outcome):
         if not needs_local_loop(outcome.network, actuator):
             yield second, actuator.link, setting  # programs read this file, so ids stay exact
 
 
 def _setpoint_rows(outcome: Outcome) -> Iterator[Sequence[object]]:
-    for second, actuator, setting in _setpoints(outcome):
+    for second, actuator, setting in timed_settings(outcome):
         time = iso(outcome.run.start + second, outcome.timezone)
         unit = "" if setting.isalpha() else unit_name(actuator.kind, None)
         yield second, time, spreadsheet_text(actuator.link), actuator.kind, setting, unit
 
 
-def _price_table(outcome: Outcome) -> str:
-    """A row for each hour, or each quarter where prices change so often, and one for any other change."""
+def price_table(outcome: Outcome) -> tuple[Floats, Floats]:
+    """The prices of a run: a row for each hour, or each quarter where they change so often, and for any other change.
+
+    Returns
+    -------
+    times : (rows,)
+        Seconds since 1970, UTC.
+    prices : (rows, 1 + pumps with a tariff of their own)
+        Per kWh, with the common tariff first.
+    """
     run, prices = outcome.run, outcome.prices
     columns = [prices.energy, *prices.by_pump.values()]
     changes = np.concatenate([column.changes(run.start, run.end) for column in columns])
     quarterly = np.count_nonzero((changes - run.start) % HOUR) > (run.end - run.start) / HOUR
     times = np.union1d(changes, np.arange(run.start, run.end, HOUR / 4 if quarterly else HOUR))
-    values = np.column_stack([column.at(times) for column in columns])
+    return times, np.column_stack([column.at(times) for column in columns])
+
+
+def _price_csv(outcome: Outcome) -> str:
+    times, values = price_table(outcome)
     rows = (
         [iso(time, outcome.timezone), *(f"{price:.10g}" for price in row)]
         for time, row in zip(times, values, strict=True)
     )
-    return _csv(["time", "price", *map(spreadsheet_text, prices.by_pump)], rows)
+    return _csv(["time", "price", *map(spreadsheet_text, outcome.prices.by_pump)], rows)
 
 
 def _tanks(run: Plan) -> dict[str, dict[str, float]]:
     return {
-        tank: dict(
-            zip(
-                ("start_m", "end_m", "min_m", "max_m"),
-                np.round([*levels[[0, -1]], levels.min(), levels.max()], 4),
-                strict=True,
-            )
-        )
+        tank: {
+            "start_m": np.round(levels[0], 4),
+            "end_m": np.round(levels[-1], 4),
+            "min_m": np.round(levels.min(), 4),
+            "max_m": np.round(levels.max(), 4),
+        }
         for tank, levels in run.trace.tank_levels.items()
     }
 

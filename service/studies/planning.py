@@ -6,8 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from rich.console import Console
-from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from controllers.evaluation.ranking import rank_key
 from controllers.protocol import create_controller
@@ -25,47 +24,52 @@ from service.studies.options import StudyOptions
 from service.studies.outcome import Outcome
 from service.studies.output import needs_local_loop, prepare_folder, write_outcome
 from service.studies.study import Study, open_study
+from service.studies.terminal import Terminal
 
-_QUICK_TO_REPLAY = 2000  # nodes
-_TO_WRITE = 0.3  # s
-_REOPENING = 0.25  # of the time that it took to open the network and replay it
+_MOST_NODES_TO_REPLAY = 2000  # nodes
+_WRITING_SECONDS = 0.3
+_LEAST_SEARCH_SECONDS = 0.1
+_REOPENING_SHARE = 0.25  # of the time that it took to open the network and replay it
 
 
-def plan_to_folder(
-    options: StudyOptions, effort: Effort, folder: Path, began: float, say: Callable[[str], None]
-) -> Outcome:
-    """`began` is when the command did, by `time.monotonic`: the time limit counts from then."""
+def run_plan(options: StudyOptions, effort: Effort, folder: Path | None, began: float, terminal: Terminal) -> Outcome:
+    """Plan, and write the files if there is a folder. The time limit counts from `began`, by `time.monotonic`."""
     opening = time.monotonic()
     study = open_study(options, "plan")
     opening = time.monotonic() - opening
     if study.installation.site.control.method == "plug-and-play":
         raise InputError("plug-and-play learns for two days before it plans: try it with `watermaster simulate`")
-    prepare_folder(folder, study.files)
+    if folder:
+        prepare_folder(folder, study.files)
     for note in study.notes:
-        say(note)
+        terminal.say(note)
     # plan.inp needs a replay for drives' speeds, and the report is the better for one.
     network, actuators = study.network, study.problem.actuators
-    replays = len(network.node_ids) <= _QUICK_TO_REPLAY or any(needs_local_loop(network, each) for each in actuators)
+    replays = len(network.node_ids) <= _MOST_NODES_TO_REPLAY or any(
+        needs_local_loop(network, each) for each in actuators
+    )
     solving = time.monotonic()
     if options.time_limit is not None:
-        to_finish = _TO_WRITE + opening * (1 if replays else _REOPENING)
-        effort = replace(effort, seconds=max(began + options.time_limit - solving - to_finish, 0.1))
+        to_finish = _WRITING_SECONDS + opening * (1 if replays else _REOPENING_SHARE)
+        effort = replace(effort, seconds=max(began + options.time_limit - solving - to_finish, _LEAST_SEARCH_SECONDS))
     problem = replace(study.problem, effort=effort)
     try:
-        plan = _search(study, problem)
+        plan = _search(study, problem, terminal)
         seconds = time.monotonic() - solving
         outcome = study.outcome(plan, seconds, _replay(network, problem, plan) if replays else None)
     except HydraulicsError as error:
         raise InputError(f"{study.network.name} cannot be planned: {error}") from None
-    write_outcome(outcome, folder)
+    if folder:
+        write_outcome(outcome, folder)
+    terminal.conclude(outcome, folder)
     return outcome
 
 
-def _search(study: Study, problem: Problem) -> Plan:
+def _search(study: Study, problem: Problem, terminal: Terminal) -> Plan:
     """The method's plan or, where Ctrl-C or EPANET stops it, the best so far."""
     best: Plan | None = None
-    today = _as_today(study)
-    with _status_line() as show:
+    today = _baseline_plan(study)
+    with _status_line(terminal) as show:
 
         def keep(plan: Plan) -> None:
             nonlocal best
@@ -86,7 +90,7 @@ def _search(study: Study, problem: Problem) -> Plan:
     return best
 
 
-def _as_today(study: Study) -> Plan | None:
+def _baseline_plan(study: Study) -> Plan | None:
     """The plan that commands nothing, held to all the limits. None where the file's settings are not allowed."""
     network, problem, today = study.network, study.problem, study.today
     if today is None:
@@ -112,9 +116,7 @@ def _replay(network: Network, problem: Problem, plan: Plan) -> Replay:
 
 
 @contextmanager
-def _status_line() -> Iterator[Callable[[str], None]]:
-    console = Console(stderr=True)
-    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}")
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
+def _status_line(terminal: Terminal) -> Iterator[Callable[[str], None]]:
+    with terminal.progress(SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}")) as progress:
         task = progress.add_task("Planning")
         yield lambda text: progress.update(task, description=text)

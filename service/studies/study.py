@@ -71,6 +71,7 @@ class Study:
             notes=self.notes,
             inputs={"Files": listed(dict.fromkeys(path.name for path in self.files))},
             extra=consumer_summary(self.network, site.equitable.consumers, replay, self.today) if replay else {},
+            files=self.files,
         )
 
 
@@ -78,7 +79,7 @@ def open_study(options: StudyOptions, command: Command) -> Study:
     """Read everything and replay today's operation. Raises `InputError`."""
     site, network = _site(options)
     seconds = _seconds(options, site, command)
-    installation, notes = _placed(install(site, network), options, seconds)
+    installation, notes = _with_start_time(install(site, network), options, seconds)
     start = cast(float, installation.clock.origin)
     actuators = flagged_actuators(network, installation.actuators, options)
     if not site.actuators:
@@ -95,8 +96,8 @@ def open_study(options: StudyOptions, command: Command) -> Study:
     )
     if stray := {hold.link for hold in limits.holds} - {actuator.link for actuator in actuators}:
         raise InputError(f"limits.holds: {listed(stray)} is not a link that plans command: list it under [[actuators]]")
-    notes.append(f"Links to command: {_links(problem.actuators)}.")
-    today, no_baseline = _today(network, problem)
+    notes.append(f"Links to command: {_describe_links(problem.actuators)}.")
+    today, no_baseline = _replay_baseline(network, problem)
     option = cast(EndOption, str(options.end or ("start" if command == "plan" else "priced")))
     if option == "periodic" and command != "plan":
         raise InputError("--end periodic chooses the starting levels, so it is for `plan` only")
@@ -104,13 +105,12 @@ def open_study(options: StudyOptions, command: Command) -> Study:
         instead = f", and --end start is used in place of {option}" if option in ("baseline", "priced") else ""
         notes.append(f"There is no usable baseline: {no_baseline}. No saving is claimed{instead}.")
         option = "start" if instead else option
-    problem = _measured(problem, site, network, today, option)
+    problem = _with_end_rule(problem, site, network, today, option)
     files = (options.target, site.network, site.tariff.file, *(own.file for own in site.tariff.pumps.values()))
     # With the network as its file has it: a study runs the timers once, as EPANET does.
     installation = replace(installation, network=network, actuators=problem.actuators, limits=problem.limits)
-    return Study(
-        command, installation, network, problem, option, today, no_baseline, tuple(notes), (*filter(None, files),)
-    )
+    read = tuple(file.absolute() for file in files if file)
+    return Study(command, installation, network, problem, option, today, no_baseline, tuple(notes), read)
 
 
 def _site(options: StudyOptions) -> tuple[Site, Network]:
@@ -137,7 +137,7 @@ def _seconds(options: StudyOptions, site: Site, command: Command) -> int:
     return round(options.hours * HOUR)
 
 
-def _placed(installation: Installation, options: StudyOptions, seconds: int) -> tuple[Installation, list[str]]:
+def _with_start_time(installation: Installation, options: StudyOptions, seconds: int) -> tuple[Installation, list[str]]:
     """With a clock that runs from the study's start, and what to tell the user about prices and time."""
     site, tariff = installation.site, installation.tariff
     if "timezone" not in site.model_fields_set and isinstance(tariff.energy, DatedPrices):
@@ -148,7 +148,7 @@ def _placed(installation: Installation, options: StudyOptions, seconds: int) -> 
     return replace(installation, site=site, tariff=tariff), [*installation.price_notes, *notes]
 
 
-def _today(network: Network, problem: Problem) -> tuple[Replay | None, str | None]:
+def _replay_baseline(network: Network, problem: Problem) -> tuple[Replay | None, str | None]:
     try:
         today = replay_problem(Simulator(network, problem.actuators), problem, ())
     except HydraulicsError as error:
@@ -156,7 +156,7 @@ def _today(network: Network, problem: Problem) -> tuple[Replay | None, str | Non
     return today, why_unusable(network, today)
 
 
-def _measured(problem: Problem, site: Site, network: Network, today: Replay | None, option: EndOption) -> Problem:
+def _with_end_rule(problem: Problem, site: Site, network: Network, today: Replay | None, option: EndOption) -> Problem:
     """With the end rule, and the shortcomings that it may share with today's operation."""
     limits = problem.limits
     if today:
@@ -170,7 +170,7 @@ def _measured(problem: Problem, site: Site, network: Network, today: Replay | No
     return replace(problem, end=end, limits=excuse_shortfall(limits, network, site.equitable.consumers))
 
 
-def _links(actuators: tuple[Actuator, ...]) -> str:
+def _describe_links(actuators: tuple[Actuator, ...]) -> str:
     kinds = dict.fromkeys(actuator.kind for actuator in actuators)
     by_kind = (f"{listed((each.link for each in actuators if each.kind == kind), 30)} ({kind})" for kind in kinds)
     return "; ".join(by_kind) or "none, as the network has no pump and switches no valve"

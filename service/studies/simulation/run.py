@@ -1,8 +1,8 @@
 """One simulation, from its scenario to its outcome."""
 
-import asyncio
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
 from pydantic import ValidationError
 
@@ -27,11 +27,14 @@ from service.control.planning.cycle_timing import TimeBudget
 from service.control.records.alarms import EventsOnly
 from service.control.workers.executor import InlineExecutor
 from service.studies.outcome import Outcome
+from service.studies.output import prepare_folder, write_outcome
+from service.studies.simulation.event_loop import run_blocking
 from service.studies.simulation.in_process_plant import InProcessPlant
 from service.studies.simulation.run_log import RunLog
 from service.studies.simulation.scenario import Scenario
 from service.studies.study import Study, open_study
 from service.studies.telemetry_flags import telemetry_in_words
+from service.studies.terminal import Terminal
 
 _SCAN_EVERY = 60.0  # s
 
@@ -41,12 +44,28 @@ def simulate(scenario: Scenario) -> Outcome:
     return run_study(prepare(scenario), scenario)
 
 
+def run_simulation(scenario: Scenario, folder: Path | None, terminal: Terminal) -> Outcome:
+    """Simulate with a progress bar, and write the files if there is a folder."""
+    study = prepare(scenario)
+    if folder:
+        prepare_folder(folder, study.files)
+    for note in study.notes:
+        terminal.say(note)
+    with terminal.progress() as progress:
+        task = progress.add_task("Simulating", total=1.0)
+        outcome = run_study(study, scenario, lambda share: progress.update(task, completed=share))
+    if folder:
+        write_outcome(outcome, folder)
+    terminal.conclude(outcome, folder)
+    return outcome
+
+
 def prepare(scenario: Scenario) -> Study:
     """The study, with sensors to read and a period to plan by."""
     study = open_study(scenario.options, "simulate")
     scenario.disturbances.check(study.network)
     site, notes = study.installation.site, list(study.notes)
-    sensors = site.sensors or _usual_sensors(study.network)
+    sensors = site.sensors or _default_sensors(study.network)
     if not site.sensors:
         notes.append("Sensors: each tank's level, and each pump's flow and status.")
     site = site.model_copy(update={"sensors": sensors, "control": _control(site.control, scenario)})
@@ -58,22 +77,25 @@ def prepare(scenario: Scenario) -> Study:
 
 
 def run_study(study: Study, scenario: Scenario, show: Callable[[float], None] = lambda share: None) -> Outcome:
-    """It starts no process and writes no file. `show` hears what share of the run is done."""
+    """It starts no process and writes no file. `show` is called with the share of the run that is done."""
     problem, records, site = study.problem, EventsOnly(), study.installation.site
     start, end = problem.start, problem.start + problem.horizon
     links = problem.limits.flow_links
     telemetry = replace(scenario.telemetry, seed=scenario.disturbances.seed)
     try:
         plant = Plant(study.network, start, problem.actuators, site.sensors, scenario.disturbances, links=links)
-        wired = InProcessPlant(plant, site, telemetry)
-        loop = assemble(study.installation, wired, records, InlineExecutor, study.today)
+        connection = InProcessPlant(plant, site, telemetry)
+        loop = assemble(study.installation, connection, records, InlineExecutor, study.today)
         brief(loop, study, plant.settings())
         if problem.end.rule == "levels" or (problem.end.price and loop.hmi.network):
             loop.planner.finish = problem
         run_log, hmi = RunLog(loop.hmi), loop.hmi
         budget = TimeBudget(seconds=scenario.options.time_limit)
         with hmi.subscription(run_log.hear), hmi.subscription(lambda _: show((hmi.now - start) / problem.horizon)):
-            asyncio.run(run_in_lock_step(loop, wired.advance_to, end, _SCAN_EVERY, budget, keep_accounts=False))
+            run_blocking(
+                lambda advance_to: run_in_lock_step(loop, advance_to, end, _SCAN_EVERY, budget, keep_accounts=False),
+                connection.advance_to,
+            )
         if _in_words(scenario.disturbances) and study.today:
             twin = plant.twin()
             twin.advance_to(end)
@@ -102,7 +124,7 @@ def _measured_against(study: Study, today: Replay) -> Study:
     return replace(study, today=today, problem=replace(problem, limits=limits, end=end))
 
 
-def _usual_sensors(network: Network) -> tuple[SensorSection, ...]:
+def _default_sensors(network: Network) -> tuple[SensorSection, ...]:
     sensors = [SensorSection(tag=f"{tank.id} level", node=tank.id, quantity="level") for tank in network.tanks]
     for pump in network.pumps:
         sensors.append(SensorSection(tag=f"{pump.id} flow", link=pump.id, quantity="flow"))

@@ -18,11 +18,15 @@ from service.studies.study import Study
 
 _MOST_EVENTS = 500
 _INSTANT = Telemetry()
-_RUNGS = {"last-plan": "the rest of an earlier plan", "level-rules": "level rules", "plc": "the network's own rules"}
+_FALLBACKS = {
+    "last-plan": "the rest of an earlier plan",
+    "level-rules": "level rules",
+    "plc": "the network's own rules",
+}
 
 
 class RunLog:
-    """Subscribe `hear` to the desk."""
+    """Subscribe `hear` to the operator interface."""
 
     def __init__(self, hmi: OperatorInterface) -> None:
         self._hmi, self._live = hmi, hmi.live
@@ -47,7 +51,7 @@ class RunLog:
         )
         notes = [
             f"The plant ran on {words} for {self._seconds[rung] / HOUR:.1f} h: see `events` in summary.json."
-            for rung, words in _RUNGS.items()
+            for rung, words in _FALLBACKS.items()
             if self._seconds[rung]
         ]
         run = replace(run, notes=(*(last.notes if last else ()), *notes), details=last.details if last else {})

@@ -1,0 +1,27 @@
+"""Watermaster from Python: plan a day, simulate the closed loop, compare many runs, and forecast demand.
+
+The names in `__all__` are the whole offered interface. Each keyword is the command line's flag of the same name.
+
+>>> result = watermaster.plan("town.inp", tariff="prices.csv", min_pressure=20)  # doctest: +SKIP
+>>> result.saving_percent, result.tank_levels  # doctest: +SKIP
+"""
+
+# The command line's `--help` imports this package, so its modules import anything heavy only when it is used.
+from domain.errors import InputError
+from watermaster._forecast import forecast
+from watermaster._plan import plan
+from watermaster._run_result import LimitViolation, RunResult
+from watermaster._simulate import simulate, sweep
+from watermaster._table_results import ForecastResult, SweepResult
+
+__all__ = [
+    "ForecastResult",
+    "InputError",
+    "LimitViolation",
+    "RunResult",
+    "SweepResult",
+    "forecast",
+    "plan",
+    "simulate",
+    "sweep",
+]

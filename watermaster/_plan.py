@@ -1,0 +1,163 @@
+"""`watermaster.plan`."""
+
+from __future__ import annotations
+
+import time
+from datetime import date, timedelta, tzinfo
+from typing import TYPE_CHECKING, Literal
+
+from watermaster._input_files import InputFiles
+from watermaster._keywords import path, study_options, whole_number
+from watermaster._process import process_settings
+from watermaster._run_result import RunResult
+
+if TYPE_CHECKING:
+    from watermaster._types import (
+        EventById,
+        FilePath,
+        NumberById,
+        NumberOrById,
+        PriceSource,
+        RangeById,
+        Target,
+        TimeSpan,
+    )
+
+_MOST_DEFAULT_WORKERS = 4
+_MOST_WORKERS = 64
+
+
+def plan(
+    target: Target,
+    *,
+    method: str | None = None,
+    hours: float | timedelta | None = None,
+    end: Literal["start", "baseline", "priced", "periodic"] | None = None,
+    time_limit: float | timedelta | None = None,
+    tariff: PriceSource | None = None,
+    tariff_unit: Literal["kWh", "MWh"] | None = None,
+    tariff_area: str | None = None,
+    tariff_column: str | None = None,
+    tariff_timezone: str | tzinfo | None = None,
+    date_format: str | None = None,
+    start: str | date | None = None,
+    timezone: str | tzinfo | None = None,
+    water_price: float | None = None,
+    source_price: NumberById | None = None,
+    peak_price: float | str | None = None,
+    min_pressure: NumberOrById | None = None,
+    max_pressure: NumberOrById | None = None,
+    reserve: float | None = None,
+    min_level: NumberById | None = None,
+    max_level: NumberById | None = None,
+    min_flow: NumberById | None = None,
+    max_flow: NumberById | None = None,
+    max_starts: int | None = None,
+    min_run: TimeSpan | None = None,
+    min_rest: TimeSpan | None = None,
+    out_of_service: EventById | None = None,
+    pump_speed: RangeById | None = None,
+    pump_flow: RangeById | None = None,
+    pump_head: RangeById | None = None,
+    valve_range: RangeById | None = None,
+    valve_travel: NumberOrById | None = None,
+    seed: int = 0,
+    rounds: int | None = None,
+    workers: int | None = None,
+    out: FilePath | None = None,
+    verbose: bool = False,
+) -> RunResult:
+    """Plan the cheapest safe day, and prove it in EPANET.
+
+    Each keyword is the flag of `watermaster plan` with the same name, and takes the flag's text too, or a list of
+    texts where the flag is repeatable. A keyword that is given replaces what a site file says. An interrupt (Ctrl-C)
+    during the search returns the best plan so far, with a note.
+
+    Parameters
+    ----------
+    target : path or wntr.network.WaterNetworkModel
+        An EPANET .inp file, a .toml site file, or a WNTR model.
+    method : str
+        "slp" (the default), "lpv", "robust", "hysteresis" or "equitable". `simulate` also takes "plug-and-play".
+    hours : float or timedelta
+        The length of the run. The default is 24 hours, or a site's horizon.
+    end : str
+        Tanks end no lower than at the "start" (the default), or than the "baseline" leaves them; or anywhere, with
+        stored water "priced"; or where they began, at a level that the plan chooses ("periodic").
+    time_limit : float or timedelta
+        The most seconds to spend.
+    tariff : path or pandas.Series
+        Energy prices, each of which holds from its time on. A series is indexed by dates and times, with or without a
+        zone, or by times of day. The default is the network's own prices.
+    tariff_unit : str
+        "kWh" or "MWh": what the prices are per, if neither the file nor the series' name says. The default is kWh.
+    tariff_area, tariff_column, tariff_timezone, date_format : str
+        The bidding area, price column, time zone and date format of prices that leave them in doubt.
+    start : datetime, date or str
+        Where the run falls on dated prices. The default is their first full day.
+    timezone : str or ZoneInfo
+        Of `start` and of the results. The default is the site's, or else that of dated prices, or else UTC.
+    water_price : float
+        Per m3 lost through emitters and leaks.
+    source_price : dict
+        Per m3 drawn, by reservoir.
+    peak_price : float or "network"
+        Per kW of the highest total power, or the network file's own demand charge.
+    min_pressure, max_pressure : float or dict
+        In m: a number for every customer, a dict by node, or a list of both, as in ``[20, {"J7": 25}]``.
+    reserve : float
+        The percentage of each tank's range that is kept above its minimum.
+    min_level, max_level : dict
+        In m above the floor, by tank.
+    min_flow, max_flow : dict
+        In L/s, by link. The minimum holds while the link is not closed.
+    max_starts : int
+        For each scheduled pump, in each day.
+    min_run, min_rest : timedelta or str
+        The shortest run and the shortest stop of a pump, such as "30min".
+    out_of_service : str, list or dict
+        Pumps to keep stopped: throughout, or between hours of the run, as in ``{"P1": (6, 12)}``.
+    pump_speed, pump_flow, pump_head : dict
+        Plan a pump's relative speed, flow (L/s) or added head (m) within a range, as in ``{"P1": (0.7, 1)}``.
+    valve_range : dict
+        Plan a valve's setting within a range: m for a PRV, PSV or PBV, L/s for an FCV, 0 to 1 for an opening.
+    valve_travel : float or dict
+        The most that a setting changes in a step, in the same units, for every valve or by valve.
+    seed : int
+        For the search's random choices.
+    rounds : int
+        Search for this many rounds. With no `time_limit`, the same seed and workers then give the same plan.
+    workers : int
+        Processes to search with. The default is the number of cores, up to 4.
+    out : path
+        A folder for the result's files, which is checked before the search begins. By default none are written.
+    verbose : bool
+        Print what the command prints.
+
+    Returns
+    -------
+    RunResult
+        A plan that does not meet a limit is returned too: look at its `violations`.
+
+    Raises
+    ------
+    InputError
+        For bad input. The message names the cause, and may spell a keyword as its flag.
+    """
+    keywords = dict(locals())
+    began = time.monotonic()
+    with process_settings(), InputFiles() as files:
+        from controllers.worker_process import usable_cores
+        from domain.problem import Effort
+        from service.studies.planning import run_plan
+        from service.studies.terminal import Terminal
+
+        if workers is None:
+            workers = min(usable_cores(), _MOST_DEFAULT_WORKERS)
+        effort = Effort(
+            rounds=None if rounds is None else whole_number("rounds", rounds, least=1),
+            seed=whole_number("seed", seed, least=0),
+            workers=whole_number("workers", workers, least=1, most=_MOST_WORKERS),
+        )
+        folder = None if out is None else path("out", out)
+        return RunResult(run_plan(study_options(keywords, files), effort, folder, began, Terminal(verbose)))
