@@ -28,6 +28,7 @@ class SentCommand:
     shown: bool  # whether its tag has shown it
     lapses: int = 0  # how many times it was not shown when it should have been
     repeat: bool = False  # whether it is to be sent again
+    presumed_lost: bool = True  # whether that is on evidence, and not only for want of any
     repeated: float = inf  # when it first was, since the link was last seen to obey
 
 
@@ -85,7 +86,9 @@ class ActuatorLog:
         if last and same_state:
             self.sent[link].repeated = min(last.repeated, now if last.repeat else inf)
         if switch and not switch.superseded and last and last.repeat and same_state:
-            self._move(switch, point)  # the first one was lost
+            if not last.presumed_lost:
+                return
+            self._move(switch, point)
         elif running != is_running(self.duty.settings.get(link, setting)):
             if switch and not switch.superseded and switch.shows_delay and now - switch.first_sent < _LONGEST_DELAY:
                 switch.superseded = True  # it may yet be seen, and tell of a delay longer than was thought

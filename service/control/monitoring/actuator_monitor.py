@@ -105,6 +105,18 @@ class ActuatorMonitor:
             news |= self._judge(now, link, link in driven)
         return news
 
+    def repeat_unconfirmed(self, now: float, links: Collection[str], urgent: Collection[str]) -> None:
+        """Have a start or stop sent again when the report that should confirm it is overdue.
+
+        An `urgent` link, whose tank is low, does not wait for that report.
+        """
+        for link in links:
+            sent, delay = self.log.sent.get(link), self.log.delays.by_link[link]
+            if sent and not sent.repeat and link in self.feedback and self.log.is_unconfirmed(link):
+                wait = delay.expected if link in urgent else delay.longest + self.report_lag(link)
+                if now - sent.time > wait + self._hmi.site.control.answer_within:
+                    sent.repeat, sent.presumed_lost = True, False
+
     def as_seen(self, poll: Poll, readings: Sequence[Reading]) -> dict[str, Setting]:
         """For a standby, which keeps no log."""
         feedback, settings = self._reader.read(readings), dict(poll.settings)

@@ -79,6 +79,8 @@ class SafetySupervisor:
             changed = self._alarms.follow(now, "tank-level", tank, trouble, f"tank {tank} is no longer out of its band")
             if (changed and side) or self._is_short_of_plan(tank, limits):
                 needs_plan |= self._hmi.live.in_control
+        urgent = {link for tank in guard.low for link in self._topology.fillers(tank)}
+        self._actuators.repeat_unconfirmed(now, self._hmi.live.supervised, urgent)
         return self.hand_backs.review(bands, limits.holds) or needs_plan
 
     def check(self, asked: Mapping[str, Setting], holds: Mapping[str, Setting], limits: Limits) -> GuardDecision:
