@@ -74,7 +74,7 @@ def without_tanks(network: Network, consumers: Sequence[ConsumerSection]) -> Net
     return editor.finish()
 
 
-def excuse_shortfall(limits: Limits, network: Network, consumers: Sequence[ConsumerSection]) -> Limits:
+def allow_shortfall(limits: Limits, network: Network, consumers: Sequence[ConsumerSection]) -> Limits:
     """Relax the limits so that a consumer's shortfall is no violation.
 
     Parameters

@@ -42,7 +42,7 @@ class DisturbedModel(Model):
         self._fires = fires
         en.openH(self._p)
 
-    def suffer(self, incidents: Iterable[Incident], usual_pressures: Floats) -> None:
+    def apply_incidents(self, incidents: Iterable[Incident], usual_pressures: Floats) -> None:
         """Apply these bursts and fire flows, and no others, from the next `begin` on.
 
         Parameters

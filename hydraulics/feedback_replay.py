@@ -24,7 +24,7 @@ class FeedbackPolicy(Protocol):
 
 
 class FeedbackSimulator(Simulator):
-    def steer(
+    def replay_with_feedback(
         self,
         state: State,
         policy: FeedbackPolicy,

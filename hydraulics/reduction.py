@@ -20,7 +20,7 @@ class Reduction:
     ends: Ints  # (branches, 2), numbered among the kept nodes
     members: sparse.csr_array  # (branches, links): 1 for each link of a branch
     first_links: Ints  # a link of each branch; pumps, valves and pipes that can close are branches of their own
-    stand_ins: Ints  # for each of the network's nodes, the kept one whose head it follows most closely
+    representatives: Ints  # for each of the network's nodes, the kept one whose head it follows most closely
 
 
 def reduce_network(network: Network, commanded: list[str]) -> Reduction:
@@ -70,16 +70,16 @@ def reduce_network(network: Network, commanded: list[str]) -> Reduction:
         waiting += neighbours
 
     nodes = np.setdiff1d(np.arange(len(incident)), list(removed))
-    stand_ins = np.zeros(len(incident), np.int64)
-    stand_ins[nodes] = np.arange(len(nodes))
+    representatives = np.zeros(len(incident), np.int64)
+    representatives[nodes] = np.arange(len(nodes))
     for node, neighbour in reversed(removed.items()):
-        stand_ins[node] = stand_ins[neighbour]
+        representatives[node] = representatives[neighbour]
     rows = np.repeat(np.arange(len(ends)), [len(members[branch]) for branch in ends])
     links = [link for branch in ends for link in members[branch]]
     return Reduction(
         nodes=nodes,
-        ends=stand_ins[np.array(list(ends.values()))],
+        ends=representatives[np.array(list(ends.values()))],
         members=sparse.csr_array((np.ones(len(links)), (rows, links)), (len(ends), len(network.link_ids))),
         first_links=np.array(list(ends)),
-        stand_ins=stand_ins,
+        representatives=representatives,
     )

@@ -230,7 +230,7 @@ class Plant:
         due = [event for event in self.disturbances.incidents if event.start <= self._second + HALF_SECOND < event.end]
         self.failed = frozenset(event.pump for event in due if isinstance(event, PumpFailure))
         self._origin = self.clock.model_second(self.time)
-        self.model.suffer(due, self._usual_pressures)
+        self.model.apply_incidents(due, self._usual_pressures)
         self.model.controls.take([*self.commands, *self.failed])
         self.model.begin(State(self.time, self._origin, self.tank_levels()))
         for link, setting in latched.items():

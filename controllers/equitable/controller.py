@@ -17,7 +17,7 @@ from domain.arrays import Floats
 from domain.plan import Plan
 from domain.problem import Problem
 from domain.site.equitable import EquitableSection
-from hydraulics.consumers import excuse_shortfall
+from hydraulics.consumers import allow_shortfall
 from hydraulics.network import Network
 from hydraulics.simulator import Simulator
 
@@ -34,7 +34,7 @@ class EquitableController:
 
     def plan(self, problem: Problem, progress: Progress | None = None) -> Plan:
         settings, consumers, state, valves = self._settings, self._consumers, problem.state, problem.actuators
-        problem = replace(problem, limits=excuse_shortfall(problem.limits, self._network, settings.consumers))
+        problem = replace(problem, limits=allow_shortfall(problem.limits, self._network, settings.consumers))
         if valves not in self._models:
             self._models = {valves: (Predictor(self._network, consumers, valves), Simulator(self._network, valves))}
         predictor, simulator = self._models[valves]

@@ -6,7 +6,7 @@ from scipy import sparse
 from controllers.equitable.consumers import Consumers
 from controllers.equitable.prediction import Prediction, PredictionInputs, PredictionSlopes
 from controllers.equitable.shortfall import ShortfallAccounts
-from controllers.solvers.quadratic_program import Piqp, Program
+from controllers.solvers.quadratic_program import Piqp, QuadraticProgram
 from domain.arrays import Floats
 from domain.clock import HOUR
 from domain.site.equitable import EquitableSection
@@ -153,6 +153,6 @@ class Objective:
         cost = np.concatenate(costs)
         curvature = np.zeros(len(cost))
         curvature[width + cells : width + 2 * cells] = 2 * weights * np.tile(self._quadratic_weights, steps)
-        program = Program(sparse.diags(curvature, format="csc"), cost, sparse.csc_matrix(rows), lower, upper)
+        program = QuadraticProgram(sparse.diags(curvature, format="csc"), cost, sparse.csc_matrix(rows), lower, upper)
         step = Piqp(cells, np.append(min_step, np.zeros(len(cost) - width))).solve(program)[:width]
         return np.clip(step, min_step, max_step) if np.isfinite(step).all() else None

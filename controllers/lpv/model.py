@@ -271,7 +271,7 @@ class LpvEmbedding:
         """
         network, reduction = self.network, self.reduction
         steps, nodes, branches = len(points), len(reduction.nodes), len(reduction.ends)
-        links, tanks = reduction.first_links, reduction.stand_ins[network.tank_nodes]
+        links, tanks = reduction.first_links, reduction.representatives[network.tank_nodes]
         conducting = np.array([point.conducting[links] for point in points])
         conductances = (conducting / np.array([reduction.members @ self._resistances(m) for m in points])).ravel()
         # The other branches carry the flows that the stations give them.
@@ -304,13 +304,13 @@ class LpvEmbedding:
 
         Other nodes are left to the safeguard.
         """
-        tanks, stand_ins = len(self.network.tanks), self.reduction.stand_ins
+        tanks, representatives = len(self.network.tanks), self.reduction.representatives
         pressures = np.array([point.lowest_pressures for point in points])
         margins = pressures - pressure_limits(self.network, problem.limits)[0]
         by_level = heads[..., :tanks]
         follows_tanks = by_level.sum(axis=2) > _MIN_HEAD_SENSITIVITY
         governing_tanks = np.where(follows_tanks, by_level.argmax(axis=2), -1)[
-            :, stand_ins
+            :, representatives
         ]  # (steps, nodes); -1 for none
         governing_tanks[pressures < CUT_OFF_PRESSURE] = -1
         worst = np.transpose(
@@ -318,7 +318,7 @@ class LpvEmbedding:
         )
         steps = np.arange(len(points))[:, None]
         found = (governing_tanks[steps, worst] == np.arange(tanks)) & np.isfinite(margins[steps, worst])
-        slopes = heads[steps, stand_ins[worst]]  # (steps, tanks, tanks + layers)
+        slopes = heads[steps, representatives[worst]]  # (steps, tanks, tanks + layers)
         slopes[~found] = 0.0
         return AffineQuantity(
             np.where(found, margins[steps, worst], _UNCONSTRAINED_MARGIN), slopes[..., :tanks], slopes[..., tanks:]
@@ -331,7 +331,9 @@ class LpvEmbedding:
         energy_costs = rates * [point.power for point in points]
         inlets, outlets = network.link_ends[network.pump_links].T
         lifts = np.array([point.heads[outlets] - point.heads[inlets] for point in points])
-        lift_by_level = by_level[:, self.reduction.stand_ins[outlets]] - by_level[:, self.reduction.stand_ins[inlets]]
+        lift_by_level = (
+            by_level[:, self.reduction.representatives[outlets]] - by_level[:, self.reduction.representatives[inlets]]
+        )
         by_share = np.einsum("kp,klp->kl", rates, [point.added_power for point in points])
         sources = np.zeros(len(network.node_ids))
         sources[network.source_nodes] = source_prices(network, problem.prices)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controllers.lpv.model import LpvModel, Trajectory
-from controllers.solvers.quadratic_program import Entries, IndexAllocator, Osqp, Program, SparsityPattern
+from controllers.solvers.quadratic_program import Entries, IndexAllocator, Osqp, QuadraticProgram, SparsityPattern
 from domain.arrays import Floats, Ints
 from domain.problem import StoragePrice
 
@@ -116,7 +116,9 @@ class LpvProgram:
         start = self._last[0].copy()
         start[self._shares], start[self._levels] = trajectory.shares, trajectory.levels[1:] / spans
         rise = np.diff(trajectory.edges)[:, None] / (targets.areas * spans)  # in a step, for each m3/s
-        program = Program(*self._objective(model, targets, rise, damping), *self._constraints(model, targets, rise))
+        program = QuadraticProgram(
+            *self._objective(model, targets, rise, damping), *self._constraints(model, targets, rise)
+        )
         self._last = self._solver.solve(program, (start, self._last[1]))
         solution = self._last[0]
         shares = np.clip(solution[self._shares], targets.min_shares, targets.max_shares)

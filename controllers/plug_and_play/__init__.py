@@ -1,4 +1,4 @@
-"""Least-cost filling of one tank from one station, with a model identified online (Kallesøe et al. 2017)."""
+"""Least-cost filling of one tank from one station, with a model identified online (Kallesøe et al.)."""
 
 from controllers.plug_and_play.controller import PlugAndPlayController
 from domain.site import Site

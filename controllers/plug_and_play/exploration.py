@@ -106,7 +106,7 @@ def _bands(
     prices, start_limits = problem.prices.of(lead), StartLimits.of(problem, [lead])
     day = prices.means(problem.start + np.arange(0.0, DAY + 1, HOUR))
     short_of_starts = (
-        start_limits.most_starts is not None and 2 * len(start_limits.past_starts) > start_limits.most_starts
+        start_limits.max_starts is not None and 2 * len(start_limits.past_starts) > start_limits.max_starts
     )
     if not price_aware or np.ptp(day) <= _FLAT_PRICE_SPREAD * np.abs(day).max() or short_of_starts:
         return [_FLAT_PRICE_BAND] * len(times)

@@ -1,6 +1,6 @@
 """The cheapest flows over the horizon, as a linear program in the share of each step at each stage.
 
-It takes the place of the nonlinear program of Kallesøe et al. (2017), equation 23.
+It takes the place of the nonlinear program of Kallesøe et al., equation 23.
 """
 
 from dataclasses import dataclass, replace
@@ -106,7 +106,7 @@ def _solve(program: FlowProgram, exchange: Floats) -> tuple[float, Floats]:
     program : FlowProgram
         The costs, demands and limits.
     exchange : ndarray, shape (steps, stages)
-        The m3/s between the first zone and the tank that count as turnover (Kallesøe et al. 2017, equation 17).
+        The m3/s between the first zone and the tank that count as turnover (Kallesøe et al., equation 17).
 
     Returns
     -------

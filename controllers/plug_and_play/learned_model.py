@@ -1,6 +1,6 @@
 """The tank's area, the demand profiles and the pressure model, refitted once a day.
 
-The equations are 8 to 13 of Kallesøe et al. (2017).
+The equations are 8 to 13 of Kallesøe et al..
 """
 
 from collections.abc import Sequence
@@ -39,7 +39,7 @@ class DemandProfiles:
         return 2 * (2 * self.harmonics + 1)
 
     def terms(self, times: Floats) -> Floats:
-        """Evaluate the Fourier basis (Kallesøe et al. 2017, equation 8).
+        """Evaluate the Fourier basis (Kallesøe et al., equation 8).
 
         Parameters
         ----------
@@ -143,7 +143,7 @@ class LearnedModel:
         return terms @ self.tank.parameters[1:] * self.area / _QUARTER, terms @ self.second_zone.parameters
 
     def head(self, flow: ArrayLike, demand: ArrayLike, level: ArrayLike) -> Floats:
-        """Predict the head that the station must add (Kallesøe et al. 2017, equation 14c).
+        """Predict the head that the station must add (Kallesøe et al., equation 14c).
 
         Parameters
         ----------
@@ -171,7 +171,7 @@ class LearnedModel:
         return [interval._replace(expected_rise=rise, expected_head=head) for interval, rise, head in rows]
 
     def refitted(self, intervals: Sequence[SteadyInterval], forgetting_factor: float) -> Self:
-        """Update the three fits with a day of data (Kallesøe et al. 2017, equations 10, 11 and 13).
+        """Update the three fits with a day of data (Kallesøe et al., equations 10, 11 and 13).
 
         Parameters
         ----------
@@ -204,7 +204,7 @@ class LearnedModel:
     def _tank_fit(
         self, intervals: Sequence[SteadyInterval], fourier_terms: Floats, forgetting_factor: float
     ) -> tuple[RecursiveLeastSquares, float]:
-        """Fit the tank's mass balance (Kallesøe et al. 2017, equation 10) by generalised least squares.
+        """Fit the tank's mass balance (Kallesøe et al., equation 10) by generalised least squares.
 
         Parameters
         ----------

@@ -34,7 +34,7 @@ _MIN_STEP = 60  # s
 
 
 def turnover_today(learning: LearningState) -> float:
-    """Integrate the tank's turnover since the learning day began (Kallesøe et al. 2017, equation 17).
+    """Integrate the tank's turnover since the learning day began (Kallesøe et al., equation 17).
 
     Parameters
     ----------

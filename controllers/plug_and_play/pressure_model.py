@@ -1,4 +1,4 @@
-"""The head across the main, from the station's flow and the zone's demand (Kallesøe et al. 2017, equation 6)."""
+"""The head across the main, from the station's flow and the zone's demand (Kallesøe et al., equation 6)."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ _RIDGE = 1e-5  # of the friction terms' weight: on/off data cannot tell the thir
 
 
 def pressure_terms(flow: ArrayLike, demand: ArrayLike) -> Floats:
-    """Evaluate the regressors of the pressure model (Kallesøe et al. 2017, equation 6).
+    """Evaluate the regressors of the pressure model (Kallesøe et al., equation 6).
 
     Parameters
     ----------
@@ -29,7 +29,7 @@ def pressure_terms(flow: ArrayLike, demand: ArrayLike) -> Floats:
 
 
 def fit_pressure(fit: RecursiveLeastSquares, flows: Floats, demands: Floats, heads: Floats) -> RecursiveLeastSquares:
-    """Update the pressure model by ridge regression (Kallesøe et al. 2017, equation 13).
+    """Update the pressure model by ridge regression (Kallesøe et al., equation 13).
 
     Parameters
     ----------

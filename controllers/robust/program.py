@@ -6,7 +6,7 @@ import numpy as np
 
 from controllers.robust.policy import AffinePolicy, UncertainLinearModel
 from controllers.solvers.errors import SolverError
-from controllers.solvers.quadratic_program import Entries, IndexAllocator, Piqp, Program, SparsityPattern
+from controllers.solvers.quadratic_program import Entries, IndexAllocator, Piqp, QuadraticProgram, SparsityPattern
 from domain.arrays import Bools, Floats, Ints
 
 # The cost of a metre beyond a limit for one step, in units of the cost of pumping that metre.
@@ -111,7 +111,7 @@ class PolicyProgram:
 
         upper = np.triu_indices(len(scale))
         input_matrix = model.input_matrix * flow_units
-        program = Program(
+        program = QuadraticProgram(
             self._hessian.filled((*upper, convex[upper])),
             self._linear_costs(model, input_matrix, gradient.reshape(self._flows.shape), cost_unit, waived),
             self._rows.filled(

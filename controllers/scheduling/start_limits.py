@@ -21,7 +21,7 @@ class StartLimits:
     partial schedules at once, in arrays. Times and durations are in s.
     """
 
-    most_starts: int | None
+    max_starts: int | None
     min_run: float
     min_rest: float
     past_starts: tuple[float, ...]
@@ -37,7 +37,7 @@ class StartLimits:
         counts = [limit for pump in actuators if (limit := limits.starts_for(pump)) is not None]
         past = pumps if problem.closed_loop else ()
         return cls(
-            most_starts=min(counts, default=None),
+            max_starts=min(counts, default=None),
             min_run=max(map(limits.run_for, actuators), default=0.0),
             min_rest=max(map(limits.rest_for, actuators), default=0.0),
             past_starts=tuple(sorted({time for pump in past for time in state.starts.get(pump, ())})),
@@ -64,7 +64,7 @@ class StartLimits:
         float
             A time in s, or infinity if no start is allowed.
         """
-        rested, limit = stopped_at + self.min_rest, self.most_starts
+        rested, limit = stopped_at + self.min_rest, self.max_starts
         if limit is None:
             return rested
         if limit == 0:

@@ -55,7 +55,7 @@ def supervised_replay(
     """
     safeguard = _Safeguard(station_model, problem, policies, refill)
     times = [*times, *(time for hold in problem.limits.holds for time in (hold.start, hold.end))]
-    setpoints, replay = station_model.simulator.steer(
+    setpoints, replay = station_model.simulator.replay_with_feedback(
         problem.state, safeguard, problem.horizon, problem.forecast.mean, times, problem.limits.flow_links
     )
     # A plan names every actuator, so it repeats what the file's controls did with those that belong to no station.

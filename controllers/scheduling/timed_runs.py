@@ -49,8 +49,8 @@ def timed_runs(request: RunRequest, start_limits: StartLimits, within: list[Run]
     list of Run
         The start and stop of each run in s, in order.
     """
-    if start_limits.most_starts:
-        worthwhile = round(_MIN_DURATION_SHARE * DAY / start_limits.most_starts)
+    if start_limits.max_starts:
+        worthwhile = round(_MIN_DURATION_SHARE * DAY / start_limits.max_starts)
         start_limits = replace(
             start_limits, min_run=max(start_limits.min_run, worthwhile), min_rest=max(start_limits.min_rest, worthwhile)
         )

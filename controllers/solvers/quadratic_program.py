@@ -58,7 +58,7 @@ class SparsityPattern:
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class QuadraticProgram:
     """Minimise x'Px / 2 + q'x subject to low <= Ax <= high.
 
     Attributes
@@ -87,12 +87,12 @@ class Osqp:
         self._settings = {"eps_abs": tolerance, "eps_rel": tolerance, "max_iter": max_iterations, "verbose": False}
         self._solver: osqp.OSQP | None = None
 
-    def solve(self, program: Program, start: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    def solve(self, program: QuadraticProgram, start: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
         """Solve by ADMM from a warm start. If the iterations run out, the last iterate is returned.
 
         Parameters
         ----------
-        program : Program
+        program : QuadraticProgram
             It must have the same sparsity pattern in each call.
         start : tuple of ndarray
             A guess at the variables and at the multipliers.
@@ -142,12 +142,12 @@ class Piqp:
         self._equalities, self._lower_bounds = equalities, lower_bounds
         self._solver: piqp.SparseSolver | None = None
 
-    def solve(self, program: Program) -> Floats:
+    def solve(self, program: QuadraticProgram) -> Floats:
         """Solve the program. PIQP's status can be wrong and is ignored, so the caller must check the result.
 
         Parameters
         ----------
-        program : Program
+        program : QuadraticProgram
             It must have the same sparsity pattern in each call.
 
         Returns

@@ -55,7 +55,7 @@ class Metrics(Collector):
         yield CounterMetricFamily("watermaster_dropped_records", "Records lost to a full spool.", spool.dropped)
         yield CounterMetricFamily("watermaster_webhook_failures", "Posts that failed.", self._webhook.failures)
         yield _by("mode", "1 for the mode in force.", "mode", {m: m == hmi.orders.mode for m in get_args(Mode)})
-        yield _by("rung", "1 for the step of the fallback ladder.", "rung", {r: r == live.rung for r in get_args(Rung)})
+        yield _by("rung", "1 for the step of the fallback chain.", "rung", {r: r == live.rung for r in get_args(Rung)})
         yield _by(
             "tank_level_meters",
             "Estimated level.",

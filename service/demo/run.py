@@ -27,7 +27,7 @@ from service.runtime.serving import Service, open_service, run_until_stopped
 from service.site.installation import Installation, open_installation
 from service.studies.options import StudyOptions
 from service.studies.output import prepare_folder, verdict, write_outcome
-from service.studies.simulation.run import brief
+from service.studies.simulation.run import apply_study_options
 from service.studies.simulation.run_log import RunLog
 from service.studies.study import Study, open_study
 
@@ -108,7 +108,7 @@ class _Demo:
             print("Ctrl-C stops everything.", flush=True)
             store.listeners.append(self._print_event)
             if study:
-                brief(service.loop, study, self.plant.settings())
+                apply_study_options(service.loop, study, self.plant.settings())
                 self.run_log = RunLog(hmi)
             await service.scada.ready()
             with hmi.subscription(lambda change: self._on_change(hmi, change)):
@@ -127,7 +127,7 @@ class _Demo:
 
     def _on_change(self, hmi: OperatorInterface, change: Change) -> None:
         if self.run_log:
-            self.run_log.hear(change)
+            self.run_log.record_change(change)
         if hmi.live.cycles != self._cycles:
             self._cycles = hmi.live.cycles
             print(self._line(hmi), flush=True)

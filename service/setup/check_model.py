@@ -19,7 +19,7 @@ from domain.site import Site
 from domain.site.tags import SensorSection
 from domain.state import State
 from domain.text import listed
-from hydraulics.consumers import excuse_shortfall
+from hydraulics.consumers import allow_shortfall
 from hydraulics.network import LinkKind, Network
 from hydraulics.replay import Replay
 from hydraulics.simulator import Simulator
@@ -55,7 +55,7 @@ def model_findings(site: Site, network: Network, today: Replay) -> Iterator[Find
     limits = replace(
         site.limits.to_limits(site.timezone), holds=(), allowance=Allowance(supplied_share=_MIN_SUPPLIED_SHARE)
     )
-    limits = excuse_shortfall(limits, network, site.equitable.consumers)
+    limits = allow_shortfall(limits, network, site.equitable.consumers)
     problem = Problem(State(today.start), Prices(Steps.constant(0.0)), (), limits, timezone=site.timezone)
     low, high = pressure_limits(network, limits)
     outside = (today.lowest_pressures < low - PRESSURE_TOLERANCE) | (

@@ -18,7 +18,7 @@ from domain.site.limits import LimitsSection
 from domain.state import State
 from domain.tariff import DatedPrices
 from domain.text import listed
-from hydraulics.consumers import excuse_shortfall
+from hydraulics.consumers import allow_shortfall
 from hydraulics.inp_file import open_network
 from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
@@ -167,7 +167,7 @@ def _with_end_rule(problem: Problem, site: Site, network: Network, today: Replay
     else:
         levels = {tank.id: tank.initial_level for tank in network.tanks}
         end = End("periodic") if option == "periodic" else End("levels", levels)
-    return replace(problem, end=end, limits=excuse_shortfall(limits, network, site.equitable.consumers))
+    return replace(problem, end=end, limits=allow_shortfall(limits, network, site.equitable.consumers))
 
 
 def _describe_links(actuators: tuple[Actuator, ...]) -> str:

@@ -37,7 +37,7 @@ class Status(Answer):
     """The plant's clock, which in a simulation may run fast."""
     mode: Mode
     rung: Rung
-    """The step of the fallback ladder."""
+    """The step of the fallback chain."""
     reason: str
     """Why it is on that step."""
     in_control: bool

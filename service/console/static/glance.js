@@ -77,7 +77,7 @@ function control(status) {
       h("span", "Mode"),
       orderButton(MODES[mode][0], changeMode, { "aria-label": `Mode: ${mode}. Change` }),
     ),
-    h("ol.ladder", { "aria-label": "Fallback ladder" }, Object.entries(RUNGS).map(step)),
+    h("ol.ladder", { "aria-label": "Fallback chain" }, Object.entries(RUNGS).map(step)),
     h(
       "p.reason",
       { title: status.reason },

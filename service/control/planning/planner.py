@@ -17,7 +17,7 @@ from domain.problem import Effort, End, Problem
 from domain.readings import Reading
 from domain.state import State
 from estimation.state.estimate import Estimate
-from hydraulics.consumers import excuse_shortfall
+from hydraulics.consumers import allow_shortfall
 from service.control.monitoring.scada_monitor import ScadaMonitor
 from service.control.operators.interface import OperatorInterface
 from service.control.planning.case import CycleStart, PlanningCase
@@ -148,7 +148,7 @@ class Planner:
         end, faults = now + hmi.site.control.horizon + hmi.site.control.period, hmi.live.faults
         holds = without_overlaps((hold for hold in limits.holds if hold not in faults and hold.start < end), now)
         limits = replace(limits, holds=holds, allowance=self._allowance[1] if self._allowance else Allowance())
-        return excuse_shortfall(limits, hmi.network, hmi.site.equitable.consumers) if hmi.network else limits
+        return allow_shortfall(limits, hmi.network, hmi.site.equitable.consumers) if hmi.network else limits
 
     def _leave_to_plcs(self) -> set[str]:
         """The links that this cycle does not plan. The last plan is no start for one that plans other links."""

@@ -14,7 +14,7 @@ from domain.errors import InputError
 from domain.site.control import ControlSection
 from domain.site.tags import SensorSection
 from domain.text import counted
-from hydraulics.consumers import excuse_shortfall
+from hydraulics.consumers import allow_shortfall
 from hydraulics.disturbances import Disturbances
 from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
@@ -86,12 +86,15 @@ def run_study(study: Study, scenario: Scenario, show: Callable[[float], None] = 
         plant = Plant(study.network, start, problem.actuators, site.sensors, scenario.disturbances, links=links)
         connection = InProcessPlant(plant, site, telemetry)
         loop = assemble(study.installation, connection, records, InlineExecutor, study.today)
-        brief(loop, study, plant.settings())
+        apply_study_options(loop, study, plant.settings())
         if problem.end.rule == "levels" or (problem.end.price and loop.hmi.network):
             loop.planner.finish = problem
         run_log, hmi = RunLog(loop.hmi), loop.hmi
         budget = TimeBudget(seconds=scenario.options.time_limit)
-        with hmi.subscription(run_log.hear), hmi.subscription(lambda _: show((hmi.now - start) / problem.horizon)):
+        with (
+            hmi.subscription(run_log.record_change),
+            hmi.subscription(lambda _: show((hmi.now - start) / problem.horizon)),
+        ):
             run_blocking(
                 lambda advance_to: run_in_lock_step(loop, advance_to, end, _SCAN_EVERY, budget, keep_accounts=False),
                 connection.advance_to,
@@ -105,7 +108,7 @@ def run_study(study: Study, scenario: Scenario, show: Callable[[float], None] = 
     return run_log.outcome(study, plant, records.events, telemetry)
 
 
-def brief(loop: ControlLoop, study: Study, first_settings: dict[str, Setting]) -> None:
+def apply_study_options(loop: ControlLoop, study: Study, first_settings: dict[str, Setting]) -> None:
     """Tell the loop what the study's options ask for, beyond its site."""
     problem, hmi = study.problem, loop.hmi
     holds = (HoldOrder(str(number), "maintenance", hold) for number, hold in enumerate(problem.limits.holds))
@@ -119,7 +122,7 @@ def _measured_against(study: Study, today: Replay) -> Study:
     problem, network = study.problem, study.network
     found = allowance(network, today, problem.limits.min_pressure, strict=study.end_option == "start")
     consumers = study.installation.site.equitable.consumers
-    limits = excuse_shortfall(replace(problem.limits, allowance=found), network, consumers)
+    limits = allow_shortfall(replace(problem.limits, allowance=found), network, consumers)
     end = end_rule(network, today, problem.prices, study.end_option)
     return replace(study, today=today, problem=replace(problem, limits=limits, end=end))
 

@@ -26,7 +26,7 @@ _FALLBACKS = {
 
 
 class RunLog:
-    """Subscribe `hear` to the operator interface."""
+    """Subscribe `record_change` to the operator interface."""
 
     def __init__(self, hmi: OperatorInterface) -> None:
         self._hmi, self._live = hmi, hmi.live
@@ -34,7 +34,7 @@ class RunLog:
         self._solves: list[float] = []
         self._last_plan: Plan | None = None
 
-    def hear(self, change: Change) -> None:
+    def record_change(self, change: Change) -> None:
         before, live = self._live, self._hmi.live
         self._live = live
         if before.time is not None and live.time is not None and live.time > before.time:

@@ -24,7 +24,9 @@ def test_series_pipes_and_dead_ends_are_reduced_away():
     assert {network.node_ids[node] for node in reduction.nodes} == {"OUT", "LIFT", "VILLAGE", "WELL", "LOW", "HIGH"}
     branches = {frozenset(np.array(network.link_ids)[row > 0]) for row in reduction.members.toarray()}
     assert {frozenset({"MAIN", "RISER"}), frozenset({"UP", "TOP"})} < branches
-    assert reduction.stand_ins[network.node_index["FARM"]] == reduction.stand_ins[network.node_index["CITY"]]
+    assert (
+        reduction.representatives[network.node_index["FARM"]] == reduction.representatives[network.node_index["CITY"]]
+    )
 
 
 def test_the_linear_model_predicts_epanet_at_other_shares():

@@ -6,8 +6,7 @@ from playwright.async_api import expect
 
 from domain.readings import Reading
 from estimation.readings.report_timing import ReportTiming
-from service.control.records.status import Delay
-from service.control.records.status import StationStatus
+from service.control.records.status import Delay, StationStatus
 from tests.service.api.harness import NOW
 from tests.service.console.controls import confirm, group, panel, press, visit
 from tests.service.console.test_views import FORMULA, IMAGE, SCRIPT, api, api_section, expect_text, link_for
