@@ -1,7 +1,7 @@
 """What is left of the saving behind slow outstations, on metered C-Town, by the referee.
 
     python benchmarks/telemetry.py [--hours 168] [--only NAME ...] [--workers 2] [--out DIR]
-    python benchmarks/telemetry.py --serve [--hours 48] [--speed 600]
+    python benchmarks/telemetry.py --serve [--hours 48] [--speed 300]
 
 With `--serve`, the service runs as `watermaster serve` in a process of its own, against a plant on an OPC UA socket
 that waits for nobody.
@@ -50,7 +50,7 @@ def write_site(folder: Path, by_levels: bool, served: bool) -> Path:
         with socket.create_server(("127.0.0.1", 0)) as free:
             endpoint = f"opc.tcp://127.0.0.1:{free.getsockname()[1]}"
         text = text.replace("[control]", '[control]\nmode = "automatic"')
-        text += f'[scada]\nendpoint = "{endpoint}"\npoll = "0.1 s"\nheartbeat = "ns=2;s=Beat"\nclock = "ns=2;s=Time"\n'
+        text += f'[scada]\nendpoint = "{endpoint}"\npoll = "0.2 s"\nheartbeat = "ns=2;s=Beat"\nclock = "ns=2;s=Time"\n'
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "site.toml").write_text(text)
     return folder / "site.toml"
@@ -110,14 +110,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--serve", action="store_true")
     parser.add_argument("--hours", type=float)
-    parser.add_argument("--speed", type=float, default=600)
+    parser.add_argument("--speed", type=float, default=300)
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--workers", type=int)
+    parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--out", type=Path, help="keep each run's files here")
     args = parser.parse_args()
     args.hours = args.hours or (48 if args.serve else 168)
     print("| reports, command delay | saved | of that with instant reports | faults | alarms |\n" + "|---" * 5 + "|")
-    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(args.workers or 2 - args.serve) as pool:
+    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(args.workers) as pool:
         runs = {name: pool.submit(run, name, args, args.out or Path(scratch)) for name in args.only}
         for name, running in runs.items():
             verdict = running.result()
