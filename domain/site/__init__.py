@@ -11,6 +11,7 @@ from domain.site.hysteresis import HysteresisSection
 from domain.site.limits import LimitsSection
 from domain.site.lpv import LpvSection
 from domain.site.plug_and_play import PlugAndPlaySection
+from domain.site.price_feed import PriceFeedSection
 from domain.site.robust import RobustSection
 from domain.site.scada import ScadaSection
 from domain.site.section import Section, Timezone
@@ -30,6 +31,7 @@ class Site(Section):
     """The EPANET file, relative to the site file. Only plug-and-play needs none."""
     control: ControlSection = ControlSection()
     tariff: TariffSection = TariffSection()
+    price_feed: PriceFeedSection | None = None
     limits: LimitsSection = LimitsSection()
     scada: ScadaSection | None = None
     sensors: tuple[SensorSection, ...] = ()

@@ -13,6 +13,7 @@ from typing import Any
 
 from adapters.database.store import Store
 from adapters.opcua.client import ScadaClient
+from adapters.price_feed import PriceFeed
 from controllers.protocol import create_controller
 from domain.errors import InputError
 from domain.text import listed
@@ -23,6 +24,7 @@ from service.api.server import ApiServer
 from service.control.loop.assembly import assemble
 from service.control.loop.cycle import ControlLoop
 from service.control.loop.real_time import RealTimeRunner
+from service.control.operators.price_updates import PriceUpdater
 from service.control.workers.executor import ProcessExecutor, WorkerProcess
 from service.site.installation import Installation, open_installation
 
@@ -64,6 +66,8 @@ def serve(
     # The workers would find these mistakes too, but only once the service was up.
     create_controller(site, None if site.control.method == "plug-and-play" else installation.network)
     Forecaster(site)
+    if site.price_feed:
+        PriceFeed(site.price_feed, None)
     if host:
         site = site.model_copy(update={"api": site.api.model_copy(update={"host": host})})
     store = Store.open(site.database, site_file, database)
@@ -123,6 +127,9 @@ async def open_service(
         real_time = RealTimeRunner(loop, store, site.scada.poll)
         await real_time.follow_lease()
         stack.push_async_callback(_stop, asyncio.create_task(api.run()))
+        if site.price_feed:
+            prices = PriceUpdater(loop.hmi, site.price_feed, store, loop.alarms)
+            stack.push_async_callback(_stop, asyncio.create_task(prices.run()))
         await stack.enter_async_context(scada)
         _tune_interpreter_for_latency()
         yield Service(loop, real_time, scada, tuple(workers), api.address)

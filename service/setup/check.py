@@ -20,6 +20,7 @@ from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
 from hydraulics.replay import Replay
 from service.setup.check_model import baseline_day, coverage_findings, model_findings, plausible_ranges
+from service.setup.check_price_feed import price_feed_findings
 from service.setup.check_servers import check_servers
 from service.setup.check_tags import live_findings, tag_spellings
 from service.setup.check_telemetry import TelemetryCheck
@@ -65,6 +66,7 @@ class SiteCheck:
         self._add(Finding(fault.key, fault.message, "error") for fault in faults)
         self._add(tag_spellings(site))
         self._add(self._prices(site, network))
+        self._add(price_feed_findings(site, offline, self.notes))
         self._add(_files(site))
         # What a mistake has left out is not also missing.
         mistaken = {fault.key[:1] for fault in self._file.faults}

@@ -91,6 +91,18 @@ class PricesView(Answer):
     """Says so if a like day stands in for missing prices."""
 
 
+class PriceFeedView(Answer):
+    source: str
+    """A file's name, or a host."""
+    answered_at: Time | None
+    failures: int
+    """The tries that have failed since then."""
+    trouble: str | None
+    """Why the last try failed."""
+    late: str | None
+    """Says so if prices that are due have not come."""
+
+
 class DemandView(Answer):
     """All customers' demand to come in m3/s, with its 80% band. Each value holds from its time to the next."""
 

@@ -14,7 +14,7 @@ from service.api.access import Operator
 from service.api.context import Running
 from service.api.failures import ORDER_FAILURES
 from service.api.models.fields import Moment
-from service.api.models.plans import PricesView
+from service.api.models.plans import PriceFeedView, PricesView
 from service.api.views.operation import prices_view
 from service.control.operators.interface import OperatorInterface
 
@@ -33,6 +33,13 @@ async def prices(context: Running, since: Moment | None = None, until: Moment | 
     if not 0 < end - start <= _MAX_DAYS * DAY:
         raise InputError(f"`until` must come after `since`, by at most {_MAX_DAYS} days")
     return prices_view(hmi.tariff, start, end)
+
+
+@router.get("/prices/feed")
+async def price_feed(context: Running) -> PriceFeedView | None:
+    """How the site's `[price_feed]` is doing. Null if it has none."""
+    status = context.hmi.live.price_feed
+    return PriceFeedView.model_validate(status) if status else None
 
 
 @router.post("/prices", responses=ORDER_FAILURES, openapi_extra={"requestBody": _FILE})

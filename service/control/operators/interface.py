@@ -183,11 +183,13 @@ class OperatorInterface:
         self._order(limits={key: value for key, value in section.model_dump(mode="json").items() if value != own[key]})
         return section
 
-    def upload_prices(self, prices: EnergyPrices) -> None:
-        """See `Tariff.with_upload`."""
+    def upload_prices(self, prices: EnergyPrices, forget_before: float = -math.inf) -> None:
+        """See `Tariff.with_upload`. Dated prices that ended before `forget_before` are dropped."""
         earlier = self.orders.uploads if isinstance(prices, DatedPrices) else ()
         if earlier and isinstance(prices, DatedPrices) and isinstance(earlier[-1], DatedPrices):
             earlier, prices = earlier[:-1], prices.over(earlier[-1])
+            first = max(min(int((prices.times <= forget_before).sum()) - 1, len(prices.times) - 2), 0)
+            prices = replace(prices, times=prices.times[first:], values=prices.values[first:])
         self._order(uploads=(*earlier, prices))
 
     async def what_if(

@@ -74,7 +74,7 @@ class Planner:
         """The problem from the moment at which its plan will take over from the setpoints that are under way."""
         hmi, control, state = self._hmi, self._hmi.site.control, estimate.state
         limits = await self._limits(state.time)
-        unobservable = await self._safety.prepare_cycle(estimate, limits)
+        unobservable = await self._safety.prepare_cycle(estimate, forecast, limits)
         unplanned, readings = self._leave_to_plcs(), self._new_readings()
         # Nobody knows when a faulty pump will be back, so no plan counts on it.
         faults = [replace(hold, end=state.time + control.horizon + control.period) for hold in hmi.live.faults]
@@ -84,7 +84,8 @@ class Planner:
                 setpoints = overlaid(start.underway, holds, state.time) if start.underway else []
                 state = await self._predict(state, setpoints, start.budget.lead, forecast)
         horizon, end = self._horizon_and_end(state)
-        stand_in = hmi.tariff.stand_in(state.time, state.time + horizon)
+        # A feed's prices end before the horizon every morning, and it has an alarm of its own for late ones.
+        stand_in = None if hmi.live.price_feed else hmi.tariff.stand_in(state.time, state.time + horizon)
         self._alarms.follow(hmi.now, "prices", "", stand_in, "the prices cover the horizon again")
         with_faults = replace(limits, holds=without_overlaps(holds, state.time))
         problem = Problem(
@@ -123,6 +124,7 @@ class Planner:
             plan = f"the solver failed: {error}"
         if isinstance(plan, Plan):
             self._keep_memory(problem, plan)
+            self._safety.note_plan(plan)
             plan = _why_invalid(plan, problem) or plan
         self._alarms.follow(self._hmi.now, "solver", "", None if isinstance(plan, Plan) else plan, "the solver is back")
         return await self._sharing.shared(problem, plan)

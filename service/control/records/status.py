@@ -94,6 +94,15 @@ class StationStatus:
     latch: str | None = None  # set while it waits for an operator's reset
 
 
+@dataclass(frozen=True)
+class PriceFeedStatus:
+    source: str  # a file's name, or a host
+    answered_at: float | None = None
+    failures: int = 0  # since then
+    trouble: str | None = None  # of the last try
+    late: str | None = None  # says so, if prices that are due have not come
+
+
 @dataclass(frozen=True, eq=False)
 class LiveStatus:
     time: float | None = None  # None until the plant first answers
@@ -111,6 +120,7 @@ class LiveStatus:
     settings: Mapping[str, Setting] = field(default_factory=dict)  # what each actuator is doing
     commanded: Mapping[str, Setting] = field(default_factory=dict)  # and what the service asks of it
     faults: tuple[Hold, ...] = ()  # actuators out of the plan: in local, unavailable or not answering
+    price_feed: PriceFeedStatus | None = None
 
     cycles: int = 0
     solve_seconds: float | None = None  # real time, of the last plan

@@ -1,5 +1,6 @@
 // Each station, pump and valve, with what holds it, and the limits and prices that plans are made under.
 
+import { get } from "../api.js";
 import { fill, h } from "../dom.js";
 import { actuatorName, capital, counted, seconds, settingWords, span, UNKNOWN, when } from "../format.js";
 import { HOLD_NAMES, holdFlag, holdSeverity, isAt, isSupervised } from "../present.js";
@@ -48,7 +49,8 @@ export function equipmentView(redraw) {
     );
   }
 
-  return { element, needs: ["plan", "limits", "prices"], own: writes.own, draw };
+  const own = { ...writes.own, priceFeed: { after: ["cycle", "orders"], load: () => get("prices/feed") } };
+  return { element, needs: ["plan", "limits", "prices"], own, draw };
 }
 
 function outcomeWords(outcome, detail) {
@@ -138,6 +140,15 @@ function prices() {
     "Prices",
     orderButton("Upload…", uploadPrices, { "aria-label": "Upload prices" }),
     h("p", `In force: ${description}.`),
-    standIn && h("p", flag("warning", capital(standIn))),
+    standIn && h("p", live.priceFeed ? capital(standIn) : flag("warning", capital(standIn))),
+    live.priceFeed && priceFeed(live.priceFeed),
   );
+}
+
+function priceFeed({ source, answered_at: answered, trouble, late }) {
+  return [
+    note(`Feed: ${source}, which ${answered ? `last answered at ${when(seconds(answered), live.now)}` : "has yet to answer"}.`),
+    trouble && h("p", flag("warning", `The last try failed: ${trouble}`)),
+    late && h("p", flag("alarm", capital(late))),
+  ];
 }
