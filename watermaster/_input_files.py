@@ -24,9 +24,9 @@ class InputFiles(ExitStack):
         super().__init__()
         self.zones: dict[Path | None, str | None] = {}  # of each price series, by its file
 
-    def network(self, target: Any) -> Path:
+    def network(self, target: Any, keyword: str = "target") -> Path:
         if not _is_instance(target, "wntr.network", "WaterNetworkModel"):
-            return path("target", target, " or a WNTR WaterNetworkModel")
+            return path(keyword, target, " or a WNTR WaterNetworkModel")
         from wntr.network import write_inpfile
 
         file = self._new_file(Path(str(target.name or "")).stem, "network", ".inp")

@@ -77,7 +77,9 @@ def scenario(given: Mapping[str, Any], files: "InputFiles") -> "Scenario":
         number("loss", given["loss"]),
         seed,
     )
-    return Scenario(study_options(given, files), disturbances, text(given["period"]), text(given["horizon"]), telemetry)
+    plant = None if given["plant"] is None else files.network(given["plant"], "plant")
+    options = study_options(given, files)
+    return Scenario(options, disturbances, text(given["period"]), text(given["horizon"]), telemetry, plant)
 
 
 def text(value: object) -> str | None:

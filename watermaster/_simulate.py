@@ -64,6 +64,7 @@ def simulate(
     valve_travel: NumberOrById | None = None,
     period: TimeSpan | None = None,
     horizon: TimeSpan | None = None,
+    plant: Target | None = None,
     seed: int = 0,
     demand_error: float = 0.0,
     demand_bias: float = 0.0,
@@ -92,6 +93,8 @@ def simulate(
         An EPANET .inp file, a .toml site file, or a WNTR model.
     period, horizon : timedelta or str
         The time between plans, and the length of each. The defaults are a site's own, or 1 h and 24 h.
+    plant : path or wntr.network.WaterNetworkModel
+        The network as it really is. The loop knows only the target's model, and today's operation runs on this one.
     seed : int
         For the errors, the noise and the telemetry.
     demand_error, demand_bias : float
@@ -175,6 +178,7 @@ def sweep(
     valve_travel: NumberOrById | None = None,
     period: TimeSpan | None = None,
     horizon: TimeSpan | None = None,
+    plant: Target | None = None,
     seed: int = 0,
     demand_error: float = 0.0,
     demand_bias: float = 0.0,

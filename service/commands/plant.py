@@ -16,6 +16,9 @@ def command(
     ] = 5.0,
     certificate: Annotated[Path | None, typer.Option(help="The server's own, for a site that sets `security`.")] = None,
     private_key: Annotated[Path | None, typer.Option(help="The key of --certificate.")] = None,
+    plant: Annotated[
+        Path | None, typer.Option(metavar="REAL.inp", help="Serve this network in place of the site's model.")
+    ] = None,
     telemetry: ReportInterval = None,
     command_delay: CommandDelay = None,
     restamp: Restamp = False,
@@ -27,4 +30,4 @@ def command(
     from service.runtime.practice_plant import serve_plant
 
     outstations = parse_telemetry(telemetry, command_delay, restamp, deadband, loss, seed)
-    serve_plant(site, speed, watchdog, certificate, private_key, outstations)
+    serve_plant(site, speed, watchdog, certificate, private_key, outstations, plant)

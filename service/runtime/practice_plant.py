@@ -14,6 +14,7 @@ from domain.errors import InputError
 from hydraulics.project import HydraulicsError
 from service.runtime.serving import run_until_stopped
 from service.site.installation import open_installation
+from service.site.plant_network import open_plant_network
 from service.studies.telemetry_flags import telemetry_in_words
 
 _CHECK_INTERVAL = 0.2  # real seconds between looks at who is in charge
@@ -27,6 +28,7 @@ def serve_plant(
     certificate: Path | None,
     private_key: Path | None,
     telemetry: Telemetry = _INSTANT,
+    real: Path | None = None,
 ) -> None:
     """Serve a site's network as a simulated plant, until interrupted or terminated.
 
@@ -40,6 +42,8 @@ def serve_plant(
         The real seconds without a heartbeat after which the PLC takes over.
     certificate, private_key : Path or None
         The server's own, for a site that sets `security`.
+    real : Path or None
+        A network file to serve in place of the site's model.
     """
     for flag, value in (("--speed", speed), ("--watchdog", watchdog)):
         if not 0 < value < math.inf:
@@ -50,6 +54,8 @@ def serve_plant(
     site, network, clock = installation.site, installation.network, installation.clock
     if network is None or site.scada is None:
         raise InputError(f"{path} needs a `network` to simulate, and a [scada] `endpoint` to serve it at")
+    if real:
+        network = open_plant_network(real, site, network)
     if speed != 1 and not site.scada.clock:
         print("warning: the site has no [scada] `clock` tag, so the service cannot follow --speed", file=sys.stderr)
     start = float(round(time.time())) if speed == 1 else clock.run_start(time.time())

@@ -46,6 +46,7 @@ class Study:
     no_baseline: str | None  # why no saving can be claimed, if so
     notes: tuple[str, ...]
     files: tuple[Path, ...]  # all that was read, which the output must not replace
+    plant: Network | None = None  # what a simulation runs against, where that is not `network`
 
     def outcome(self, run: Plan, solve_seconds: float, replay: Replay | None = None) -> Outcome:
         problem, site = self.problem, self.installation.site

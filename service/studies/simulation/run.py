@@ -7,7 +7,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from adapters.plant.simulation import Plant
-from controllers.evaluation.baseline import allowance, end_rule
+from controllers.evaluation.baseline import allowance, end_rule, why_unusable
 from domain.actuator import Setting, is_running
 from domain.clock import DAY, HOUR
 from domain.errors import InputError
@@ -26,6 +26,7 @@ from service.control.operators.orders import HoldOrder
 from service.control.planning.cycle_timing import TimeBudget
 from service.control.records.alarms import EventsOnly
 from service.control.workers.executor import InlineExecutor
+from service.site.plant_network import open_plant_network
 from service.studies.outcome import Outcome
 from service.studies.output import prepare_folder, write_outcome
 from service.studies.simulation.event_loop import run_blocking
@@ -63,12 +64,16 @@ def run_simulation(scenario: Scenario, folder: Path | None, terminal: Terminal) 
 def prepare(scenario: Scenario) -> Study:
     """The study, with sensors to read and a period to plan by."""
     study = open_study(scenario.options, "simulate")
-    scenario.disturbances.check(study.network)
     site, notes = study.installation.site, list(study.notes)
     sensors = site.sensors or _default_sensors(study.network)
     if not site.sensors:
         notes.append("Sensors: each tank's level, and each pump's flow and status.")
     site = site.model_copy(update={"sensors": sensors, "control": _control(site.control, scenario)})
+    if scenario.plant:
+        real = open_plant_network(scenario.plant, site, study.network)
+        study = replace(study, plant=real, files=(*study.files, scenario.plant.absolute()))
+        notes.append(f"The plant is {real.name}, for today's operation too. The loop knows only {study.network.name}.")
+    scenario.disturbances.check(study.plant or study.network)
     if words := _in_words(scenario.disturbances):
         notes.append(f"The plant differs from the network file, for today's operation too: {words}.")
     if words := telemetry_in_words(scenario.telemetry):
@@ -82,8 +87,9 @@ def run_study(study: Study, scenario: Scenario, show: Callable[[float], None] = 
     start, end = problem.start, problem.start + problem.horizon
     links = problem.limits.flow_links
     telemetry = replace(scenario.telemetry, seed=scenario.disturbances.seed)
+    real = study.plant or study.network
     try:
-        plant = Plant(study.network, start, problem.actuators, site.sensors, scenario.disturbances, links=links)
+        plant = Plant(real, start, problem.actuators, site.sensors, scenario.disturbances, links=links)
         connection = InProcessPlant(plant, site, telemetry)
         loop = assemble(study.installation, connection, records, InlineExecutor, study.today)
         apply_study_options(loop, study, plant.settings())
@@ -99,12 +105,14 @@ def run_study(study: Study, scenario: Scenario, show: Callable[[float], None] = 
                 lambda advance_to: run_in_lock_step(loop, advance_to, end, _SCAN_EVERY, budget, keep_accounts=False),
                 connection.advance_to,
             )
-        if _in_words(scenario.disturbances) and study.today:
+        if study.plant:
+            study = _measured_on_plant(replace(study, network=real), plant.twin())
+        elif _in_words(scenario.disturbances) and study.today:
             twin = plant.twin()
             twin.advance_to(end)
             study = _measured_against(study, twin.replay())
     except HydraulicsError as error:
-        raise InputError(f"{study.network.name} cannot be simulated: {error}") from None
+        raise InputError(f"{real.name} cannot be simulated: {error}") from None
     return run_log.outcome(study, plant, records.events, telemetry)
 
 
@@ -115,6 +123,16 @@ def apply_study_options(loop: ControlLoop, study: Study, first_settings: dict[st
     hmi.orders = replace(hmi.orders, mode="automatic", holds=tuple(holds))
     if problem.horizon <= DAY:  # a single day counts as if it were repeated, so a pump that runs at first has started
         loop.monitor.duty.starts = {link: [problem.start] for link, s in first_settings.items() if is_running(s)}
+
+
+def _measured_on_plant(study: Study, twin: Plant) -> Study:
+    """Whether there is a baseline is the plant's affair too, whatever the model's own controls do."""
+    try:
+        twin.advance_to(study.problem.start + study.problem.horizon)
+    except HydraulicsError as error:
+        return replace(study, today=None, no_baseline=f"under the plant's own operation, {error}")
+    today = twin.replay()
+    return _measured_against(replace(study, no_baseline=why_unusable(study.network, today)), today)
 
 
 def _measured_against(study: Study, today: Replay) -> Study:

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from adapters.plant.outstations import Telemetry
 from domain.clock import HOUR
@@ -24,6 +25,7 @@ class Scenario:
     period: str | None = None  # such as "30 min". The default is a site file's own, or else an hour.
     horizon: str | None = None
     telemetry: Telemetry = field(default_factory=Telemetry)  # it takes the seed of `disturbances`
+    plant: Path | None = None  # the network as it really is, of which the loop knows nothing
 
 
 def parse_incidents(failures: Sequence[str], bursts: Sequence[str], fires: Sequence[str]) -> tuple[Incident, ...]:
