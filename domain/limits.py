@@ -4,6 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from domain.actuator import Actuator, Setting
+from domain.rules import (
+    Interlock,
+    LevelWindow,
+    PowerCap,
+    Rule,
+    StartGap,
+    SteadyProduction,
+    Turnover,
+    VolumeRule,
+    WaterAgeLimit,
+)
 
 
 @dataclass(frozen=True)
@@ -43,11 +54,26 @@ class Limits:
     min_rest: float = 0.0  # s
     holds: tuple[Hold, ...] = ()
     allowance: Allowance = field(default_factory=Allowance)
+    power_caps: tuple[PowerCap, ...] = ()
+    volumes: tuple[VolumeRule, ...] = ()
+    level_windows: tuple[LevelWindow, ...] = ()
+    production: tuple[SteadyProduction, ...] = ()
+    turnovers: tuple[Turnover, ...] = ()
+    water_ages: tuple[WaterAgeLimit, ...] = ()
+    interlocks: tuple[Interlock, ...] = ()
+    start_gaps: tuple[StartGap, ...] = ()
+
+    @property
+    def rules(self) -> tuple[Rule, ...]:
+        """All the operating rules."""
+        of_water = *self.volumes, *self.level_windows, *self.production, *self.turnovers, *self.water_ages
+        return *self.power_caps, *of_water, *self.interlocks, *self.start_gaps
 
     @property
     def flow_links(self) -> list[str]:
         """The links with a limit on their flow, which a replay must record."""
-        return [*{**self.min_flow, **self.max_flow}]
+        ruled = [rule.links for rule in self.volumes] + [rule.links for rule in self.production]
+        return [*dict.fromkeys([*self.min_flow, *self.max_flow, *(link for links in ruled for link in links)])]
 
     def level_range(self, tank: str, empty: float, full: float) -> tuple[float, float]:
         """The levels to keep between, for a tank that is built for `empty` to `full`."""

@@ -10,17 +10,32 @@ from domain.arrays import Floats
 ViolationKind = Literal[
     "low-level", "high-level", "end-level", "low-pressure", "high-pressure", "low-flow", "high-flow",
     "starts", "run-time", "rest-time", "travel", "hold", "cut-off", "supply", "hydraulics",
+    "power", "volume", "level-rule", "production", "turnover", "water-age", "interlock", "start-gap",
 ]  # fmt: skip
 
 
 @dataclass(frozen=True)
 class Violation:
     kind: ViolationKind
-    where: str  # a node or link; empty for the whole network
+    where: str  # a node, a link or an operating rule; empty for the whole network
     time: float
     value: float
     limit: float
     message: str  # what fails, where and when
+
+
+@dataclass(frozen=True)
+class BilledPeak:
+    """One demand charge of one meter, in one billing month."""
+
+    meter: str
+    number: int  # the charge's place among the meter's
+    hours: str  # when the charge holds, in words
+    month_start: float
+    peak_kw: float  # the run's highest mean within those hours
+    time: float  # when that interval began
+    billed_kw: float  # the peak, or what a ratchet raises it to
+    cost: float
 
 
 @dataclass(frozen=True)
@@ -34,10 +49,13 @@ class Bill:
     source_cost: float = 0.0
     peak_cost: float = 0.0
     storage_cost: float = 0.0  # the priced difference in stored water, under the `priced` end rule
+    demand_cost: float = 0.0  # the meters' demand charges
+    peaks: tuple[BilledPeak, ...] = ()
 
     @property
     def cost(self) -> float:
-        return self.energy_cost + self.leakage_cost + self.source_cost + self.peak_cost + self.storage_cost
+        electricity = self.energy_cost + self.demand_cost
+        return electricity + self.leakage_cost + self.source_cost + self.peak_cost + self.storage_cost
 
 
 @dataclass(frozen=True, eq=False)

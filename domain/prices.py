@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from domain.meter import Meter
 from domain.series import Steps
 
 
@@ -14,6 +15,8 @@ class Prices:
     by_source: Mapping[str, float] = field(default_factory=dict)  # per m3 drawn from a reservoir
     peak: float = 0.0  # per kW of the run's highest total power
     peak_paid_kw: float = 0.0  # already billed, so only power above it costs more
+    meters: tuple[Meter, ...] = ()
+    currency: str = ""
 
     def of(self, pump: str) -> Steps:
         return self.by_pump.get(pump, self.energy)

@@ -10,6 +10,7 @@ import numpy as np
 from domain.arrays import Floats, Ints
 from domain.clock import DAY, HOUR, ModelClock, iso
 from domain.local_time import wall_times
+from domain.meter import Meter, MeterTerms
 from domain.prices import Prices
 from domain.series import Steps
 from domain.text import counted
@@ -57,6 +58,7 @@ class CalendarPrices:
 
     rates: tuple[Rate, ...]
     description: str = ""
+    holidays: tuple[int, ...] = ()  # days since 1970, which count as Sundays
 
     @property
     def depends_on_date(self) -> bool:
@@ -66,6 +68,7 @@ class CalendarPrices:
         times = _grid(start, end, 60)
         local = wall_times(times, clock.timezone).astype(np.int64)
         minutes, days = local % DAY // 60, _weekday(local // DAY) + 1
+        days[np.isin(local // DAY, self.holidays)] = 7
         months = local.astype("datetime64[s]").astype("datetime64[M]").astype(int) % 12 + 1
         values = np.full(len(times), np.nan)
         for rate in self.rates:
@@ -140,6 +143,23 @@ EnergyPrices = RepeatingPrices | CalendarPrices | DatedPrices
 
 
 @dataclass(frozen=True)
+class MeterTariff:
+    """A meter's terms, with the kW of what else lies behind it. Those series are kept as prices are."""
+
+    terms: MeterTerms
+    load: EnergyPrices | None = None
+    solar: EnergyPrices | None = None
+
+    def over(self, start: float, end: float, clock: ModelClock) -> Meter:
+        parts = [(sign, kw.steps(start, end, clock)) for sign, kw in ((1, self.load), (-1, self.solar)) if kw]
+        other = None
+        if parts:
+            times = np.unique(np.concatenate([steps.times for _, steps in parts]))
+            other = Steps(times, np.sum([sign * steps.at(times) for sign, steps in parts], axis=0))
+        return self.terms.over(start, end, clock.timezone, other)
+
+
+@dataclass(frozen=True)
 class Tariff:
     clock: ModelClock
     energy: EnergyPrices
@@ -149,6 +169,8 @@ class Tariff:
     by_source: Mapping[str, float] = field(default_factory=dict)
     peak: float = 0.0
     peak_paid_kw: float = 0.0
+    meters: tuple[MeterTariff, ...] = ()
+    currency: str = ""
 
     @property
     def sources(self) -> list[EnergyPrices]:
@@ -158,7 +180,16 @@ class Tariff:
         """Valid from `start` to `end`."""
         steps = {source: source.steps(start, end, self.clock) for source in self.sources}
         by_pump = {pump: steps[source] for pump, source in self.by_pump.items()}
-        return Prices(steps[self.energy], by_pump, self.lost_water, self.by_source, self.peak, self.peak_paid_kw)
+        return Prices(
+            steps[self.energy],
+            by_pump,
+            self.lost_water,
+            self.by_source,
+            self.peak,
+            self.peak_paid_kw,
+            tuple(meter.over(start, end, self.clock) for meter in self.meters),
+            self.currency,
+        )
 
     def gaps(self, start: float, end: float) -> list[tuple[float, float]]:
         """The spans between `start` and `end` that dated prices do not cover."""

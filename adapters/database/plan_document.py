@@ -1,6 +1,6 @@
 """A plan as JSON, and back."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from adapters.database.strict_json import plain
 from domain.actuator import Setpoint
 from domain.arrays import Floats
-from domain.plan import Bill, Plan, Trace, Violation
+from domain.plan import Bill, BilledPeak, Plan, Trace, Violation
 
 
 def plan_to_json(plan: Plan) -> dict[str, Any]:
@@ -26,13 +26,17 @@ def plan_from_json(document: Mapping[str, Any]) -> Plan:
         start=document["start"],
         end=document["end"],
         setpoints=tuple(Setpoint(**point) for point in document["setpoints"]),
-        bill=Bill(**document["bill"]),
+        bill=_bill(**document["bill"]),
         trace=Trace(**{name: _arrays(values) for name, values in document["trace"].items()}),
         violations=tuple(Violation(**violation) for violation in document["violations"]),
         notes=tuple(document["notes"]),
         details=document["details"],
         memory=document["memory"],
     )
+
+
+def _bill(peaks: Iterable[Mapping[str, Any]] = (), **figures: float) -> Bill:
+    return Bill(**figures, peaks=tuple(BilledPeak(**peak) for peak in peaks))
 
 
 def _arrays(values: Any) -> Any:

@@ -1,16 +1,33 @@
 """The `[limits]` section."""
 
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
 from datetime import datetime
-from typing import Literal, Self
+from typing import Literal, Self, TypeVar
 
 from pydantic import Field, NonNegativeFloat, model_validator
 
 from domain.limits import Hold, Limits
 from domain.local_time import instant
+from domain.rules import Rule
+from domain.site.rules import (
+    InterlockSection,
+    LevelWindowSection,
+    PowerCapSection,
+    ProductionSection,
+    StartGapSection,
+    TurnoverSection,
+    VolumeSection,
+    WaterAgeSection,
+)
 from domain.site.section import Duration, Id, Section
 from domain.units import unit_size
 
 FAR_FUTURE = 4102444800.0  # the year 2100; JSON and databases have no infinity
+RULE_KEYS = ("power", "volume", "level", "production", "turnover", "water_age", "interlock", "start_gap")
+
+_Rule = TypeVar("_Rule", bound=Rule)
 
 
 class HoldSection(Section):
@@ -70,9 +87,33 @@ class LimitsSection(Section):
     """The shortest stop of a commanded pump."""
     holds: tuple[HoldSection, ...] = ()
     """Pumps and valves that plans must leave alone."""
+    power: tuple[PowerCapSection, ...] = ()
+    """Caps on the power of sets of pumps."""
+    volume: tuple[VolumeSection, ...] = ()
+    """Daily volumes and yearly licences."""
+    level: tuple[LevelWindowSection, ...] = ()
+    """Levels by time of day, day or month."""
+    production: tuple[ProductionSection, ...] = ()
+    """Works whose flow must be steady."""
+    turnover: tuple[TurnoverSection, ...] = ()
+    """Tanks whose water must be exchanged."""
+    water_age: tuple[WaterAgeSection, ...] = ()
+    """The greatest age of the water."""
+    interlock: tuple[InterlockSection, ...] = ()
+    """Pumps that may not run together."""
+    start_gap: tuple[StartGapSection, ...] = ()
+    """Pumps whose starts must lie some time apart."""
 
     def to_limits(self, timezone: str) -> Limits:
-        litre = unit_size("flow", "L/s")
+        litre, names = unit_size("flow", "L/s"), Counter[str]()
+
+        def named_apart(rules: Iterable[_Rule]) -> tuple[_Rule, ...]:
+            found = []
+            for rule in rules:
+                names[rule.name] += 1
+                found.append(rule if names[rule.name] == 1 else replace(rule, name=f"{rule.name} ({names[rule.name]})"))
+            return tuple(found)
+
         return Limits(
             min_pressure=self.min_pressure_m,
             max_pressure=self.max_pressure_m,
@@ -87,6 +128,14 @@ class LimitsSection(Section):
             min_run=self.min_run,
             min_rest=self.min_rest,
             holds=tuple(hold.to_hold(timezone) for hold in self.holds),
+            power_caps=named_apart(rule.to_rule() for rule in self.power),
+            volumes=named_apart(rule.to_rule() for rule in self.volume),
+            level_windows=named_apart(rule.to_rule() for rule in self.level),
+            production=named_apart(rule.to_rule() for rule in self.production),
+            turnovers=named_apart(rule for section in self.turnover for rule in section.to_rules()),
+            water_ages=named_apart(rule.to_rule() for rule in self.water_age),
+            interlocks=named_apart(rule.to_rule() for rule in self.interlock),
+            start_gaps=named_apart(rule.to_rule() for rule in self.start_gap),
         )
 
     @model_validator(mode="after")

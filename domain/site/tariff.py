@@ -1,72 +1,29 @@
 """The `[tariff]` section."""
 
-import re
-from datetime import time
+from collections.abc import Collection
+from datetime import date
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, NonNegativeFloat, WithJsonSchema, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
-from domain.site.section import Section, Timezone
+from domain.clock import DAY, HOUR
+from domain.meter import BlockRate, DemandRate, MeterTerms
+from domain.site.calendar import WindowSection
+from domain.site.section import Duration, Id, Section, Timezone
 from domain.tariff import Rate
-
-_DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
-_MONTHS = (
-    "january", "february", "march", "april", "may", "june",
-    "july", "august", "september", "october", "november", "december",
-)  # fmt: skip
-_GROUPS = {"weekday": "mon-fri", "weekdays": "mon-fri", "weekend": "sat-sun", "weekends": "sat-sun"}
+from domain.window import Window
 
 
-def _members(value: object, names: tuple[str, ...], example: str) -> tuple[int, ...]:
-    """Numbers from 1, out of names, numbers and ranges of either. A range may wrap: "nov-mar"."""
-
-    def number(word: str) -> int:
-        for index, name in enumerate(names, 1):
-            if word == str(index) or (len(word) >= 3 and name.startswith(word)):
-                return index
-        raise ValueError(f'cannot read "{word}": write, for example, {example}')
-
-    found: set[int] = set()
-    for part in ",".join(map(str, value if isinstance(value, list | tuple) else [value])).lower().split(","):
-        first, _, last = _GROUPS.get(part.strip(), part).partition("-")
-        low, high = number(first.strip()), number((last or first).strip())
-        found.update((low - 1 + k) % len(names) + 1 for k in range((high - low) % len(names) + 1))
-    return tuple(sorted(found))
-
-
-def _time_of_day(value: object) -> time:
-    if isinstance(value, time):
-        return value
-    match = re.fullmatch(r"(\d{1,2}):([0-5]\d)(:00)?", str(value).strip())
-    if not match or int(match[1]) * 60 + int(match[2]) > 24 * 60:
-        raise ValueError(f'"{value}" is not a time of day: write one such as "07:00"')
-    return time(int(match[1]) % 24, int(match[2]))
-
-
-_NAMES = WithJsonSchema({"type": ["string", "integer", "array"], "items": {"type": ["string", "integer"]}})
-_Days = Annotated[tuple[int, ...], BeforeValidator(lambda v: _members(v, _DAYS, '"weekend" or "mon-fri"')), _NAMES]
-_Months = Annotated[tuple[int, ...], BeforeValidator(lambda v: _members(v, _MONTHS, '"nov-mar" or [6, 7]')), _NAMES]
-_TimeOfDay = Annotated[time, BeforeValidator(_time_of_day), WithJsonSchema({"type": "string", "examples": ["07:00"]})]
-
-
-class RateSection(Section):
+class RateSection(WindowSection):
     """A price for some hours, days or months, in local time. Where rates overlap, the last one holds."""
 
     price: float
     """Per kWh."""
-    start: _TimeOfDay = time(0)
-    """The time of day at which it begins."""
-    end: _TimeOfDay = time(0)
-    """The time of day at which it ends, which may be past midnight."""
-    days: _Days = tuple(range(1, 8))
-    """"weekdays", "weekend", or names and ranges such as "mon-thu, sat". They are calendar days."""
-    months: _Months = tuple(range(1, 13))
-    """Names, numbers and ranges, such as "nov-mar" or [6, 7, 8]."""
 
     def to_rate(self) -> Rate:
-        start, end = (moment.hour * 60 + moment.minute for moment in (self.start, self.end))
-        return Rate(self.price, start, end, self.days, self.months)
+        window = self.to_window()
+        return Rate(self.price, window.start, window.end, window.days, window.months)
 
 
 class PriceFileSection(Section):
@@ -105,6 +62,105 @@ class EnergySection(PriceFileSection):
         return self
 
 
+class _ChargeSection(WindowSection):
+    also: tuple[WindowSection, ...] = ()
+    """Further hours that count together with these, such as an evening with a morning."""
+
+    def to_windows(self) -> tuple[Window, ...]:
+        return tuple(section.to_window() for section in (self, *self.also))
+
+
+class DemandChargeSection(_ChargeSection):
+    """A charge on a billing month's highest mean power within some hours. A meter's charges add up."""
+
+    price: float
+    """Per kW and month. It may be negative with `above_kw`, for a tier that is cheaper than the one below."""
+    above_kw: NonNegativeFloat = 0.0
+    """Only power above this is charged for."""
+    earlier_peak_kw: NonNegativeFloat = 0.0
+    """For a ratchet: the highest peak of the months before any that Watermaster has seen."""
+
+    @model_validator(mode="after")
+    def _no_reward(self) -> Self:
+        if self.price < 0 and not self.above_kw:
+            raise ValueError("`price` may be negative only for a tier, which has `above_kw`")
+        return self
+
+
+class BlockSection(_ChargeSection):
+    """A block rate: another price for the energy that a billing month takes beyond some amount. Blocks add up."""
+
+    above_kwh: PositiveFloat
+    """The kWh of a billing month, within the block's hours, after which it begins."""
+    surcharge: float
+    """Added to the price of each further kWh. It is negative where that is cheaper."""
+
+
+class PowerFileSection(Section):
+    """A table of mean power in kW: one day that repeats, or dated, with a like day for any that it lacks."""
+
+    file: Path
+    """CSV or xlsx, with a time and a value in each row."""
+    column: str | None = None
+    """The header of the column, or a part of it, in a file that has several."""
+    timezone: Timezone | None = None
+    """Of the file's times. The default is what its header says, or else the site's."""
+    date_format: str | None = None
+    """Such as "DD/MM/YYYY", where day and month cannot be told apart."""
+
+
+class MeterSection(EnergySection):
+    """Pumps that are billed together. With no `file`, `price` or `rates`, their energy has the site's price."""
+
+    name: str = Field(min_length=1)
+    """Shown with its peaks."""
+    pumps: tuple[Id, ...] = Field(min_length=1)
+    """The pumps behind it."""
+    demand_charges: tuple[DemandChargeSection, ...] = ()
+    """Charges on its highest mean power in a billing month."""
+    demand_interval: Annotated[Duration, Field(ge=60, le=HOUR)] = 900.0
+    """The time over which power is averaged for a demand charge."""
+    billing_day: int = Field(1, ge=1, le=28)
+    """The day of the month on which a billing month begins."""
+    ratchet_percent: float = Field(0.0, ge=0, le=100)
+    """Each demand charge is billed on at least this share of its highest peak in the `ratchet_months` before."""
+    ratchet_months: int = Field(11, ge=1, le=36)
+    """How many billing months the ratchet looks back."""
+    blocks: tuple[BlockSection, ...] = ()
+    """Block rates."""
+    load: PowerFileSection | None = None
+    """Whatever else draws power behind this meter."""
+    solar: PowerFileSection | None = None
+    """What is generated behind this meter."""
+    export_price: float = 0.0
+    """Paid for each kWh of `solar` that is not used behind the meter."""
+
+    def to_terms(self, holidays: Collection[int] = ()) -> MeterTerms:
+        charges = self.demand_charges
+        return MeterTerms(
+            name=self.name,
+            pumps=self.pumps,
+            demand_rates=tuple(DemandRate(c.price, c.to_windows(), c.above_kw, c.earlier_peak_kw) for c in charges),
+            block_rates=tuple(BlockRate(block.above_kwh, block.surcharge, block.to_windows()) for block in self.blocks),
+            interval=round(self.demand_interval),
+            billing_day=self.billing_day,
+            ratchet=self.ratchet_percent / 100,
+            ratchet_months=self.ratchet_months,
+            export_price=self.export_price,
+            holidays=holidays,
+        )
+
+    @model_validator(mode="after")
+    def _every_key_acts(self) -> Self:
+        if self.demand_interval % 60 or DAY % self.demand_interval:
+            raise ValueError('`demand_interval` must be whole minutes that divide a day, such as "15 min"')
+        if self.export_price and not self.solar:
+            raise ValueError("`export_price` is paid for `solar`, and none is named")
+        if not self.ratchet_percent and any(charge.earlier_peak_kw for charge in self.demand_charges):
+            raise ValueError("`earlier_peak_kw` is for a ratchet: give `ratchet_percent` too")
+        return self
+
+
 class TariffSection(EnergySection):
     """What a run pays for. With no `file`, `price` or `rates`, energy has the network file's own prices."""
 
@@ -118,3 +174,9 @@ class TariffSection(EnergySection):
     """Per kW of the highest total power in a run, or "network" for the network file's own demand charge."""
     peak_paid_kw: NonNegativeFloat = 0.0
     """The peak that is billed anyway, so that only power above it costs more."""
+    meters: tuple[MeterSection, ...] = ()
+    """Pumps that are billed together, with their demand charges."""
+    holidays: tuple[date, ...] = ()
+    """Public holidays, on which rates, demand charges and blocks are those of a Sunday."""
+    currency: str = Field("", max_length=8)
+    """Such as "USD". It is shown with costs, and nothing is converted."""

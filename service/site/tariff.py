@@ -1,15 +1,16 @@
 """A site's `[tariff]` section, its price files and its network's own rates, made into one tariff."""
 
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 
 import numpy as np
 
+from adapters.tables.power import read_power_file
 from adapters.tables.prices import read_price_file
 from domain.clock import WEEK, ModelClock
 from domain.errors import InputError
 from domain.site import Site
-from domain.site.tariff import EnergySection
-from domain.tariff import CalendarPrices, EnergyPrices, Rate, RepeatingPrices, Tariff
+from domain.site.tariff import EnergySection, PowerFileSection
+from domain.tariff import CalendarPrices, EnergyPrices, MeterTariff, Rate, RepeatingPrices, Tariff
 from hydraulics.network import Network
 
 
@@ -19,6 +20,11 @@ def site_tariff(site: Site, network: Network | None, clock: ModelClock) -> Tarif
     if (energy := energy_prices(section, site)) is None:
         energy, by_pump = _network_prices(network)
     own = {pump: prices for pump, entry in section.pumps.items() if (prices := energy_prices(entry, site))}
+    for meter in section.meters:
+        if prices := energy_prices(meter, site):
+            own |= dict.fromkeys(meter.pumps, prices)
+    if section.meters and network and not _gives_prices(section) and all(pump.id in own for pump in network.pumps):
+        energy = next(iter(own.values()))  # no pump is left on the network file's prices
     peak = (network.peak_rate if network else 0.0) if section.peak_price == "network" else section.peak_price
     return Tariff(
         clock,
@@ -29,6 +35,11 @@ def site_tariff(site: Site, network: Network | None, clock: ModelClock) -> Tarif
         section.source_prices,
         peak,
         section.peak_paid_kw,
+        tuple(
+            MeterTariff(meter.to_terms(_holidays(site)), _power(meter.load, site), _power(meter.solar, site))
+            for meter in section.meters
+        ),
+        section.currency,
     )
 
 
@@ -39,7 +50,7 @@ def energy_prices(section: EnergySection, site: Site) -> EnergyPrices | None:
     rates = (*(() if section.price is None else [Rate(section.price)]), *(rate.to_rate() for rate in section.rates))
     if not rates:
         return None
-    prices = CalendarPrices(rates, "the site file's rates, per kWh, in local time")
+    prices = CalendarPrices(rates, "the site file's rates, per kWh, in local time", _holidays(site))
     for month in range(1, 13) if section.price is None else ():
         start = datetime(2025, month, 1, tzinfo=UTC).timestamp()
         week = prices.steps(start, start + WEEK, ModelClock("UTC", 0))
@@ -49,6 +60,18 @@ def energy_prices(section: EnergySection, site: Site) -> EnergyPrices | None:
                 f"no tariff rate holds on a {when:%A in %B at %H:%M}: add one, or `price` for all other times"
             )
     return prices
+
+
+def _gives_prices(section: EnergySection) -> bool:
+    return bool(section.file or section.rates or section.price is not None)
+
+
+def _holidays(site: Site) -> tuple[int, ...]:
+    return tuple((day - date(1970, 1, 1)).days for day in site.tariff.holidays)
+
+
+def _power(section: PowerFileSection | None, site: Site) -> EnergyPrices | None:
+    return read_power_file(section, site.timezone) if section else None
 
 
 def _network_prices(network: Network | None) -> tuple[EnergyPrices, dict[str, EnergyPrices]]:

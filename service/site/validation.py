@@ -7,14 +7,16 @@ import numpy as np
 from adapters.site_file import Fault, Key
 from controllers.scheduling.actuator_choice import NUMERIC_KINDS
 from domain.site import Site
+from domain.site.limits import LimitsSection
 from domain.text import did_you_mean, listed
 from hydraulics.network import LinkKind, Network
 from service.site.interface_validation import interface_faults
+from service.site.rule_validation import meter_references, rule_faults, rule_references
 
 
 def site_faults(site: Site, network: Network | None) -> list[Fault]:
     of_network = _against_network(site, network) if network else _without_network(site)
-    return [*_repeats(site), *_holds(site), *interface_faults(site, network), *of_network]
+    return [*_repeats(site), *_holds(site), *rule_faults(site), *interface_faults(site, network), *of_network]
 
 
 def unknown_id(name: str, what: str, known: Collection[str]) -> str | None:
@@ -56,7 +58,11 @@ def _without_network(site: Site) -> Iterator[Fault]:
             yield Fault(("actuators", index), f"with no network, a {actuator.kind} setpoint needs `max`")
 
 
-def _against_network(site: Site, network: Network) -> Iterator[Fault]:
+def unknown_in_rules(limits: LimitsSection, network: Network) -> Iterator[Fault]:
+    return _unknown(rule_references(limits), network)
+
+
+def _unknown(references: Iterable[tuple[Key, str, str]], network: Network) -> Iterator[Fault]:
     known: dict[str, Collection[str]] = {
         "node": network.node_index,
         "link": network.link_index,
@@ -64,9 +70,13 @@ def _against_network(site: Site, network: Network) -> Iterator[Fault]:
         "pump": [pump.id for pump in network.pumps],
         "reservoir": [network.node_ids[node] for node in network.source_nodes],
     }
-    for key, name, what in _references(site):
+    for key, name, what in references:
         if message := unknown_id(name, what, known[what]):
             yield Fault(key, message)
+
+
+def _against_network(site: Site, network: Network) -> Iterator[Fault]:
+    yield from _unknown(_references(site), network)
     for index, actuator in enumerate(site.actuators):
         if actuator.link not in network.link_index:
             continue
@@ -92,6 +102,8 @@ def _references(site: Site) -> Iterator[tuple[Key, str, str]]:
         yield ("actuators", index, "link"), actuator.link, "link"
         if actuator.tank:
             yield ("actuators", index, "tank"), actuator.tank, "tank"
+    yield from meter_references(site)
+    yield from rule_references(site.limits)
     for index, hold in enumerate(() if site.actuators else site.limits.holds):
         yield ("limits", "holds", index, "link"), hold.link, "link"
     for section, key, what in (
