@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
+from itertools import pairwise
 
 from adapters.tables.numbers import is_number, read_numbers
 from adapters.tables.sheet import Sheet
@@ -12,7 +13,7 @@ from domain.errors import InputError
 from domain.text import did_you_mean, listed
 
 _SAMPLE = 100  # rows
-_TIME_WORDS = re.compile(r"time|date|hour|epoch|unix", re.IGNORECASE)
+_TIME_WORDS = re.compile(r"time|date|hour|epoch|unix|stamp", re.IGNORECASE)
 _END_WORDS = re.compile(r"(?<![a-z])(to|end|ending|until)(?![a-z])", re.IGNORECASE)
 _START_WORDS = re.compile(r"from|start|begin", re.IGNORECASE)
 _HOUR_WORDS = re.compile(r"hours?\b.*|hr|time|hora|ora|heure|stunde", re.IGNORECASE)
@@ -22,6 +23,7 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _LABELS = re.compile(r"total|sum|av|mean|\bmin|max|count|rows|records|:$", re.IGNORECASE)
+_UNIX_WORDS = re.compile(r".*(epoch|unix|posix).*|(utc )?(time ?stamp|t stamp|ts|time)( utc| m?s)?")
 _EXCEL_DAY_ZERO = datetime(1899, 12, 30)
 _FIRST_EXCEL_DAY, _LAST_EXCEL_DAY = 30_000, 70_000  # day numbers that are taken for dates: 1982 to 2091
 _FIRST_UNIX_TIME, _LAST_UNIX_TIME = 4e8, 4e9  # s; 1982 to 2096
@@ -74,27 +76,45 @@ class TimedTable:
                 found.append(column)
         return found
 
-    def find(self, name: str) -> int:
-        """The column with this header; failing that, the only one whose header holds it."""
+    def own_time_columns(self, columns: list[int]) -> dict[int, int]:
+        """The time column of each of these, where series stand side by side with their own times. Or else nothing."""
+        timed = [k for k, cell in enumerate(self.data.rows[0]) if has_date(cell)]
+        kinds = {re.sub(r"^column \d+$", "", header_words(self.header[k])).rpartition(" ")[2] for k in timed}
+        ends = [*timed[1:], len(self.header)]
+        blocks = {k: [column for column in columns if k < column < end] for k, end in zip(timed, ends, strict=False)}
+        if len(timed) < 2 or len(kinds) > 1 or not all(blocks.values()):
+            return {}
+        return {column: k for k, block in blocks.items() for column in block}
+
+    def fitting(self, name: str) -> list[int]:
+        """The columns with this header; failing that, those whose headers hold it."""
         wanted = _folded(name)
         columns = {k: _folded(text) for k, text in enumerate(self.header) if k not in self.time_columns}
-        found = (
+        return (
             [k for k in columns if self.header[k] == name]
             or [k for k, text in columns.items() if text == wanted]
             or [k for k, text in columns.items() if re.sub(r" ?[(\[].*", "", text) == wanted]
             or [k for k, text in columns.items() if re.search(rf"(?<!\d){re.escape(wanted)}(?!\d)", text)]
         )
-        if len(found) == 1:
+
+    def find(self, name: str) -> int:
+        """The only column that fits this header."""
+        if len(found := self.fitting(name)) == 1:
             return found[0]
-        names = [self.header[k] for k in found or columns]
+        names = [self.header[k] for k in found or range(len(self.header)) if k not in self.time_columns]
         if found:
             raise InputError(f'{self.data.name} has {len(found)} columns that fit "{name}": {listed(names)}')
         hint = did_you_mean(name, names) or "."
         raise InputError(f'{self.data.name} has no column "{name}"{hint} Its columns are: {listed(names, 30)}')
 
 
+def header_words(header: str) -> str:
+    """Such as "tag name" for "TagName" and "tag_name"."""
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header))).lower()
+
+
 def timed_table(sheet: Sheet) -> TimedTable:
-    sheet = _with_numbers_as_times(sheet)
+    sheet = _with_numbers_as_times(_with_dates_filled_down(sheet))
     sample = sheet.rows[:_SAMPLE]
     counts = [sum(is_stamp(row[column]) for row in sample) for column in range(len(sample[0]))]
     if not max(counts):
@@ -117,7 +137,46 @@ def timed_table(sheet: Sheet) -> TimedTable:
     if sum(is_stamp(name) for name in header) > 1:
         raise InputError(f"{sheet.name} has times across its header: give each time a row of its own")
     table = TimedTable(sheet.only(rows), header, title, ())
-    return _with_hours_as_clock(replace(table, time_columns=_time_columns(table, columns)))
+    table = replace(table, time_columns=_time_columns(table, columns))
+    return _with_unix_times(table) or _with_hours_as_clock(table)
+
+
+def _with_dates_filled_down(sheet: Sheet) -> Sheet:
+    """Reports, and merged cells, give the date on only the first of a day's rows, beside a column of times."""
+
+    def is_clock(cell: str) -> bool:
+        return bool(re.fullmatch(r"\d\d?", cell)) or (is_stamp(cell) and not has_date(cell))
+
+    places = (
+        (top, column)
+        for top, (row, below) in enumerate(pairwise(sheet.rows[:_SAMPLE]))
+        for column in range(len(row) - 1)
+        if not below[column] and is_clock(below[column + 1]) and _bare_dates([row], column)
+    )
+    if (place := next(places, None)) is None:
+        return sheet
+    (top, column), rows = place, list(sheet.rows)
+    day, clock = "", ""
+    for k, row in enumerate(sheet.rows[top:], top):
+        if row[column]:
+            day, clock = row[column], row[column + 1]
+        elif is_clock(row[column + 1]) and (row[column + 1] != clock or sheet.rows[k - 1][column + 1] == clock):
+            rows[k] = [*row[:column], day, *row[column + 1 :]]
+    headings = {k for k, row in enumerate(rows[top:], top) if has_date(row[column]) and sum(map(bool, row)) == 1}
+    return replace(sheet, rows=rows).only(k for k in range(len(rows)) if k not in headings)
+
+
+def _with_unix_times(table: TimedTable) -> TimedTable | None:
+    """A Unix time beside a local one is the better of the two: it has no zone or order of day and month to doubt."""
+    data = table.data
+    for column, text in enumerate(table.header):
+        if _UNIX_WORDS.fullmatch(header_words(text)) and not _END_WORDS.search(text):
+            cells = data.column(column)
+            if all(re.fullmatch(r"1\d{9}(\d{3})?(\.\d+)?", cell) for cell in cells):
+                times = _spelled([float(cell) for cell in cells]) or cells
+                rows = [[*row[:column], time, *row[column + 1 :]] for row, time in zip(data.rows, times, strict=True)]
+                return replace(table, data=replace(data, rows=rows), time_columns=(column,))
+    return None
 
 
 def _last_before(flags: list[bool], index: int) -> int:

@@ -1,6 +1,7 @@
 """A column of dates and times, in the usual spellings."""
 
 import re
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -22,7 +23,7 @@ _STAMP = re.compile(
     (?P<date>\d{{4}}[-/.]\s?\d\d?[-/.]\s?\d\d?\.? | \d\d?[-/.]\s?\d\d?[-/.]\s?(?:\d{{4}}|\d\d)\.?
         | {_NTH}[-/\s]?{_MONTH}[-/\s,]*(?:\d{{4}}|\d\d) | {_MONTH}\s{_NTH},?\s\d{{4}} | \d{{8}}(?=t|\s\d))?
     (?:(?(date)(?:t|,?\s+(?:at\s)?|[_:]))
-        (?P<time>\d\d?(?::\d\d(?::\d\d(?:[.,]\d+)?)?|h\d\d|(?=\s?[ap]\.?m)|(?(date)(?:\.?\d\d){{1,2}}|(?!))))
+        (?P<time>\d\d?(?::\d\d(?::\d\d(?:[.,]\d+)?)?|h\d\d|(?=\s?[ap]\.?m)|(?(date)(?:\.?\d\d){{0,2}}|(?!))))
         \s?(?P<half>[ap](?=\.?m))?(?(half)\.?m\.?)
         \s?\(?(?P<zone>{"|".join(_OFFSETS)})?\)?(?P<offset>[+-]\d\d?(?::?\d\d)?)?)?
     (?:\s*(?:-|\u2013|to)\s*\d.*:.*)?  # a span counts from its start
@@ -40,13 +41,15 @@ class Stamps:
     offsets: Floats  # seconds ahead of UTC; NaN where the cell does not say
     dated: bool
 
-    def instants(self, timezone: str) -> Floats:
+    def instants(self, timezone: str, series: Sequence[Hashable] | None = None) -> Floats:
         """Convert the stamps to UTC. Of a local time that came twice, the row that follows is the later one.
 
         Parameters
         ----------
         timezone : str
             The IANA zone of the cells that give no UTC offset.
+        series : sequence, optional
+            The series of each row, where the table holds several. Each passes through a repeated hour by itself.
 
         Returns
         -------
@@ -56,7 +59,7 @@ class Stamps:
         zone = ZoneInfo(timezone)
         times = self.seconds - self.offsets
         local = np.flatnonzero(np.isnan(times))
-        if self.seconds[0] > self.seconds[-1]:
+        if np.sign(np.diff(self.seconds)).sum() < 0:  # newest first
             local = local[::-1]
         quarters, place = np.unique(self.seconds[local] // _QUARTER_HOUR, return_inverse=True)
         moments = [_EPOCH + timedelta(seconds=_QUARTER_HOUR * quarter) for quarter in quarters.tolist()]
@@ -65,12 +68,13 @@ class Stamps:
             for fold in (0, 1)
         )
         times[local] = np.where(early < late, np.nan, self.seconds[local] - early)
-        latest = -np.inf
+        latest: dict[Hashable, float] = {}
         for k in np.flatnonzero(early > late):
-            if latest - HOUR < self.seconds[local[k]] <= latest:
+            name = series[local[k]] if series else None
+            if 0 <= latest.get(name, -np.inf) - self.seconds[local[k]] < HOUR:
                 times[local[k]] += early[k] - late[k]
             else:
-                latest = self.seconds[local[k]]
+                latest[name] = self.seconds[local[k]]
         return times
 
 
@@ -94,11 +98,13 @@ def read_stamps(sheet: Sheet, cells: list[str], date_format: str | None, how_to_
     how_to_say : str
         The words that tell the user where a date format is given, for an error message.
     """
-    parts = []
-    for row, cell in enumerate(cells):
+    parsed = {}
+    for cell in dict.fromkeys(cells):
         if not (match := _match(cell)):
-            raise sheet.error(row, f'"{cell[:40]}" is not a date or a time: write it as 2025-03-31 07:00')
-        parts.append(match.group("date", "time", "half", "zone", "offset"))
+            fault = f'"{cell[:40]}" is not a date or a time: write it as 2025-03-31 07:00'
+            raise sheet.error(cells.index(cell), fault)
+        parsed[cell] = match.group("date", "time", "half", "zone", "offset")
+    parts = [parsed[cell] for cell in cells]
     if _are_spans(parts):
         parts = [(*part[:4], None) for part in parts]
     dates = dict.fromkeys(part[0] for part in parts if part[0])
@@ -117,8 +123,12 @@ def read_stamps(sheet: Sheet, cells: list[str], date_format: str | None, how_to_
     seconds, offsets = np.array([clocks[part[1:]] for part in parts]).T
     if (undated := np.isnan(midnights)).all():
         return Stamps(seconds % DAY, offsets, dated=False)
-    if undated.any():
-        raise sheet.error(int(undated.argmax()), f'"{cells[undated.argmax()]}" has no date, though other rows do')
+    # A date holds for the rows under it, for as long as their clock runs on in the same direction.
+    midnights = midnights[np.maximum.accumulate(np.where(undated, 0, np.arange(len(cells))))]
+    steps = np.diff(seconds, prepend=seconds[0])
+    forwards = 1 if np.sign(steps[undated]).sum() >= 0 else -1
+    if (lost := np.isnan(midnights) | (undated & (forwards * steps < -HOUR))).any():
+        raise sheet.error(int(lost.argmax()), f'"{cells[lost.argmax()]}" has no date, though other rows do')
     return Stamps(midnights + seconds, offsets, dated=True)
 
 

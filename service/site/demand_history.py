@@ -8,7 +8,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from adapters.tables.history import read_history
+from adapters.tables.history import read_series
+from adapters.tables.measured_series import MeasuredSeries, on_common_times
 from domain.arrays import Floats
 from domain.clock import DAY, HOUR, WEEK, ModelClock, iso
 from domain.errors import InputError
@@ -64,9 +65,9 @@ def forecast_history(
     except ValueError as error:
         raise InputError(f"--timezone: {error}") from None
     calendar = Calendar(timezone, country, map(_day, holidays))
-    history = read_history(path, [column], timezone, date_format)
-    times, values = history.times, history.values[column]
-    known = times[np.isfinite(values)]
+    history = read_series(path, [column], timezone, date_format)
+    times, values = _at_even_steps(history.series[column])
+    known = times[np.isfinite(values)] if np.isfinite(values).any() else times[:1]
     step = round(float(np.median(np.diff(times[-_RECENT_ROWS:])))) if len(times) > 1 else 0
     if not step or known[-1] - known[0] + step < DAY - HOUR:
         raise InputError(f'{path.name} has less than a day of numbers in "{column}", which is too little to forecast')
@@ -90,15 +91,18 @@ def imported_factors(site: Site, network: Network | None, clock: ModelClock) -> 
     if section.history is None or network is None:
         return {}
     zones = {node: _zone_of(node, network) for node in section.columns}
-    history = read_history(section.history, list(section.columns.values()), site.timezone, section.date_format)
-    hours, place = np.unique(history.times // HOUR * HOUR, return_inverse=True)
+    history = read_series(section.history, list(section.columns.values()), site.timezone, section.date_format)
+    even = [MeasuredSeries(*_at_even_steps(series), series.header) for series in history.series.values()]
+    times, on_times = on_common_times(even)
+    values = dict(zip(history.series, on_times, strict=True))
+    hours, place = np.unique(times // HOUR * HOUR, return_inverse=True)
     within = range(0, HOUR, min(max(network.pattern_step, _SHORTEST_SAMPLE_STEP), HOUR))
     starts = np.array([clock.model_second(hour) for hour in hours])
     modelled = np.mean([zone_demands(network, starts + offset) for offset in within], axis=0)
     factors = {}
     for zone in dict.fromkeys(zones.values()):
         columns = [column for node, column in section.columns.items() if zones[node] == zone]
-        flows = np.sum([history.values[column] for column in columns], axis=0) * unit_size("flow", section.unit)
+        flows = np.sum([values[column] for column in columns], axis=0) * unit_size("flow", section.unit)
         known = np.isfinite(flows)
         counts = np.bincount(place, known)
         # Where the model draws next to nothing, no factor can stand for the flow.
@@ -112,6 +116,16 @@ def imported_factors(site: Site, network: Network | None, clock: ModelClock) -> 
             )
         factors[name] = Steps(hours[usable], ratios)
     return factors
+
+
+def _at_even_steps(series: MeasuredSeries) -> tuple[Floats, Floats]:
+    """A series that was logged on change has most rows where it moves most, so it is averaged over time instead."""
+    recent = MeasuredSeries(series.times[-_RECENT_ROWS:], series.values[-_RECENT_ROWS:], series.header)
+    if series.is_polled or recent.is_polled or series.usual_step > DAY / 2:
+        return series.times, series.values
+    step = HOUR if series.usual_step > HOUR / 4 else HOUR / 4
+    edges = step * np.arange(series.times[0] // step, series.times[-1] // step + 2)
+    return edges[:-1], series.means(edges)
 
 
 def _zone_of(node: str, network: Network) -> int:
