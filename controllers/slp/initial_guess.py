@@ -1,16 +1,20 @@
-"""Where a search starts: the plan in force, carried forward, or else the file's own controls."""
+"""Where a search starts: the plan in force, carried forward, or else the file's own controls or a simple rule."""
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
+from controllers.hysteresis import LevelRules
 from controllers.slp.actuator_groups import options
 from controllers.slp.problem import SchedulingProblem, Trial
 from controllers.slp.schedule import FULL, SHUT, Schedule, Track, encode, track_of
-from domain.actuator import OPEN, Setpoint
+from domain.actuator import CLOSED, OPEN, Setpoint, Setting
 from domain.clock import DAY
+from domain.errors import InputError
 from domain.plan import Plan
+from domain.site.hysteresis import HysteresisSection
 from hydraulics.network import LinkKind
 from hydraulics.project import HydraulicsError
 
@@ -28,28 +32,38 @@ def first_trial(scheduling: SchedulingProblem, step: int) -> Trial:
     Returns
     -------
     Trial
-        The last plan, or else the baseline under the file's controls, or else every pump on.
+        The first to serve of: the last plan, the baseline under the file's controls, every pump on, level rules, and
+        every pump off.
     """
     problem, guesses = scheduling.problem, []
     if previous := problem.previous:
         guesses.append(lambda: _from_plan(scheduling, previous))
     guesses.append(lambda: _from_baseline(scheduling, step))
+    guesses.append(lambda: _every_pump(scheduling, OPEN))
+    guesses.append(lambda: from_level_rules(scheduling))
     for guess in guesses:
-        with suppress(HydraulicsError):
+        with suppress(HydraulicsError, InputError):
             trial = scheduling.run(guess(), step)
             if trial.replay.pump_running.any() or not scheduling.is_pump.any():
                 return trial
-    running = [
-        Setpoint(problem.start, link, OPEN)
-        for link, is_pump in zip(scheduling.links, scheduling.is_pump, strict=True)
-        if is_pump
-    ]
-    return scheduling.run(_schedule(scheduling, running), step)
+    return scheduling.run(_every_pump(scheduling, CLOSED), step)
+
+
+def from_level_rules(scheduling: SchedulingProblem) -> Schedule:
+    """What price-aware level rules would do. They stop each station before its tank is full."""
+    rules = LevelRules(scheduling.network, HysteresisSection())
+    return _schedule(scheduling, list(rules.plan(scheduling.problem).setpoints))
+
+
+def _every_pump(scheduling: SchedulingProblem, setting: Setting) -> Schedule:
+    pumps = compress(scheduling.links, scheduling.is_pump)
+    return _schedule(scheduling, [Setpoint(scheduling.problem.start, link, setting) for link in pumps])
 
 
 def _from_baseline(scheduling: SchedulingProblem, step: int) -> Schedule:
+    problem = scheduling.problem
     baseline = scheduling.simulators.exact.replay(
-        scheduling.problem.state, (), scheduling.horizon, scheduling.problem.forecast.mean, step=step
+        problem.state, (), scheduling.horizon, problem.forecast.mean, step=step, max_steps=scheduling.max_steps(step)
     )
     scheduling.simulators.learn_from(baseline)
     return _schedule(scheduling, list(baseline.file_setpoints))

@@ -31,6 +31,7 @@ _SWITCHING_VIOLATIONS = ("starts", "run-time", "rest-time", "travel", "hold")
 _IDLING = 1e-4
 _SWITCHING = 2e-5
 _SWITCHING_LIVE = 4e-4
+_CHATTER_STEP = 10  # s; the mean step of a run under which it counts as chattering
 _MIN_RESCALE = 0.02  # of the former scale
 _PATH_PENALTY = 0.02  # of the day's cost, for each metre
 
@@ -71,6 +72,8 @@ class SchedulingProblem:
         self._runout_flows, self._duty_power = np.reshape([pump.runout for pump in network.pumps], (-1, 2)).T
         self.adjustable = [k for k, one in enumerate(self.actuators) if one.kind != "on-off" and one.high > one.low]
         self.repeats = not problem.closed_loop and problem.horizon <= DAY
+
+        self.allows_chatter = False
 
         self.hours = self._hours()
         self.edges = self._edges()
@@ -133,13 +136,17 @@ class SchedulingProblem:
             stops=() if step == VERIFY_STEP else self._extra_stops(schedule),
             links=self.constraints.links,
             keep_pressures=True,
-            max_steps=self.horizon // step + 2 * len(setpoints) + self.horizon // 10,
+            max_steps=self.max_steps(step, len(setpoints)),
         )
         if step == VERIFY_STEP:
             self.simulators.learn_from(replay)
         trial = Trial(self, schedule, replay, step, time.monotonic() - began)
         self.simulators.has_failed_to_converge |= trial.unbalanced_at_switch
         return trial
+
+    def max_steps(self, step: int, commands: int = 0) -> int | None:
+        """Full tanks can chop a run into steps of a second. Such a schedule is rejected, while others may serve."""
+        return None if self.allows_chatter else self.horizon // step + 2 * commands + self.horizon // _CHATTER_STEP
 
     def slot(self, seconds: Ints | int) -> Ints:
         return np.searchsorted(self.edges[1:-1], seconds, "right")

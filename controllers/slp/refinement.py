@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -55,6 +56,7 @@ class Refiner:
         effort *= _WARM_START_FACTOR if scheduling.problem.previous else 1
         self._tries, self.gain_tolerance = round(_MAX_TRIES / effort**0.35), _GAIN_TOLERANCE * min(effort, 20)
 
+        self.has_plan = False
         self.snapshots = TrialSnapshots(scheduling)
         self.first = first_trial(scheduling, self._step)
         scheduling.rescale(self.first)
@@ -155,9 +157,17 @@ class Refiner:
             return coarse, None
         return coarse, trial
 
+    def verify_any(self, trials: list[Trial]) -> None:
+        """The last resort: verify the first of these that EPANET can solve, however many steps that takes."""
+        self._scheduling.allows_chatter = True
+        for trial in dict.fromkeys(trials):
+            with suppress(HydraulicsError):
+                self._verified(trial.schedule)
+                return
+
     def _verified(self, schedule: Schedule) -> Trial:
         trial = self.run(schedule, VERIFY_STEP)
-        self._fine_run_seconds = trial.run_seconds
+        self._fine_run_seconds, self.has_plan = trial.run_seconds, True
         self._found(trial.plan)
         return trial
 

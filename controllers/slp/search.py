@@ -96,6 +96,8 @@ class SearchChain:
             if self._feasible is None and not refiner.late():
                 self._round(vary=True)
                 self._finish()
+        if not refiner.has_plan:
+            refiner.verify_any([self._best, refiner.first])
 
     def _nearly_feasible(self, trial: Trial) -> bool:
         return self._refiner.score(trial) < trial.cost + _NEARLY_FEASIBLE * self._scheduling.scale
@@ -155,5 +157,6 @@ class SearchChain:
             scheduling.penalties = scheduling.penalties.times(
                 _PENALTY_GROWTH**stores, _PENALTY_GROWTH**constraint_groups
             )
+        if verified is None or self._feasible is not self._best:
             self._best = self._finished = self._feasible or self._best
         _log.debug("finished: %s", verified and [violation.message for violation in verified.plan.violations])

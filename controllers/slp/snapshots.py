@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controllers.slp.path_constraints import MIN_MARGIN
 from controllers.slp.problem import SchedulingProblem, Trial
 from controllers.slp.schedule import decode
 from domain.actuator import Setting
 from domain.arrays import Bools, Floats
 from hydraulics.model import LinkState, Snapshot
 from hydraulics.network import LinkKind
+from hydraulics.project import HydraulicsError
 
 _TOP_CLEARANCE = 0.01  # m
 _STALE_LEVEL = 0.15  # m
@@ -74,9 +76,15 @@ class TrialSnapshots:
         Returns
         -------
         OperatingPoint
-            The stores' rates in m/s, the power in kW, the water's cost per second and the margins in m.
+            The stores' rates in m/s, the power in kW, the water's cost per second and the margins in m. Where
+            EPANET fails, they are the trial's own, with every constraint broken.
         """
-        return self._operating_point(self._snapshot(trial, second, values, levels)[0])
+        try:
+            return self._operating_point(self._snapshot(trial, second, values, levels)[0])
+        except HydraulicsError:
+            step = int(trial.step_at(second))
+            broken = np.full_like(trial.margins[step], MIN_MARGIN)
+            return OperatingPoint(trial.rates[step], trial.power[step], trial.water_costs[step], broken, False)
 
     def read_saturated(
         self, trial: Trial, second: int, values: Floats, levels: Floats, saturated: Bools

@@ -63,9 +63,7 @@ class StartLimitTracker:
             locked &= self._known
         flips = (self._running @ self._bits)[:, None] ^ self._mode_bits
         locked_bits = (locked @ self._bits)[:, None]
-        keeps_locked_pumps = (flips & locked_bits) == 0
-        may_never_run = self._limited & (self._max_starts == 0) & ~self._known
-        return keeps_locked_pumps & ~(self._on & may_never_run).any(axis=1)
+        return (flips & locked_bits) == 0
 
     def used(self, second: int, schedules: Ints, modes: Ints) -> Ints:
         """Count the switches of limited pumps that each candidate would have made, on taking up its mode.
