@@ -51,6 +51,9 @@ class Estimate:
     events: tuple[Event, ...] = ()
     memory: FilterState | None = None
     level_rates: Mapping[str, float] = field(default_factory=dict)  # m/s, by tank, as modelled now
+    # What a plan's model gives at these levels and settings: with the demand as predicted, and with no wear.
+    predicted_pressures: Floats = field(default_factory=lambda: np.zeros(0))
+    predicted_readings: Mapping[str, float] = field(default_factory=dict)  # by tag, where the node has a source
 
     @classmethod
     def as_read(cls, time: float, readings: Iterable[Reading], settings: Mapping[str, Setting]) -> Self:

@@ -31,6 +31,7 @@ from estimation.state.sensor_weights import SensorWeights
 from estimation.state.water_balance import WaterBalance
 from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
+from hydraulics.replay import CUT_OFF_PRESSURE
 from hydraulics.zones import zone_demands
 
 _LONGEST_PREDICTION = 12 * HOUR  # after a longer silence, what the pumps did in between is not known
@@ -127,7 +128,7 @@ class Estimator:
             observations=time_update.observations,
         )
         estimate = self._describe(now, result, flows, last if prior.seconds else Estimate(now, time))
-        estimate = self._with_earlier_fits(estimate, last, repeated)
+        estimate = self._with_prediction(self._with_earlier_fits(estimate, last, repeated), prior, result)
         trusted = scan.late & ~np.array([fit.suspect for fit in estimate.sensors.values()], bool)
         return self._report(estimate, memory, weights.by_tank(trusted, len(model.full)))
 
@@ -159,6 +160,16 @@ class Estimator:
                     fit, modelled=sensors[tag].modelled, expected_change=sensors[tag].expected_change
                 )
         return replace(estimate, sensors=sensors)
+
+    def _with_prediction(self, estimate: Estimate, prior: Prior, result: Correction) -> Estimate:
+        model, linear, planned = self._model, result.linear, result.unknowns.copy()
+        planned[model.factors], planned[model.wear] = prior.unknowns[model.factors], 0.0
+        readings = zip(self._site.sensors, linear.readings_at(planned).tolist(), linear.readings, strict=True)
+        return replace(
+            estimate,
+            predicted_pressures=linear.pressures_at(planned),
+            predicted_readings={sensor.tag: value for sensor, value, solved in readings if solved > CUT_OFF_PRESSURE},
+        )
 
     def _unexplained_volumes(self, prior: Prior, result: Correction) -> Floats:
         """By zone: the m3 by which its tanks fell short of the prior, beyond what demand and wear account for."""

@@ -24,7 +24,6 @@ _USUAL_STORAGE = DAY / 2  # s in which a tank that no model describes is taken t
 _BLIND_DRIFT = 0.4  # of its drawdown rate: how fast a level that no gauge tells may fall short of its estimate
 _MOST_KEPT = 0.6  # of a tank's range, for both of those
 _GUARDED = 0.8  # of the water that is kept for the reaction time, under which the guard steps in
-_PRESSURE_MARGIN = 0.5  # m, behind slow telemetry
 _CLEAR_SHORTFALL = 0.03  # of a tank's range
 
 
@@ -43,8 +42,11 @@ class Margins:
         self._reaction_depths: dict[str, float] = {}  # m
         self._unseen_depths: dict[str, float] = {}  # m that a tank may have lost since its gauge last told its level
         self.drawdown_rates: Mapping[str, float] = {}  # m/s at which each tank may fall
-        self.lowest_pressures: Mapping[str, float] = {}  # m, at each customer under today's operation
         self.may_empty: frozenset[str] = frozenset()  # tanks that may run empty, such as consumers' own
+
+    @property
+    def slow_telemetry(self) -> bool:
+        return any(self._reaction_times.values())
 
     def learn(self, state: State, level_sd: Mapping[str, float], followed: Plan | None) -> None:
         """Update each tank's prediction error: the largest recent shortfall against a plan, with exponential fading.
@@ -102,7 +104,7 @@ class Margins:
             for tank, (low, margin, _) in self._ranges(limits).items()
             if not (fillers := set(self._topology.fillers(tank))) or not fillers.issubset(left_to_plc)
         }
-        return replace(self._with_pressure_margin(limits), min_level={**limits.min_level, **floors})
+        return replace(limits, min_level={**limits.min_level, **floors})
 
     def bands(self, limits: Limits) -> dict[str, LevelBand]:
         """For the guard: half way from a plan's floor to empty, and from an upper limit to full."""
@@ -113,23 +115,6 @@ class Margins:
             in_time = min(empty + _GUARDED * self._reaction_depths.get(tank, 0.0), low)
             bands[tank] = LevelBand(max((empty + low + margin) / 2, in_time), low + margin, high, top)
         return bands
-
-    def _with_pressure_margin(self, limits: Limits) -> Limits:
-        """Late switches and late levels move pressures too. No node is asked for more than it has today."""
-        if not any(self._reaction_times.values()):
-            return limits
-
-        def raised(node: str, limit: float) -> float:
-            return max(limit, min(limit + _PRESSURE_MARGIN, self.lowest_pressures.get(node, inf)))
-
-        general = limits.min_pressure + _PRESSURE_MARGIN
-        near = {node: today for node, today in self.lowest_pressures.items() if limits.min_pressure <= today < general}
-        return replace(
-            limits,
-            min_pressure=general,
-            min_pressure_at={node: raised(node, limit) for node, limit in limits.min_pressure_at.items()},
-            allowance=replace(limits.allowance, pressures={**near, **limits.allowance.pressures}),
-        )
 
     def _ranges(self, limits: Limits) -> dict[str, tuple[float, float, float]]:
         ranges = {}

@@ -5,7 +5,10 @@ from math import inf
 
 from controllers.evaluation.violations import pressure_limits
 from domain.actuator import Setting
+from domain.clock import HOUR
+from domain.forecast import DemandForecast
 from domain.limits import Limits
+from domain.plan import Plan
 from estimation.state.estimate import Estimate
 from service.control.monitoring.scada_monitor import ScadaMonitor
 from service.control.operators.interface import OperatorInterface
@@ -15,9 +18,13 @@ from service.control.records.alarms import Alarms, Records
 from service.control.safety.guard import Guard, GuardDecision
 from service.control.safety.hand_backs import HandBacks
 from service.control.safety.harm import lost_pressure
+from service.control.safety.low_pressure import LowPressureAlarms
 from service.control.safety.margins import Margins
+from service.control.safety.pressure_margins import PressureMargins
 from service.control.workers.executor import LONG_DEADLINE, Executor
 from service.control.workers.model_worker import ModelWorker
+
+_ASK_MODEL_EVERY = 3 * HOUR
 
 
 class SafetySupervisor:
@@ -35,18 +42,21 @@ class SafetySupervisor:
         self._gauges, self._actuators = monitor.gauges, monitor.actuators
         self._guard = Guard([*hmi.actuators.values()], topology, hmi.site.control.period)
         self._margins = Margins(topology)
-        self._knows_model = False  # whether the margins have been given today's drawdown rates and pressures
+        self._pressure_margins = PressureMargins(hmi.network, hmi.site.sensors) if hmi.network else None
+        self._low_pressure = LowPressureAlarms(hmi.network, hmi.site.sensors, alarms)
+        self._lowest_pressures: Mapping[str, float] = {}  # m, at each customer under today's operation
+        self._asked_model = -inf  # when today's drawdown rates and pressures were last fetched
         self._compared_at: dict[str, float] = {}  # the time of each tank's last level that was held against the plan
         self.hand_backs = HandBacks(hmi, monitor, topology, stations, records, alarms)
         self.following_plan = False  # whether every setpoint of the plan has been carried out since the last cycle
 
-    async def prepare_cycle(self, estimate: Estimate, limits: Limits) -> str | None:
+    async def prepare_cycle(self, estimate: Estimate, forecast: DemandForecast, limits: Limits) -> str | None:
         """Size the margins for a new plan. Returns why no plan can be trusted, if a tank's level is not known."""
         margins, issued = self._margins, self._hmi.live.plan
-        if self._model_worker and not self._knows_model:
-            margins.drawdown_rates = await self._model_worker.call(LONG_DEADLINE, ModelWorker.drawdown_rates)
-            margins.lowest_pressures = await self._model_worker.call(LONG_DEADLINE, ModelWorker.lowest_pressures)
-            self._knows_model = True
+        await self._follow_model(estimate.state.time)
+        if self._pressure_margins:
+            self._pressure_margins.learn(estimate, forecast)
+        self._low_pressure.note_estimate(estimate, limits)
         self.hand_backs.harm.lost_pressures = self._lost_pressures(limits)
         margins.may_empty = frozenset(limits.allowance.empty_seconds)
         margins.allow_for(self._gauges, self._actuators.log.delays.expected)
@@ -64,7 +74,14 @@ class SafetySupervisor:
     def planning_limits(self, limits: Limits, levels: Mapping[str, float], unplanned: set[str]) -> Limits:
         """`limits` with the margins, for a plan that starts from these tank `levels`, in m."""
         tightened = self._margins.tighten(limits, levels, unplanned) if self._model_worker else limits
+        if self._pressure_margins:
+            tightened = self._pressure_margins.tighten(tightened, self._margins.slow_telemetry)
         return self._actuators.pairs.within_reach(tightened, limits)
+
+    def note_plan(self, plan: Plan) -> None:
+        """Learn from a new plan, as its method gave it, which pressure margins cannot be had."""
+        if self._pressure_margins:
+            self._pressure_margins.note_plan(plan, self._hmi.site.control.period)
 
     def review(self, limits: Limits) -> bool:
         """Follow the tanks and the stations by the last scan. True if that calls for a new plan."""
@@ -79,6 +96,7 @@ class SafetySupervisor:
             changed = self._alarms.follow(now, "tank-level", tank, trouble, f"tank {tank} is no longer out of its band")
             if (changed and side) or self._is_short_of_plan(tank, limits):
                 needs_plan |= self._hmi.live.in_control
+        self._low_pressure.review(now, self._gauges.pressures)
         urgent = {link for tank in guard.low for link in self._topology.fillers(tank)}
         self._actuators.repeat_unconfirmed(now, self._hmi.live.supervised, urgent)
         return self.hand_backs.review(bands, limits.holds) or needs_plan
@@ -90,6 +108,17 @@ class SafetySupervisor:
         suspected = self._actuators.faults.suspected - ordered
         return self._guard.check(self._hmi.now, asked, holds, log.duty, limits, log.delays.expected, suspected)
 
+    async def _follow_model(self, now: float) -> None:
+        """Today's operation changes as the model learns."""
+        if not self._model_worker or abs(now - self._asked_model) < _ASK_MODEL_EVERY:
+            return
+        self._margins.drawdown_rates = await self._model_worker.call(LONG_DEADLINE, ModelWorker.drawdown_rates)
+        self._lowest_pressures = await self._model_worker.call(LONG_DEADLINE, ModelWorker.lowest_pressures)
+        extremes = await self._model_worker.call(LONG_DEADLINE, ModelWorker.pressure_range)
+        if extremes and self._pressure_margins:
+            self._pressure_margins.set_today(*extremes)
+        self._asked_model = now
+
     def _lost_pressures(self, limits: Limits) -> dict[str, float]:
         """By metered node, in m. Only one with customers, or with a limit of its own, can lose its pressure."""
         network, least = self._hmi.network, dict(limits.min_pressure_at)
@@ -97,7 +126,7 @@ class SafetySupervisor:
             lows = pressure_limits(network, limits)[0]
             least = {node: float(lows[network.node_index[node]]) for node in self._topology.suppliers}
         return {
-            node: lost_pressure(least[node], self._margins.lowest_pressures.get(node, inf))
+            node: lost_pressure(least[node], self._lowest_pressures.get(node, inf))
             for node in self._topology.suppliers
             if least.get(node, -inf) > -inf
         }

@@ -11,6 +11,7 @@ from controllers.evaluation.baseline import allowance, storage_price, why_unusab
 from controllers.hysteresis.level_rules import LevelRules
 from controllers.verification import replay_problem, verify
 from domain.actuator import Setpoint, Setting
+from domain.arrays import Floats
 from domain.clock import DAY, HOUR, WEEK
 from domain.forecast import DemandForecast
 from domain.limits import Allowance
@@ -81,6 +82,10 @@ class ModelWorker:
         today, names = self._today, self._network.node_ids
         customers = np.flatnonzero(self._network.customers)
         return {names[node]: float(today.lowest_pressures[node]) for node in customers} if today else {}
+
+    def pressure_range(self) -> tuple[Floats, Floats] | None:
+        """Each node's lowest and highest pressure under today's operation, in m. None where that cannot be run."""
+        return (self._today.lowest_pressures, self._today.highest_pressures) if self._today else None
 
     def equal_pumps(self) -> list[tuple[str, ...]]:
         return equal_pumps(self._simulator)
