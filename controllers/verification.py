@@ -13,10 +13,17 @@ from hydraulics.simulator import VERIFY_STEP, Simulator
 
 
 def replay_problem(
-    simulator: Simulator, problem: Problem, setpoints: Sequence[Setpoint], step: int = VERIFY_STEP
+    simulator: Simulator,
+    problem: Problem,
+    setpoints: Sequence[Setpoint],
+    step: int = VERIFY_STEP,
+    also: Sequence[str] = (),
 ) -> Replay:
-    """Replay setpoints from the problem's state over its horizon, at the mean forecast, in steps of up to `step` s."""
-    links = problem.limits.flow_links
+    """Replay setpoints from the problem's state over its horizon, at the mean forecast, in steps of up to `step` s.
+
+    It records the flows of the links that have limits, and of those in `also`.
+    """
+    links = [*dict.fromkeys([*problem.limits.flow_links, *also])]
     return simulator.replay(problem.state, setpoints, problem.horizon, problem.forecast.mean, step=step, links=links)
 
 

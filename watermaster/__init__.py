@@ -10,7 +10,7 @@ The names in `__all__` are the whole offered interface. Each keyword is the comm
 from domain.errors import InputError
 from watermaster._forecast import forecast
 from watermaster._plan import plan
-from watermaster._run_result import LimitViolation, RunResult
+from watermaster._run_result import LimitViolation, RunResult, WaivedLimit
 from watermaster._simulate import simulate, sweep
 from watermaster._table_results import ForecastResult, SweepResult
 
@@ -20,6 +20,7 @@ __all__ = [
     "LimitViolation",
     "RunResult",
     "SweepResult",
+    "WaivedLimit",
     "forecast",
     "plan",
     "simulate",

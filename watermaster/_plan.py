@@ -94,7 +94,8 @@ def plan(
     tariff_area, tariff_column, tariff_timezone, date_format : str
         The bidding area, price column, time zone and date format of prices that leave them in doubt.
     start : datetime, date or str
-        Where the run falls on dated prices. The default is their first full day.
+        Where the run falls on dated prices. The default is a typical working day if they cover a month or more, or else
+        their first full day.
     timezone : str or ZoneInfo
         Of `start` and of the results. The default is the site's, or else that of dated prices, or else UTC.
     water_price : float

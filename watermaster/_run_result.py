@@ -49,6 +49,32 @@ class LimitViolation:
     message: str
 
 
+@dataclass(frozen=True)
+class WaivedLimit:
+    """A limit that a run falls short of with no violation, because the baseline does too. As in `summary.json`.
+
+    Attributes
+    ----------
+    kind : str
+        "low-pressure", "low-level", "cut-off", "supply" or "hydraulics".
+    where : str
+        The worst node, or the tank. It is empty for the whole network.
+    value, limit : float
+        What was found and what was asked for: in m for a pressure, in m3 for "supply", and otherwise in s.
+    message : str
+        All of this in words.
+    count : int
+        How many customers are under the pressure limit. It is 1 for the other kinds.
+    """
+
+    kind: str
+    where: str
+    value: float
+    limit: float
+    message: str
+    count: int
+
+
 class RunResult:
     """A plan or a simulation beside the baseline, which is the network file's own operation.
 
@@ -76,8 +102,18 @@ class RunResult:
         return None if saving is None else float(saving)
 
     @property
+    def waived(self) -> list[WaivedLimit]:
+        """The limits that the run was excused from, and falls short of."""
+        return [WaivedLimit(**vars(each)) for each in self._outcome.waived]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the result may say less than it seems to, such as a weak baseline."""
+        return self._outcome.warnings
+
+    @property
     def violations(self) -> list[LimitViolation]:
-        """The limits that are not met. It is empty when all are."""
+        """The limits that are not met. It is empty when all are, but for those in `waived`."""
         zone = ZoneInfo(self._outcome.timezone)
         return [
             LimitViolation(
@@ -175,7 +211,7 @@ class RunResult:
         write_outcome(self._outcome, path("folder", folder))
 
     def __repr__(self) -> str:
-        from service.studies.output import verdict
+        from service.studies.verdict import verdict
 
         outcome, run = self._outcome, self._outcome.run
         start = datetime.fromtimestamp(run.start, ZoneInfo(outcome.timezone))

@@ -33,7 +33,7 @@ class SweepResult:
 
     @property
     def limits_met(self) -> bool:
-        """Whether every run finished and met all its limits."""
+        """Whether every run finished and met all its limits, but for any in the table's `waived`."""
         return not any(row.error or row.violations for row in self._rows)
 
     @property

@@ -26,10 +26,12 @@ from service.demo.saving import SavingMeter
 from service.runtime.serving import Service, open_service, run_until_stopped
 from service.site.installation import Installation, open_installation
 from service.studies.options import StudyOptions
-from service.studies.output import prepare_folder, verdict, write_outcome
+from service.studies.output import prepare_folder, write_outcome
 from service.studies.simulation.run import apply_study_options
 from service.studies.simulation.run_log import RunLog
+from service.studies.storage import tank_links
 from service.studies.study import Study, open_study
+from service.studies.verdict import caveat, verdict
 
 _SCAN_EVERY = 300.0  # s, in lock-step
 _USUAL_PORT = 8000
@@ -87,10 +89,10 @@ class _Demo:
         network, clock = installation.network, installation.clock
         assert network
         self._installation, self._study, self._store, self._speed = installation, study, store, speed
-        start = clock.run_start(time.time())
-        self.plant = Plant(network, start, installation.actuators, installation.site.sensors, clock=clock)
+        start, links = clock.run_start(time.time()), tank_links(network)
+        self.plant = Plant(network, start, installation.actuators, installation.site.sensors, clock=clock, links=links)
         self.end = start + study.problem.horizon if study else math.inf
-        self._meter = SavingMeter(self.plant, installation.tariff, endless=study is None)
+        self._meter = SavingMeter(self.plant, installation.tariff, installation.limits, endless=study is None)
         self._cycles = 0
         self.events: list[Event] = []
         self.run_log: RunLog | None = None
@@ -141,7 +143,7 @@ class _Demo:
             states.append(f"{noun} {link} {on if is_running(setting) else off}")
         settings = "  ".join(states)
         price = float(hmi.tariff.prices(plant.time, plant.time + 1).energy.at(plant.time))
-        saved = "     -" if saving is None else f"{saving:5.1f}%"
+        saved = "     -" if saving is None else f"{saving:5.1f}%{caveat(len(self._meter.broken), 0)}"
         return f"{_clock(plant.time)}  levels {levels} m  {settings}  price {price:.2f}  saving so far {saved}"
 
     def _print_event(self, event: Event) -> None:

@@ -3,18 +3,24 @@
 from adapters.plant.simulation import Plant
 from controllers.evaluation.baseline import storage_price
 from controllers.evaluation.billing import bill
+from controllers.evaluation.violations import find_violations
 from domain.clock import DAY, WEEK
+from domain.limits import Limits
 from domain.prices import Prices
+from domain.problem import Problem
 from domain.series import Steps
+from domain.state import State
 from domain.tariff import Tariff
 
 
 class SavingMeter:
     """Runs a twin of the plant under the network's own controls. With `endless`, old weeks are added up and dropped."""
 
-    def __init__(self, plant: Plant, tariff: Tariff, endless: bool) -> None:
+    def __init__(self, plant: Plant, tariff: Tariff, limits: Limits, endless: bool) -> None:
         self._plant, self._twin, self._tariff, self._endless = plant, plant.twin(), tariff, endless
         self._since, self._earlier = plant.time, (0.0, 0.0)
+        self._limits = limits
+        self.broken: set[tuple[str, str]] = set()  # the kind and place of each limit that the plant has not met
 
     def saving_percent(self) -> float | None:
         """Compute the saving so far against the twin, with the difference in stored water priced.
@@ -32,6 +38,8 @@ class SavingMeter:
             return None
         twin.advance_to(plant.time)
         run, baseline_run, prices = plant.replay(), twin.replay(), self._tariff.prices(self._since, plant.time)
+        problem = Problem(State(run.start), prices, tuple(plant.actuators.values()), self._limits, closed_loop=True)
+        self.broken |= {(each.kind, each.where) for each in find_violations(network, problem, plant.applied(), run)}
         cost = self._earlier[0] + bill(network, run, prices).cost
         baseline = self._earlier[1] + bill(network, baseline_run, prices).cost
         deficit_m3 = network.stored(baseline_run.tank_levels[-1]) - network.stored(run.tank_levels[-1])

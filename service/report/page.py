@@ -4,19 +4,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
 from importlib.metadata import version
+from math import inf, nan
 from zoneinfo import ZoneInfo
 
-import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from domain.plan import Plan
 from service.report.assumptions import assumptions
 from service.report.binding import binding_limits
 from service.report.drawing import TimeAxis
-from service.report.figures import decimals_for, duration, figure
-from service.report.saving import SavingComponent, mean_price, split_saving
+from service.report.figures import decimals_for, duration, figure, named
+from service.report.saving import mean_price, pumped_m3, saving_components
 from service.report.timeline import chart_groups, running_intervals
 from service.studies.outcome import Outcome
+from service.studies.storage import total_storage
+from service.studies.verdict import age_in_words, caveat
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,9 @@ def render_report(outcome: Outcome) -> str:
         run_name="The plan" if outcome.command == "plan" else "Watermaster",
         start=datetime.fromtimestamp(run.start, ZoneInfo(outcome.timezone)),
         decimals=decimals,
-        shares=_shares(outcome, decimals),
+        caveat=caveat(len(run.violations), len(outcome.waived), bool(outcome.baseline_warnings)),
+        shares=[share for share in saving_components(outcome) if round(share.amount, decimals)],
+        tank_rows=_tank_rows(outcome),
         comparisons=_comparisons(outcome),
         consumers=outcome.extra.get("consumers") or run.details.get("consumers") or [],
         ticks=axis.ticks(),
@@ -58,13 +62,20 @@ def render_report(outcome: Outcome) -> str:
     )
 
 
-def _shares(outcome: Outcome, decimals: int) -> list[SavingComponent]:
-    if outcome.today is None or outcome.no_saving:
-        return []
-    trace = outcome.today.trace
-    demand_m3 = 0.0 if trace.demand is None else float(trace.demand @ np.diff(trace.times))
-    shares = split_saving(outcome.run.bill, outcome.today.bill, demand_m3)
-    return [share for share in shares if round(share.amount, decimals)]
+def _tank_rows(outcome: Outcome) -> list[tuple[str, list[str]]]:
+    """All tanks together, and then each: its mean storage and its water age, with today's before each."""
+    runs = [outcome.today_storage, outcome.storage] if outcome.today else [outcome.storage]
+    rows = [(named("Tank", tank), [run[tank] for run in runs]) for tank in outcome.storage]
+    if len(rows) > 1:
+        rows.insert(0, ("All tanks", [total for total in map(total_storage, runs) if total]))
+    return [
+        (
+            name,
+            [f"{figure(nan if use.mean_percent is None else use.mean_percent, 0)}%" for use in uses]
+            + [age_in_words(use.water_age_hours) for use in uses],
+        )
+        for name, uses in rows
+    ]
 
 
 def _comparisons(outcome: Outcome) -> list[Comparison]:
@@ -80,6 +91,8 @@ def _comparisons(outcome: Outcome) -> list[Comparison]:
     rows: list[tuple[str, str, int | None, Callable[[Plan], float]]] = [
         ("Energy", "kWh", None, lambda plan: plan.bill.energy_kwh),
         ("Mean price paid", "per kWh", 3, lambda plan: mean_price(plan.bill)),
+        ("Water pumped", "m³", None, lambda plan: pumped_m3(plan.trace)),
+        ("Energy for each m³ pumped", "kWh", 3, lambda plan: plan.bill.energy_kwh / (pumped_m3(plan.trace) or inf)),
         ("Peak power", "kW", None, lambda plan: plan.bill.peak_kw),
         ("Water lost", "m³", None, lambda plan: plan.bill.leakage_m3),
         ("Change in stored water", "m³", 0, lambda plan: plan.bill.stored_m3),

@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass
 
-from domain.plan import Bill
+import numpy as np
+
+from domain.plan import Bill, Trace
+from service.studies.outcome import Outcome
 
 
 @dataclass(frozen=True)
 class SavingComponent:
+    key: str  # in summary.json
     name: str
     amount: float  # saved; negative where the run costs more
     why: str
@@ -16,11 +20,26 @@ def mean_price(bill: Bill) -> float:
     return bill.energy_cost / bill.energy_kwh if bill.energy_kwh else 0.0
 
 
-def split_saving(run: Bill, today: Bill, demand_m3: float) -> list[SavingComponent]:
+def pumped_m3(trace: Trace) -> float:
+    """Through all pumps, so that water which two pumps lift in turn counts twice."""
+    return sum((float(np.maximum(flows, 0) @ np.diff(trace.times)) for flows in trace.pump_flows.values()), 0.0)
+
+
+def saving_components(outcome: Outcome) -> list[SavingComponent]:
+    """Empty where no saving is claimed."""
+    run, today = outcome.run, outcome.today
+    if today is None or outcome.no_saving:
+        return []
+    demand_m3 = 0.0 if today.trace.demand is None else float(today.trace.demand @ np.diff(today.trace.times))
+    return split_saving(run.bill, today.bill, demand_m3, pumped_m3(run.trace), pumped_m3(today.trace))
+
+
+def split_saving(run: Bill, today: Bill, demand_m3: float, run_m3: float, today_m3: float) -> list[SavingComponent]:
     """Split a saving into components that add up to the whole of it.
 
-    Energy that is not used is valued at the mean price paid today. The part of it that went into leaks or tanks, at
-    today's kWh per m3, is counted with them; the rest is efficiency.
+    The cost of energy is volume pumped, times kWh per m3, times mean price. The three are changed from today's to the
+    run's in that order. Of the volume, the part that went into leaks or tanks is counted with them, at today's energy
+    cost per m3 produced.
 
     Parameters
     ----------
@@ -28,26 +47,30 @@ def split_saving(run: Bill, today: Bill, demand_m3: float) -> list[SavingCompone
         The bills of the run and of today's operation, over the same time.
     demand_m3 : float
         The customers' demand over that time, in m3.
+    run_m3, today_m3 : float
+        What each pumped, in m3.
 
     Returns
     -------
     list of SavingComponent
-        Shifted energy, efficiency, leakage, peak charge, sources and stored water, in the tariff's currency.
+        In the tariff's currency.
     """
-    price = mean_price(today)
-    produced = demand_m3 + today.leakage_m3 + today.stored_m3
+    price, produced = mean_price(today), demand_m3 + today.leakage_m3 + today.stored_m3
     pumping_per_m3 = today.energy_cost / produced if produced > 0 else 0.0
     leaks = (today.leakage_m3 - run.leakage_m3) * pumping_per_m3
     tanks = (today.stored_m3 - run.stored_m3) * pumping_per_m3
-    return [
-        SavingComponent("Shifted energy", price * run.energy_kwh - run.energy_cost, "pumping when power is cheaper"),
-        SavingComponent(
-            "Efficiency",
-            price * (today.energy_kwh - run.energy_kwh) - leaks - tanks,
-            "energy used for each m³ of water",
-        ),
-        SavingComponent("Leakage", today.leakage_cost - run.leakage_cost + leaks, "water lost, and the pumping of it"),
-        SavingComponent("Peak charge", today.peak_cost - run.peak_cost, "the highest power drawn"),
-        SavingComponent("Sources", today.source_cost - run.source_cost, "water bought"),
-        SavingComponent("Stored water", today.storage_cost - run.storage_cost + tanks, "the tanks end at other levels"),
-    ]
+    volume = today.energy_cost * (1 - run_m3 / today_m3) if today_m3 > 0 else 0.0
+    intensity = today.energy_cost - price * run.energy_kwh - volume
+    timing = price * run.energy_kwh - run.energy_cost
+    stored, lost = today.storage_cost - run.storage_cost + tanks, today.leakage_cost - run.leakage_cost + leaks
+    parts = (
+        ("cheaper_hours", "Cheaper hours", timing, "pumping when power costs less"),
+        ("fewer_kwh_per_m3", "Fewer kWh per m³", intensity, "less lift and friction, or better pumps"),
+        ("less_pumped", "Less water pumped", volume - leaks - tanks, "more by gravity, or through fewer pumps"),
+        ("less_stored", "Less water stored", stored, "the tanks end at other levels"),
+        ("leakage", "Leakage", lost, "water lost, and the pumping of it"),
+        ("peak_charge", "Peak charge", today.peak_cost - run.peak_cost, "the highest power drawn"),
+        ("demand_charges", "Demand charges", today.demand_cost - run.demand_cost, "each meter's billed peaks"),
+        ("sources", "Sources", today.source_cost - run.source_cost, "water bought"),
+    )
+    return [SavingComponent(*part) for part in parts]

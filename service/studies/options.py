@@ -49,7 +49,12 @@ class StudyOptions:
     tariff_timezone: Annotated[str | None, option("TZ", "The zone of the file's times, if not --timezone.")] = None
     date_format: Annotated[str | None, option("FORMAT", "Such as DD/MM/YYYY, where the file leaves doubt.")] = None
     start: Annotated[
-        str | None, option("DATETIME", "Where the run falls on dated prices. Default: their first full day.")
+        str | None,
+        option(
+            "DATETIME",
+            "Where the run falls on dated prices. Default: a typical working day if they cover a month or more, "
+            "or else their first full day.",
+        ),
     ] = None
     timezone: Annotated[str | None, option("TZ", "The zone of --start and of the results, such as Europe/Paris.")] = (
         None

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
 from controllers.evaluation.baseline import EndOption
+from controllers.evaluation.waivers import Waiver, waivers
 from domain.actuator import Actuator
 from domain.limits import Limits
 from domain.plan import Plan
@@ -13,6 +15,8 @@ from domain.prices import Prices
 from domain.problem import End
 from hydraulics.network import Network
 from hydraulics.replay import Replay
+from service.studies.storage import StorageUse, storage_by_tank
+from service.studies.weak_baseline import baseline_warnings, negative_limits
 
 Command = Literal["plan", "simulate", "demo"]
 
@@ -40,6 +44,30 @@ class Outcome:
     inputs: Mapping[str, str] = field(default_factory=dict)  # what else the report should list, by label
     extra: Mapping[str, Any] = field(default_factory=dict)  # more JSON for the top level of summary.json
     files: tuple[Path, ...] = ()  # all that was read, which the output must not replace
+
+    @cached_property
+    def waived(self) -> tuple[Waiver, ...]:
+        """The limits that the run falls short of with no violation."""
+        return waivers(self.network, self.limits, self.run.trace, self.replay)
+
+    @cached_property
+    def baseline_warnings(self) -> list[str]:
+        if self.today is None or self.today_replay is None:
+            return []
+        return baseline_warnings(self.network, self.today_replay, self.end_option in ("baseline", "priced"))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the result may say less than it seems to."""
+        return [*negative_limits(self.limits), *self.baseline_warnings]
+
+    @cached_property
+    def storage(self) -> dict[str, StorageUse]:
+        return storage_by_tank(self.network, self.run.trace, self.replay)
+
+    @cached_property
+    def today_storage(self) -> dict[str, StorageUse]:
+        return storage_by_tank(self.network, self.today.trace, self.today_replay) if self.today else {}
 
     @property
     def saving_percent(self) -> float | None:

@@ -1,8 +1,9 @@
-"""The files of `--out DIR`, and the lines that sum them up."""
+"""The files of `--out DIR`."""
 
 import csv
 import io
 import json
+import math
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
@@ -21,7 +22,9 @@ from domain.units import unit_name, unit_size
 from hydraulics.export import plan_inp
 from hydraulics.network import LinkKind, Network
 from service.report.page import render_report
+from service.report.saving import saving_components
 from service.studies.outcome import Outcome
+from service.studies.storage import StorageUse, total_storage
 
 _FILES = ("schedule.csv", "setpoints.csv", "summary.json", "prices.csv", "report.html", "plan.inp")
 
@@ -61,6 +64,8 @@ def summary_json(outcome: Outcome) -> str:
 def summary(outcome: Outcome) -> dict[str, Any]:
     run, today, zone = outcome.run, outcome.today, outcome.timezone
     return {
+        "waived": [asdict(waiver) for waiver in outcome.waived],
+        "warnings": outcome.warnings,
         "cost": run.bill.cost,
         "baseline_cost": today.bill.cost if today else None,
         "saving_percent": outcome.saving_percent,
@@ -79,25 +84,14 @@ def summary(outcome: Outcome) -> dict[str, Any]:
         "actuators": [{"link": each.link, "kind": each.kind} for each in outcome.actuators],
         "bill": asdict(run.bill),
         "baseline_bill": asdict(today.bill) if today else None,
+        "saving_split": {part.key: part.amount for part in saving_components(outcome)} or None,
+        "storage": _storage(outcome.storage),
+        "baseline_storage": _storage(outcome.today_storage),
         "tanks": _tanks(run),
         "notes": [*outcome.notes, *run.notes],
         "details": dict(run.details),
         **outcome.extra,
     }
-
-
-def verdict(outcome: Outcome) -> list[str]:
-    """What to tell the user at the end: the cost, the saving, and each limit that is not met."""
-    run, saving = outcome.run, outcome.saving_percent
-    line = f"Cost {run.bill.cost:,.2f}"
-    if outcome.today:
-        line += f" against {outcome.today.bill.cost:,.2f} for today's operation"
-        if saving is None:
-            line += f". No saving is claimed: {outcome.no_saving}"
-        else:
-            line += f": {abs(saving):.1f}% {'saved' if saving >= 0 else 'dearer'}"
-    broken = [f"  {violation.message}" for violation in run.violations]
-    return [*run.notes, f"{line}.", "These limits are not met:" if broken else "All limits are met.", *broken]
 
 
 def needs_local_loop(network: Network, actuator: Actuator) -> bool:
@@ -171,6 +165,15 @@ def _tanks(run: Plan) -> dict[str, dict[str, float]]:
         }
         for tank, levels in run.trace.tank_levels.items()
     }
+
+
+def _storage(by_tank: dict[str, StorageUse]) -> dict[str, Any] | None:
+    def figures(use: StorageUse) -> dict[str, float | None]:
+        named = {"mean_percent": use.mean_percent, "water_age_hours": use.water_age_hours}
+        return {name: None if x is None or x == math.inf else round(x, 2) for name, x in named.items()}
+
+    total = total_storage(by_tank)
+    return {**figures(total), "tanks": {tank: figures(use) for tank, use in by_tank.items()}} if total else None
 
 
 def _plain(value: Any) -> Any:

@@ -23,6 +23,7 @@ from hydraulics.simulator import Simulator
 from service.studies.options import StudyOptions
 from service.studies.outcome import Outcome
 from service.studies.output import needs_local_loop, prepare_folder, write_outcome
+from service.studies.storage import tank_links
 from service.studies.study import Study, open_study
 from service.studies.terminal import Terminal
 
@@ -112,7 +113,7 @@ def _replay(network: Network, problem: Problem, plan: Plan) -> Replay:
     if problem.end.rule == "periodic":
         levels = {tank: float(levels[0]) for tank, levels in plan.trace.tank_levels.items()}
         problem = replace(problem, state=replace(problem.state, tank_levels=levels))
-    return replay_problem(Simulator(network, problem.actuators), problem, plan.setpoints)
+    return replay_problem(Simulator(network, problem.actuators), problem, plan.setpoints, also=tank_links(network))
 
 
 @contextmanager

@@ -7,13 +7,14 @@ from domain.clock import iso
 from domain.errors import InputError
 from domain.local_time import instant
 from domain.tariff import CalendarPrices, DatedPrices, Tariff
+from service.studies.typical_day import typical_start
 
 # Where no price depends on the date, neither should the result: a Monday far from holidays and clock changes.
 _ANY_DAY = date(2025, 1, 13)
 
 
-def study_start(asked: str | None, seconds: int, tariff: Tariff) -> tuple[float, list[str]]:
-    """The instant of the file's second 0, and what to tell the user about it."""
+def study_start(asked: str | None, seconds: int, tariff: Tariff, country: str | None = None) -> tuple[float, list[str]]:
+    """The instant of the file's second 0, and what to tell the user about it. `country` gives the public holidays."""
     zone, start_clock = tariff.clock.timezone, tariff.clock.start_clock
     file_start = (datetime.min + timedelta(seconds=start_clock)).time()
     dated = [source for source in tariff.sources if isinstance(source, DatedPrices)]
@@ -26,6 +27,12 @@ def study_start(asked: str | None, seconds: int, tariff: Tariff) -> tuple[float,
                 f"The network file starts at {file_start:%H:%M}, not at {shown:%H:%M}. It runs from its own start "
                 "all the same, with its demands and any daily price table: --start moves only the other prices."
             )
+    elif dated and (typical := typical_start(dated[0], tariff, file_start, seconds, country)) is not None:
+        start = typical
+        notes.append(
+            f"The run starts on {_local(start, zone):%A}, at {iso(start, zone)} ({zone}): a typical working day, whose "
+            "prices are nearest the median in their mean and their spread. --start moves it."
+        )
     elif dated:
         start = _first_full_day(dated, file_start, seconds, tariff)
         notes.append(f"The run starts at {iso(start, zone)} ({zone}), on the prices' first day; --start moves it.")

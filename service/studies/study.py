@@ -31,6 +31,7 @@ from service.studies.flags import flagged_actuators, flagged_holds, site_with_fl
 from service.studies.options import StudyOptions
 from service.studies.outcome import Command, Outcome
 from service.studies.start import study_start
+from service.studies.storage import tank_links
 
 MAX_HOURS = {"plan": 14 * 24, "simulate": 366 * 24, "demo": 366 * 24}
 
@@ -144,14 +145,14 @@ def _with_start_time(installation: Installation, options: StudyOptions, seconds:
     if "timezone" not in site.model_fields_set and isinstance(tariff.energy, DatedPrices):
         site = site.model_copy(update={"timezone": tariff.energy.timezone})
         tariff = replace(tariff, clock=replace(tariff.clock, timezone=site.timezone))
-    start, notes = study_start(options.start, seconds, tariff)
+    start, notes = study_start(options.start, seconds, tariff, site.forecast.country)
     tariff = replace(tariff, clock=replace(tariff.clock, origin=start))
     return replace(installation, site=site, tariff=tariff), [*installation.price_notes, *notes]
 
 
 def _replay_baseline(network: Network, problem: Problem) -> tuple[Replay | None, str | None]:
     try:
-        today = replay_problem(Simulator(network, problem.actuators), problem, ())
+        today = replay_problem(Simulator(network, problem.actuators), problem, (), also=tank_links(network))
     except HydraulicsError as error:
         return None, f"under the file's own operation, {error}"
     return today, why_unusable(network, today)

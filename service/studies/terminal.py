@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.progress import Progress, ProgressColumn
 
 from service.studies.outcome import Outcome
-from service.studies.output import verdict
+from service.studies.verdict import verdict
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,7 @@ from service.studies.simulation.event_loop import run_blocking
 from service.studies.simulation.in_process_plant import InProcessPlant
 from service.studies.simulation.run_log import RunLog
 from service.studies.simulation.scenario import Scenario
+from service.studies.storage import tank_links
 from service.studies.study import Study, open_study
 from service.studies.telemetry_flags import telemetry_in_words
 from service.studies.terminal import Terminal
@@ -85,7 +86,7 @@ def run_study(study: Study, scenario: Scenario, show: Callable[[float], None] = 
     """It starts no process and writes no file. `show` is called with the share of the run that is done."""
     problem, records, site = study.problem, EventsOnly(), study.installation.site
     start, end = problem.start, problem.start + problem.horizon
-    links = problem.limits.flow_links
+    links = [*dict.fromkeys([*problem.limits.flow_links, *tank_links(study.plant or study.network)])]
     telemetry = replace(scenario.telemetry, seed=scenario.disturbances.seed)
     real = study.plant or study.network
     try:

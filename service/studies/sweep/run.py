@@ -73,6 +73,10 @@ def _conclude(rows: Sequence[Row], folder: Path | None, terminal: Terminal) -> N
     failures = list(dict.fromkeys(f"{row.method} did not finish: {row.error}" for row in rows if row.error))
     if all(row.error for row in rows):
         raise InputError("\n".join(failures))
+    if excused := [row for row in rows if row.waived]:
+        terminal.say(f"Waived in {len(excused)} of {len(rows)} runs. In {excused[0].folder}: {excused[0].waived}.")
+    if warned := next((row for row in rows if row.warnings), None):
+        terminal.say(f"Warning for {warned.folder}: {warned.warnings}")
     if terminal.verbose:
         Console(width=None if sys.stdout.isatty() else 200).print(means_table(rows))
     broken = [f"{row.folder} does not meet the limits: {row.first_violation}" for row in rows if row.violations]

@@ -35,6 +35,8 @@ class Row:
     folder: str = ""
     first_violation: str = ""
     error: str = ""
+    waived: str = ""  # in words
+    warnings: str = ""
 
     @classmethod
     def of(cls, case: Case, outcome: Outcome) -> Self:
@@ -57,6 +59,8 @@ class Row:
             solve_seconds=outcome.solve_seconds,
             folder=case.folder,
             first_violation=run.violations[0].message if run.violations else "",
+            waived="; ".join(waiver.message for waiver in outcome.waived),
+            warnings=" ".join(outcome.warnings),
         )
 
 
@@ -72,7 +76,7 @@ def write_rows(rows: Sequence[Row], path: Path) -> None:
 
 def means_table(rows: Sequence[Row]) -> Table:
     table = Table("Method", "Tariff", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for title in ("Runs", "Cost", "Today", "Saved %", "Worst %", "Lowest tank %", "Broke a limit"):
+    for title in ("Runs", "Cost", "Today", "Saved %", "Worst %", "Lowest tank %", "Broke a limit", "Waived one"):
         table.add_column(title, justify="right")
     for method, tariff in dict.fromkeys((row.method, row.tariff) for row in rows):
         group = [row for row in rows if (row.method, row.tariff) == (method, tariff)]
@@ -81,14 +85,16 @@ def means_table(rows: Sequence[Row]) -> Table:
             [value for row in done if (value := getattr(row, name)) is not None]
             for name in ("cost", "baseline_cost", "saving_percent", "lowest_tank_percent")
         )
+        failed = " (limits not met)" if any(row.violations for row in done) else ""
         table.add_row(
             method,
             Text(tariff or "own"),
             str(len(done)) if len(done) == len(group) else f"{len(done)} of {len(group)}",
             *(f"{fmean(values):,.2f}" if values else "-" for values in (costs, todays)),
-            f"{fmean(savings):.1f}" if savings else "-",
+            f"{fmean(savings):.1f}{failed}" if savings else "-",
             *(f"{min(values):.1f}" if values else "-" for values in (savings, fills)),
             str(sum(bool(row.violations) for row in done)),
+            str(sum(bool(row.waived) for row in done)),
         )
     return table
 

@@ -45,12 +45,12 @@ def words(outcome):
 
 def test_it_gives_the_saving_and_where_it_comes_from(outcome):
     text = words(outcome)
-    assert f"Saving against today's operation {outcome.saving_percent:.1f}%" in text
+    assert f"Saving against today's operation {outcome.saving_percent:.1f}% but with 1 limit not met" in text
     shares = re.search(r"Where the saving comes from (.*) Saved ([\d.]+)", text)
     amounts = [float(amount.replace("\N{MINUS SIGN}", "-")) for amount in re.findall(r"\S*\d\.\d+", shares[1])]
     assert sum(amounts) == pytest.approx(float(shares[2]), abs=0.3)
     assert float(shares[2]) == pytest.approx(outcome.today.bill.cost - outcome.run.bill.cost, abs=0.05)
-    assert all(name in shares[1] for name in ("Shifted energy", "Efficiency", "Leakage"))
+    assert all(name in shares[1] for name in ("Cheaper hours", "Fewer kWh per m³", "Leakage"))
 
 
 def test_it_names_each_violation_and_each_limit_that_binds(outcome):
