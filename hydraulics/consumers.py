@@ -13,12 +13,12 @@ from math import inf, pi, sqrt
 from pathlib import Path
 
 import numpy as np
-from epanet import toolkit as en
 
 from domain.arrays import Floats
 from domain.errors import InputError
 from domain.limits import Limits
 from domain.site.equitable import ConsumerSection
+from hydraulics import toolkit as en
 from hydraulics.gradients import GRAVITY
 from hydraulics.inp_file import parse_network
 from hydraulics.network import Network
@@ -121,7 +121,7 @@ class _NetworkEditor:
     def __init__(self, network: Network) -> None:
         self._network, self._units = network, network.units
         self._peaks = peak_demands(network)
-        self._project = Project(network.text)
+        self._project = Project(network.text, network.encoding)
         self._p = self._project.handle
         self._demands: dict[str, list[tuple[int, float, int]]] = {}
         for node, category, base, pattern in demand_entries(self._p):
@@ -179,8 +179,10 @@ class _NetworkEditor:
     def finish(self) -> Network:
         with tempfile.TemporaryDirectory(prefix="watermaster-", ignore_cleanup_errors=True) as folder:
             path = Path(folder, "network.inp")
-            en.saveinpfile(self._p, str(path))
-            return parse_network(path.read_text(encoding="utf-8", errors="replace"), self._network.name)
+            en.saveinpfile(self._p, path)
+            original = self._network
+            text = path.read_text(encoding=original.encoding.codec, errors=en.KEEP_BYTES)
+            return parse_network(text, original.name, original.encoding, original.notes)
 
     def _add_node(self, name: str, kind: int, elevation: float, beside: str, offset: float) -> int:
         number = en.addnode(self._p, name, kind)

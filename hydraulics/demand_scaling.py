@@ -1,9 +1,9 @@
 """Demand factors by zone, applied through patterns so that a change costs a few calls, not one for each node."""
 
 import numpy as np
-from epanet import toolkit as en
 
 from domain.arrays import Floats
+from hydraulics import toolkit as en
 from hydraulics.network import Network
 from hydraulics.network_reader import demand_entries
 from hydraulics.project import Project

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-from epanet import toolkit as en
 
 from domain.actuator import Actuator, Setting
 from domain.arrays import Floats
+from hydraulics import toolkit as en
 from hydraulics.disturbances import Burst, Disturbances, FireFlow, Incident, lognormal_factors
 from hydraulics.equipment import Pump
 from hydraulics.model import Model

@@ -8,13 +8,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from math import gcd
 
 import numpy as np
-from epanet import toolkit as en
 
 from domain.actuator import Actuator, Setpoint, Setting
 from domain.arrays import Floats
 from domain.clock import HOUR
 from domain.plan import Plan
 from domain.series import Steps
+from hydraulics import toolkit as en
 from hydraulics.inp_text import entries
 from hydraulics.model import Model
 from hydraulics.network import LinkKind, Network
@@ -60,7 +60,7 @@ def plan_inp(
     model = Model(network, by_link.values())
     seconds = round(plan.end - plan.start)
     step = _pattern_step(network, plan, tariffs.values())
-    lines = re.split(r"(?im)^\s*\[END\]", network.text)[0].split("\n")
+    lines = re.split(r"(?im)^[ \t\r\n]*\[END\]", network.text)[0].split("\n")
     _disable_controls(lines, model, {point.link for point in plan.setpoints})
     _set_levels(lines, network, plan)
     for index, section, words in entries(lines):

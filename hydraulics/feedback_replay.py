@@ -3,12 +3,11 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Protocol
 
-from epanet import toolkit as en
-
 from domain.actuator import Setpoint, Setting
 from domain.arrays import Floats
 from domain.series import Steps
 from domain.state import State
+from hydraulics import toolkit as en
 from hydraulics.replay import Recorder, Replay
 from hydraulics.simulator import VERIFY_STEP, Simulator
 

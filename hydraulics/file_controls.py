@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Iterable
 
-from epanet import toolkit as en
-
 from domain.actuator import Setting
 from domain.clock import DAY
+from hydraulics import toolkit as en
 from hydraulics.file_timers import FileTimers
 from hydraulics.network import Network
 from hydraulics.network_reader import rule_actions
@@ -20,10 +19,9 @@ class FileControls:
         self._p = p = project.handle
         self._network = network
         mark_zero_settings(p, network)
-        flag = en.intArray(1)
 
         def enabled(getter: Callable, count: int) -> list[int]:
-            return [k for k in range(1, en.getcount(p, count) + 1) if getter(p, k, flag) or flag[0]]
+            return [k for k in range(1, en.getcount(p, count) + 1) if getter(p, k)]
 
         self._controls = {k: en.getcontrol(p, k) for k in enabled(en.getcontrolenabled, en.CONTROLCOUNT)}
         rules = enabled(en.getruleenabled, en.RULECOUNT)

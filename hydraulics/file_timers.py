@@ -9,10 +9,9 @@ from dataclasses import dataclass
 from math import ceil
 from typing import Any
 
-from epanet import toolkit as en
-
 from domain.actuator import OPEN, Setting
 from domain.clock import DAY, WEEK
+from hydraulics import toolkit as en
 from hydraulics.network import Network
 from hydraulics.network_reader import action_setting, rule_actions, to_setting
 

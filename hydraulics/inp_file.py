@@ -2,15 +2,15 @@
 
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from epanet import toolkit as en
-
 from domain.errors import InputError
-from domain.text import decode_text
 from domain.user_file import read_user_file
-from hydraulics.inp_text import entries
+from hydraulics import toolkit as en
+from hydraulics.inp_encoding import UTF8, FileEncoding, decode_inp
+from hydraulics.inp_text import NODE_SECTIONS, entries
 from hydraulics.network import Network
 from hydraulics.network_reader import read_network
 from hydraulics.project import Project
@@ -18,31 +18,35 @@ from hydraulics.project import Project
 MAX_MEGABYTES = 200
 MAX_NODES = 500_000
 _ERRORS_SHOWN = 10
-_NODE_SECTIONS = ("[JUNCTIONS]", "[RESERVOIRS]", "[TANKS]")
 
 
-def open_network(path: Path | str) -> Network:
+def open_network(path: Path | str, encoding: str | None = None, known_ids: Collection[str] = ()) -> Network:
+    """With no `encoding`, it is guessed, and one that spells the `known_ids` is preferred."""
     path = Path(path)
-    return parse_network(decode_text(read_user_file(path, "the network", MAX_MEGABYTES)), path.name)
+    data = read_user_file(path, "the network", MAX_MEGABYTES)
+    text, found, notes = decode_inp(data, path.name, encoding, known_ids)
+    return parse_network(text, path.name, found, notes)
 
 
-def parse_network(text: str, name: str = "network.inp") -> Network:
+def parse_network(
+    text: str, name: str = "network.inp", encoding: FileEncoding = UTF8, notes: Sequence[str] = ()
+) -> Network:
     """Read a network from the text of an .inp file. Bad text raises `InputError`, which calls the file `name`."""
     _check_text(text, name)
     with tempfile.TemporaryDirectory(prefix="watermaster-", ignore_cleanup_errors=True) as folder:
         report = Path(folder, "report.txt")
         try:
-            project = Project(text, report)
+            project = Project(text, encoding, report)
             try:
                 en.openH(project.handle)  # some errors, such as a node with no link, show only now
-            except Exception:
+            except en.EpanetError:
                 project.close()
                 raise
-        except Exception as error:  # the toolkit raises nothing more specific
-            written = report.read_text(encoding="utf-8", errors="replace") if report.exists() else ""
+        except en.EpanetError as error:
+            written = report.read_text(encoding=encoding.codec, errors="replace") if report.exists() else ""
             raise InputError(f"EPANET rejects {name}:\n{_describe_errors(written, text) or f'  {error}'}") from None
         try:
-            return read_network(project, name, text)
+            return replace(read_network(project, name, text), encoding=encoding, notes=tuple(notes))
         finally:
             project.close()
 
@@ -52,7 +56,7 @@ def _check_text(text: str, name: str) -> None:
         fix = "EPANET saves one under File, Export, Network. The name of a site file ends in .toml"
         raise InputError(f"{name} is not an EPANET .inp file, as it has no [JUNCTIONS]. {fix}")
     if text.count("\n") > MAX_NODES:
-        nodes = sum(section in _NODE_SECTIONS for _, section, _ in entries(text.split("\n")))
+        nodes = sum(section in NODE_SECTIONS for _, section, _ in entries(text.split("\n")))
         if nodes > MAX_NODES:
             raise InputError(f"{name} has {nodes:,} nodes, more than the limit of {MAX_NODES:,}")
 
@@ -78,7 +82,7 @@ def _error_lines(lines: list[str], reason: str, quoted: str) -> Iterator[tuple[i
     """The lines that EPANET quotes or, where it quotes none, that define the element which ends its message."""
     stated = re.search(r"\[\w+\]", reason)
     wanted = quoted.partition(";")[0].replace('"', " ").split()
-    defining = ("[PUMPS]",) if "pump" in reason else ("[CURVES]",) if "curve" in reason else _NODE_SECTIONS
+    defining = ("[PUMPS]",) if "pump" in reason else ("[CURVES]",) if "curve" in reason else NODE_SECTIONS
     found = [
         (index, section)
         for index, section, words in entries(lines)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
-from epanet import toolkit as en
 
 from domain.actuator import CLOSED, OPEN, Actuator, Setting, is_running
 from domain.arrays import Floats, Ints
 from domain.state import State
+from hydraulics import toolkit as en
 from hydraulics.demand_scaling import DemandScaling
 from hydraulics.drive import Drive
 from hydraulics.file_controls import FileControls
@@ -56,7 +56,7 @@ class Model:
 
     def __init__(self, network: Network, actuators: Iterable[Actuator] = ()) -> None:
         self.network = network
-        self.project = Project(network.text)
+        self.project = Project(network.text, network.encoding)
         self.controls = FileControls(self.project, network)
         self.tanks = TankLimits(self.project, network, self.controls)
         self.second = 0  # since `begin`
@@ -274,7 +274,7 @@ class Model:
     def _balance(self) -> None:
         try:
             en.runH(self._p)
-        except Exception as error:  # the toolkit raises nothing more specific
+        except en.EpanetError as error:
             raise HydraulicsError(f"EPANET cannot solve the network {self.second} s into the run: {error}") from None
 
     def _settle_drives(self) -> None:

@@ -12,6 +12,7 @@ from scipy import sparse
 from domain.actuator import CLOSED, OPEN, Setting
 from domain.arrays import Bools, Floats, Ints
 from hydraulics.equipment import Pump, Tank
+from hydraulics.inp_encoding import UTF8, FileEncoding
 from hydraulics.topology import Zones, find_zones
 
 
@@ -67,7 +68,7 @@ class Network:
     """Nodes and links are numbered from 0 in EPANET's order. Open one with `hydraulics.inp_file.open_network`."""
 
     name: str
-    text: str  # the .inp
+    text: str  # the .inp, which `hydraulics.inp_text` splits and `encode` turns back into a file
     units: FileUnits
 
     node_ids: tuple[str, ...]
@@ -104,7 +105,13 @@ class Network:
     start_clock: int  # seconds after midnight
     duration: int  # s
     peak_rate: float  # the file's own demand charge, per kW
+    encoding: FileEncoding = UTF8
+    notes: tuple[str, ...] = ()  # for the user, on how the file was read
     repeats: bool = False  # at a live site, the timers begin again when the file's run ends: see `FileTimers`
+
+    def encode(self, text: str) -> bytes:
+        """`text`, or an edited copy of it, as a file with the user's own encoding and line ends."""
+        return self.encoding.encode(text)
 
     @cached_property
     def node_index(self) -> dict[str, int]:

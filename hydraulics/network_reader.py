@@ -1,14 +1,14 @@
 """Reading a `Network` out of an open EPANET project."""
 
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from epanet import toolkit as en
 from scipy import sparse
 
 from domain.actuator import CLOSED, OPEN, Setting
 from domain.arrays import Floats, Ints
+from hydraulics import toolkit as en
 from hydraulics.equipment import Pump, Tank
 from hydraulics.network import FileUnits, LinkKind, Network, NodeKind, Switch
 from hydraulics.project import Project
@@ -85,7 +85,7 @@ def read_network(project: Project, name: str, text: str) -> Network:
     )
 
 
-def demand_entries(p: Any) -> Iterator[tuple[int, int, float, int]]:
+def demand_entries(p: en.Handle) -> Iterator[tuple[int, int, float, int]]:
     """Each demand that is not zero: EPANET's numbers for its node and its category, its base, and its pattern."""
     default = int(en.getoption(p, en.DEMANDPATTERN))
     for node in range(1, en.getcount(p, en.NODECOUNT) - en.getcount(p, en.TANKCOUNT) + 1):
@@ -94,7 +94,7 @@ def demand_entries(p: Any) -> Iterator[tuple[int, int, float, int]]:
                 yield node, category, base, en.getdemandpattern(p, node, category) or default
 
 
-def rule_actions(p: Any, rule: int) -> list[tuple[int, int, float]]:
+def rule_actions(p: en.Handle, rule: int) -> list[tuple[int, int, float]]:
     """The link, status and setting of each THEN and ELSE action."""
     _, thens, elses, _ = en.getrule(p, rule)
     return [en.getthenaction(p, rule, k + 1) for k in range(thens)] + [
@@ -111,34 +111,34 @@ def to_setting(kind: int, value: float, units: FileUnits) -> Setting:
     return value * units.setting(kind) or 0.0  # never the -0.0 of `zero_settings`
 
 
-def action_setting(p: Any, link: int, status: int, value: float, units: FileUnits) -> Setting:
+def action_setting(p: en.Handle, link: int, status: int, value: float, units: FileUnits) -> Setting:
     """One of `rule_actions` as a setting."""
     value = {en.R_IS_OPEN: en.SET_OPEN, en.R_IS_CLOSED: en.SET_CLOSED}.get(status, value)
     return to_setting(en.getlinktype(p, link), value, units)
 
 
-def _numbers(p: Any, what: int) -> range:
+def _numbers(p: en.Handle, what: int) -> range:
     return range(1, en.getcount(p, what) + 1)
 
 
-def _pattern(p: Any, pattern: int) -> Floats:
+def _pattern(p: en.Handle, pattern: int) -> Floats:
     return np.array([en.getpatternvalue(p, pattern, k + 1) for k in range(en.getpatternlen(p, pattern))] or [1.0])
 
 
-def _curve(p: Any, curve: float, x_scale: float, y_scale: float) -> tuple[Floats, Floats]:
+def _curve(p: en.Handle, curve: float, x_scale: float, y_scale: float) -> tuple[Floats, Floats]:
     count = en.getcurvelen(p, int(curve)) if curve else 0
     points = np.array([en.getcurvevalue(p, int(curve), k + 1) for k in range(count)]).reshape(-1, 2)
     return points[:, 0] * x_scale, points[:, 1] * y_scale
 
 
-def _coordinates(p: Any, node: int) -> list[float]:
+def _coordinates(p: en.Handle, node: int) -> list[float]:
     try:
         return en.getcoord(p, node)
-    except Exception:  # error 254: the node has none
+    except en.EpanetError:  # error 254: the node has none
         return [np.nan, np.nan]
 
 
-def _tank(p: Any, node: int, units: FileUnits) -> Tank:
+def _tank(p: en.Handle, node: int, units: FileUnits) -> Tank:
     empty, full, initial, diameter = (
         en.getnodevalue(p, node, what) * units.length for what in (en.MINLEVEL, en.MAXLEVEL, en.TANKLEVEL, en.TANKDIAM)
     )
@@ -149,7 +149,7 @@ def _tank(p: Any, node: int, units: FileUnits) -> Tank:
     return Tank(en.getnodeid(p, node), node - 1, empty, full, initial, levels, volumes)
 
 
-def _pump(p: Any, link: int, units: FileUnits, patterns: tuple[Floats, ...]) -> Pump:
+def _pump(p: en.Handle, link: int, units: FileUnits, patterns: tuple[Floats, ...]) -> Pump:
     flows, heads = _curve(p, en.getlinkvalue(p, link, en.PUMP_HCURVE), units.flow, units.length)
     power = en.getlinkvalue(p, link, en.PUMP_POWER) * (_KW_PER_HORSEPOWER if units.length == _FOOT else 1)
     efficiency_flows, efficiencies = _curve(p, en.getlinkvalue(p, link, en.PUMP_ECURVE), units.flow, 0.01)
@@ -176,7 +176,7 @@ def _initial_settings(project: Project, kinds: Ints, units: FileUnits, switched:
     return settings
 
 
-def _control_switches(p: Any, units: FileUnits) -> Iterator[Switch]:
+def _control_switches(p: en.Handle, units: FileUnits) -> Iterator[Switch]:
     for control in _numbers(p, en.CONTROLCOUNT):
         kind, link, value, node, level = en.getcontrol(p, control)
         name, setting = en.getlinkid(p, link), to_setting(en.getlinktype(p, link), value, units)
@@ -186,7 +186,7 @@ def _control_switches(p: Any, units: FileUnits) -> Iterator[Switch]:
             yield Switch(name, setting)
 
 
-def _rule_switches(p: Any, units: FileUnits) -> Iterator[Switch]:
+def _rule_switches(p: en.Handle, units: FileUnits) -> Iterator[Switch]:
     for rule in _numbers(p, en.RULECOUNT):
         tank, level, above = None, None, False
         for premise in range(en.getrule(p, rule)[0], 0, -1):
@@ -199,7 +199,7 @@ def _rule_switches(p: Any, units: FileUnits) -> Iterator[Switch]:
             yield Switch(en.getlinkid(p, link), setting, tank, level, above, rule)
 
 
-def _base_demands(p: Any, nodes: int, patterns: int) -> sparse.csr_array:
+def _base_demands(p: en.Handle, nodes: int, patterns: int) -> sparse.csr_array:
     entries = np.array(list(demand_entries(p))).reshape(-1, 4)
     places = entries[:, 0].astype(int) - 1, entries[:, 3].astype(int)
     return sparse.csr_array((entries[:, 2], places), shape=(nodes, patterns))

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from epanet import toolkit as en
 
 from domain.actuator import Setpoint, Setting
 from domain.arrays import Bools, Floats, Ints
+from hydraulics import toolkit as en
 from hydraulics.model import LinkState, Model
 
 CUT_OFF_PRESSURE = -100.0  # m; EPANET gives a node with no source a hugely negative pressure

@@ -8,9 +8,9 @@ from collections.abc import Collection, Iterable
 from contextlib import suppress
 
 import numpy as np
-from epanet import toolkit as en
 
 from domain.arrays import Floats
+from hydraulics import toolkit as en
 from hydraulics.file_controls import FileControls
 from hydraulics.network import Network
 from hydraulics.project import Project
@@ -77,7 +77,7 @@ class TankLimits:
         """Make each deepened tank that has filled count as full, however its new sizes round."""
         for node, (head, level) in self._tops.items():
             if en.getnodevalue(self._p, node, en.HEAD) >= head:
-                with suppress(Exception):
+                with suppress(en.EpanetError):
                     en.setnodevalue(self._p, node, en.TANKLEVEL, level)
 
     def _place_at_limit(self, node: int, limit: int) -> float:
@@ -85,6 +85,6 @@ class TankLimits:
         level = en.getnodevalue(self._p, node, limit)
         inward = level + (_AT_LIMIT if limit == en.MINLEVEL else -_AT_LIMIT)
         for what, value in ((en.TANKLEVEL, inward), (limit, level), (en.TANKLEVEL, level)):
-            with suppress(Exception):  # rounding may put it a hair past a volume curve, or the tank has no range
+            with suppress(en.EpanetError):  # rounding may put it a hair past a volume curve, or the tank has no range
                 en.setnodevalue(self._p, node, what, value)
         return level

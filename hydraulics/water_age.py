@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from epanet import toolkit as en
 
 from domain.actuator import Actuator, Setpoint, by_second
 from domain.arrays import Floats
 from domain.state import State
+from hydraulics import toolkit as en
 from hydraulics.model import Model
 from hydraulics.network import Network
 

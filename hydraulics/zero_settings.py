@@ -5,10 +5,8 @@ So each true 0 is given to EPANET as -0.0, which it solves in just the same way,
 """
 
 from math import copysign
-from typing import Any
 
-from epanet import toolkit as en
-
+from hydraulics import toolkit as en
 from hydraulics.network import LinkKind, Network
 
 # At 0 these hold back no water. The others pass none.
@@ -25,7 +23,7 @@ def is_fixed(read: float) -> bool:
     return read == en.MISSING or (read == 0 and copysign(1, read) > 0)
 
 
-def mark_zero_settings(p: Any, network: Network) -> None:
+def mark_zero_settings(p: en.Handle, network: Network) -> None:
     """Mark those that the file gives: at the start, in controls and in rules."""
 
     def is_zero(link: int, setting: object) -> bool:
@@ -34,13 +32,12 @@ def mark_zero_settings(p: Any, network: Network) -> None:
     for name, setting in network.initial_settings.items():
         if is_zero(link := network.link_index[name] + 1, setting):
             en.setlinkvalue(p, link, en.INITSETTING, marked(0))
-    enabled = en.intArray(1)
     for control in range(1, en.getcount(p, en.CONTROLCOUNT) + 1):
         kind, link, setting, node, level = en.getcontrol(p, control)
         if is_zero(link, setting):
-            en.getcontrolenabled(p, control, enabled)
+            enabled = en.getcontrolenabled(p, control)
             en.setcontrol(p, control, kind, link, marked(0), node, level)
-            en.setcontrolenabled(p, control, enabled[0])
+            en.setcontrolenabled(p, control, enabled)
     for rule in range(1, en.getcount(p, en.RULECOUNT) + 1):
         _, thens, elses, _ = en.getrule(p, rule)
         for read, write, count in (
