@@ -1,8 +1,6 @@
-"""Price files: a daily table, a dated table, or an export from ENTSO-E, Energinet or OMIE."""
+"""Price files: a daily table, a dated table, or a market's export."""
 
 import re
-import shlex
-from dataclasses import replace
 from datetime import datetime, time, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -10,7 +8,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from adapters.tables import omie
+from adapters.tables.market_documents import parse_market_document
+from adapters.tables.markets import main_rows, market_of
 from adapters.tables.numbers import read_numbers
+from adapters.tables.price_choice import KWH_PER_MWH, one_area, option_hint, per_kwh, price_column
 from adapters.tables.sheet import MAX_MEGABYTES, Sheet, read_sheet
 from adapters.tables.timed_table import TimedTable, timed_table
 from adapters.tables.times import read_stamps
@@ -20,16 +21,9 @@ from domain.errors import InputError
 from domain.local_time import instant
 from domain.site.tariff import PriceFileSection
 from domain.tariff import DatedPrices, RepeatingPrices
-from domain.text import listed
 from domain.user_file import read_user_file
 
-_PRICE = re.compile(r"pri[cxsj]|pre[cç]|preis|tarif|cost|rate|[km]wh", re.IGNORECASE)
-_AREA = re.compile(r"(price|bidding)?[ _]?(area|zone)", re.IGNORECASE)
-_ENERGINET = re.compile(r"(Spot|Day.?Ahead).?Price.?(EUR|DKK)", re.IGNORECASE)
-_MONEY = re.compile(r"EUR|DKK|SEK|NOK|GBP|USD|CHF|PLN|CZK|HUF|RON|BGN|[€£$]|\b(cents?|ct|c|p|øre|öre)(?=\s?/)")
 _KIND_OF_DAY = re.compile(r"\b(week ?(day|end)s?|mon(day)?|sat(urday)?|sun(day)?|winter|summer)\b", re.IGNORECASE)
-_MAX_LIKELY_PRICE_PER_KWH = 20
-_KWH_PER_MWH = 1000
 _MAX_PERIOD_GAP = 60  # s between a daily price's end and the next one's start, so that 06:59 meets 07:00
 _MIN_REGULAR_SHARE = 0.75  # of the steps between rows, for a table to count as a market's
 
@@ -55,103 +49,58 @@ def parse_prices(data: bytes, name: str, how: PriceFileSection, timezone: str | 
     RepeatingPrices or DatedPrices
         Prices per kWh, with the surcharge added. Their `description` says how they were read.
     """
+    if document := parse_market_document(data, name, how):
+        return document
     sheet = read_sheet(data, name)
     if omie.is_omie(sheet):
         country = (how.area or ("PT" if timezone == "Europe/Lisbon" else "ES")).upper()
         times, values = omie.read_omie(sheet, country)
         read_as = f"OMIE, area {country} (of ES and PT), EUR per MWh, times in {omie.TIMEZONE}"
-        return _dated(sheet.name, times, values / _KWH_PER_MWH + how.surcharge, read_as, omie.TIMEZONE)
-    table, area = _one_area(timed_table(sheet), how.area)
-    column = table.find(how.column) if how.column else _price_column(table)
-    values = read_numbers(table.data, column)
-    # ENTSO-E always puts the day first.
-    date_format = how.date_format or ("DD/MM/YYYY" if table.time_header.upper().startswith("MTU") else None)
-    stamps = table.stamps(date_format, "as --date-format or, in a site file, as date_format")
-    if table.times_are_ends:
-        fix = "give the time from which each price holds"
-        raise InputError(f'{sheet.name}: the times under "{table.time_header}" are ends of periods: {fix}')
-    per, unit = _unit(table, column, how.unit)
-    if unit.endswith("assumed)") and stamps.dated and (abs(values) > _MAX_LIKELY_PRICE_PER_KWH).mean() > 0.5:
-        unit += f"; they look like prices per MWh, and if they are, {_option_hint('unit', 'MWh')}"
-    values = values / per + how.surcharge
+        return _dated(sheet.name, times, values / KWH_PER_MWH + how.surcharge, read_as, omie.TIMEZONE)
+    table = timed_table(sheet)
+    market = market_of(table)
+    table, area = one_area(main_rows(table), how.area)
+    column = table.find(how.column) if how.column else price_column(table, market, how.area)
+    stamps = table.stamps(how.date_format or market.date_format, "as --date-format or, in a site file, as date_format")
+    values, unit = per_kwh(table, column, read_numbers(table.data, column), market, how.unit, stamps.dated)
+    values = values + how.surcharge
     if not stamps.dated:
+        if table.times_are_ends:
+            raise _ends_refused(table)
         if how.timezone or table.stated_timezone not in (None, timezone):
             unit += f"; a daily table follows the site's clocks, not {how.timezone or table.stated_timezone}"
         _check_whole_day(table, stamps.seconds)
         return _daily(table.data, stamps.seconds, values, f"{sheet.name}: a daily table in local time, {unit}")
-    zone = how.timezone or table.stated_timezone or timezone or "UTC"
+    zone = how.timezone or table.stated_timezone or market.timezone or timezone or "UTC"
     times = stamps.instants(zone)
     _check_times(table.data, times, values, zone)
     clocks = f"times in {zone}" if np.isnan(stamps.offsets).any() else "times with their own UTC offsets"
+    if market.stamps_ends or table.times_are_ends:
+        times, clocks = _interval_starts(table, times), f"{clocks} that end each interval"
     read_as = f'column "{table.header[column]}", {f"area {area}" if area else "no area named"}, {unit}, {clocks}'
-    market = "Europe/Copenhagen" if _ENERGINET.fullmatch(table.header[column]) else zone
-    return _dated(sheet.name, times, values, read_as, market)
+    read_as = f"{market.name}, {read_as}" if market.name else read_as
+    return _dated(sheet.name, times, values, read_as, market.timezone or zone)
 
 
-def _option_hint(key: str, value: str) -> str:
-    return f'give --tariff-{key} {shlex.quote(value)} or, in a site file, {key} = "{value}"'
+def _interval_starts(table: TimedTable, ends: Floats) -> Floats:
+    """Each interval is as long as the step that leads up to it or, after a gap, as the next regular step."""
+    times = np.unique(ends[~np.isnan(ends)])
+    steps = np.diff(times)
+    repeated = (steps == np.append(0, steps[:-1])) | (steps == np.append(steps[1:], 0)) | (len(steps) == 1)
+    regular = np.flatnonzero(repeated & (steps <= HOUR))
+    if len(regular) <= len(steps) / 2:
+        raise _ends_refused(table)
+    nearest = np.searchsorted(regular, np.searchsorted(times, ends) - 1)
+    return ends - steps[regular[np.minimum(nearest, len(regular) - 1)]]
 
 
-def _one_area(table: TimedTable, wanted: str | None) -> tuple[TimedTable, str | None]:
-    """The rows of one bidding area and, where ENTSO-E lists two auctions for it, of the main one."""
-    data, name = table.data, table.data.name
-    column = next((k for k, text in enumerate(table.header) if _AREA.fullmatch(text)), None)
-    if column is None:
-        areas = [next((text for text in table.header if text.startswith("BZN|")), "")] * len(data.rows)
-    else:
-        areas = data.column(column)
-    areas = [area.removeprefix("BZN|").upper() for area in areas]
-    present = sorted(set(areas) - {""})
-    wanted = wanted.upper().removeprefix("BZN|") if wanted else None
-    if wanted and wanted not in present:
-        has = f"it has {listed(present)}" if present else "it names none, so choose a column instead"
-        raise InputError(f'{name} has no area "{wanted}": {has}')
-    if not wanted and len(present) > 1:
-        raise InputError(f"{name} has prices for several areas, {listed(present)}: {_option_hint('area', present[0])}")
-    rows = [k for k, area in enumerate(areas) if not wanted or area == wanted]
-    area = wanted or next(iter(present), None)
-    if "sequence" in (headers := [text.lower() for text in table.header]):
-        later = {k for k in rows if re.search(r"\b[2-9]$", data.rows[k][headers.index("sequence")])}
-        if 0 < len(later) < len(rows):
-            rows, area = [k for k in rows if k not in later], f"{area}, sequence 1"
-    return replace(table, data=data.only(rows)), area
-
-
-def _price_column(table: TimedTable) -> int:
-    columns = table.value_columns()
-    if not columns:
-        raise InputError(f"{table.data.name} has no prices in it")
-    for preferred in (
-        _PRICE,
-        re.compile("^price$|day.?ahead", re.IGNORECASE),
-        re.compile("Price.?EUR$", re.IGNORECASE),
-    ):
-        columns = [column for column in columns if preferred.search(table.header[column])] or columns
-    if len(columns) > 1:
-        names = [table.header[column] for column in columns]
-        raise InputError(
-            f"{table.data.name} has several price columns, {listed(names)}: {_option_hint('column', names[0])}"
-        )
-    return columns[0]
-
-
-def _unit(table: TimedTable, column: int, given: str | None) -> tuple[float, str]:
-    """The kWh that each price is for, and the unit in words."""
-    header = table.header[column]
-    beside = " ".join(cell for cell in table.data.rows[0] if re.search("[a-z]{3}", cell, re.IGNORECASE))
-    stated = next(
-        filter(None, (re.search("[km]wh", text, re.IGNORECASE) for text in (header, beside, table.title))), None
-    )
-    per = "MWh" if _ENERGINET.fullmatch(header) else stated and ("MWh" if stated[0].lower() == "mwh" else "kWh")
-    if given and per and given != per:
-        raise InputError(f"{table.data.name} says that its prices are per {per}, not per {given}: leave the unit out")
-    money = _MONEY.search(f"{header} {beside}")
-    words = f"{f'{money[0]} ' if money else ''}per {given or per or 'kWh (assumed)'}"
-    return (_KWH_PER_MWH if (given or per) == "MWh" else 1), words
+def _ends_refused(table: TimedTable) -> InputError:
+    fix = "give the time from which each price holds"
+    return InputError(f'{table.data.name}: the times under "{table.time_header}" are ends of periods: {fix}')
 
 
 def _check_times(data: Sheet, times: Floats, values: Floats, zone: str) -> None:
-    fix = f"if the file's times are not in {zone}, {_option_hint('timezone', 'ZONE')}"
+    fix = f"if the file's times are not in {zone}, {option_hint('timezone', 'ZONE')}"
     if (skipped := np.isnan(times) & ~np.isnan(values)).any():
         raise data.error(int(skipped.argmax()), f"the clocks skip this time: {fix}")
     if twice := _priced_twice(times, values):

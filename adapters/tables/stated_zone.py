@@ -9,7 +9,8 @@ from domain.errors import InputError
 # A header that names winter or summer time alone, such as "CET", nearly always means the clocks that show both.
 _ZONES = {
     "GMT ?/ ?BST": "Europe/London", "UTC|GMT": "UTC", "CES?T": "CET", "EES?T": "EET", "WES?T": "WET",
-    "(?:Hour|Time)DK": "Europe/Copenhagen",
+    "(?:Hour|Time)DK": "Europe/Copenhagen", "EPT": "America/New_York", "CPT": "America/Chicago",
+    "PPT": "America/Los_Angeles", "AEST(?! ?/)|NEM": "Australia/Brisbane",
 }  # fmt: skip
 # Of a title, only such words count: the time of the export may be in any zone.
 _STATEMENT = re.compile(r"(?:time ?zone|times(?:tamps)?(?: are)?(?: in)?)\W+(\S+(?: ?[+-]\d\S*)?)", re.IGNORECASE)

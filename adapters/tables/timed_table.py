@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 
+from adapters.tables.hour_ending import with_hours_starting
 from adapters.tables.numbers import is_number, read_numbers
 from adapters.tables.sheet import Sheet
 from adapters.tables.stated_zone import stated_zone
@@ -46,7 +47,7 @@ class TimedTable:
 
     @property
     def times_are_ends(self) -> bool:
-        return bool(_END_WORDS.search(self.time_header)) and not _START_WORDS.search(self.time_header)
+        return bool(_END_WORDS.search(header_words(self.time_header))) and not _START_WORDS.search(self.time_header)
 
     def end_cells(self) -> list[str] | None:
         """When each row's period ends, where the table says so in a column of its own or as "07:00 - 21:00"."""
@@ -114,7 +115,7 @@ def header_words(header: str) -> str:
 
 
 def timed_table(sheet: Sheet) -> TimedTable:
-    sheet = _with_numbers_as_times(_with_dates_filled_down(sheet))
+    sheet = _with_numbers_as_times(_with_dates_filled_down(with_hours_starting(sheet)))
     sample = sheet.rows[:_SAMPLE]
     counts = [sum(is_stamp(row[column]) for row in sample) for column in range(len(sample[0]))]
     if not max(counts):
@@ -217,7 +218,7 @@ def _is_data(row: list[str], column: int) -> bool:
 
 
 def _time_columns(table: TimedTable, columns: list[int]) -> tuple[int, ...]:
-    starts = [column for column in columns if not _END_WORDS.search(table.header[column])] or columns
+    starts = [column for column in columns if not _END_WORDS.search(header_words(table.header[column]))] or columns
     sample = table.data.rows[:_SAMPLE]
     dated = [column for column in starts if has_date(sample[0][column])]
     clocks = [column for column in starts if column not in dated]
@@ -237,14 +238,13 @@ def _with_hours_as_clock(table: TimedTable) -> TimedTable:
     column = next((k for k, text in enumerate(table.header) if k != day and _HOUR_WORDS.fullmatch(text)), None)
     if clock or column is None or not _bare_dates(data.rows[:_SAMPLE], day):
         return table
-    if len(set(data.column(day))) == len(data.rows) or not all(
-        re.fullmatch(r"\d\d?", row[column]) for row in data.rows
-    ):
+    hours = [re.sub(r"\s*-\s*\d\d?$", "", cell) for cell in data.column(column)]  # "07 - 08" counts from its start
+    if len(set(data.column(day))) == len(data.rows) or not all(re.fullmatch(r"\d\d?", hour) for hour in hours):
         return table
-    if (last := max(map(int, data.column(column)))) > 23:
+    if (last := max(map(int, hours))) > 23:
         fix = "write the time at which each hour starts, from 0 or 00:00"
         raise InputError(f'{data.name}: the hours under "{table.header[column]}" run to {last}: {fix}')
-    rows = [[*row[:column], f"{row[column]}:00", *row[column + 1 :]] for row in data.rows]
+    rows = [[*row[:column], f"{hour}:00", *row[column + 1 :]] for row, hour in zip(data.rows, hours, strict=True)]
     return replace(table, data=replace(data, rows=rows), time_columns=(day, column))
 
 

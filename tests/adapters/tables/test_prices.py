@@ -151,10 +151,25 @@ def test_a_date_format_settles_day_and_month():
     assert days == ["2025-02-01", "2025-01-02"]
 
 
-def test_an_assumed_unit_is_said_and_doubted():
-    text = "time,price\n2025-01-20 00:00,85\n2025-01-20 01:00,90"
-    assert "look like prices per MWh" in read(text).description
-    assert read(text, unit="MWh").values[0] == 0.085
+@pytest.mark.parametrize(
+    "text",
+    ["time,price\n2025-01-20 00:00,85", "time,price\n00:00,85", "time,Price (EUR)\n2025-01-20 00:00,8.5",
+     "time,price\n00:00,$8.5", "time,Pris SEK\n2025-01-20 00:00,85"],
+)  # fmt: skip
+def test_a_price_that_is_absurd_per_kwh_needs_its_unit(text):
+    with pytest.raises(InputError, match=r"too high.*--tariff-unit MWh.*pence.*--tariff-unit kWh"):
+        read(text)
+    assert read(text, unit="kWh").values[0] == approx(1000 * read(text, unit="MWh").values[0])
+
+
+@pytest.mark.parametrize("header", ["ct/kWh", "Price (p)", "price_pence", "Price (JPY)", "HUF", "price per kWh", "öre"])
+def test_small_money_is_per_kwh(header):
+    assert read(f"time,{header}\n2025-01-20 00:00,85").values[0] == 85
+
+
+def test_a_daily_table_in_cents_is_read_and_its_unit_doubted():
+    prices = read("time,price\n00:00,18.14\n07:00,35.28\n17:00,80.97\n21:00,18.14")
+    assert (prices.values[2], "if they are per MWh" in prices.description) == (80.97, True)
 
 
 def test_limits_are_refused_at_once(tmp_path):

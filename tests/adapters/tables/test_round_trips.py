@@ -39,7 +39,7 @@ def moments(start, step, count):
 def test_dated_prices(saving, start, step, prices, per_mwh, newest_first):
     times, local = moments(start, step, len(prices))
     rows = [*zip(local, prices, strict=True)][:: -1 if newest_first else 1]
-    data = saving.bytes_of([["Time", "Price (€/MWh)" if per_mwh else "Price"], *rows])
+    data = saving.bytes_of([["Time", "Price (€/MWh)" if per_mwh else "Price per kWh"], *rows])
     read = parse_prices(data, "prices", PriceFileSection(), start[0])
     assert read.times.tolist() == [*times, times[-1] + step]
     assert read.values[:-1] * (1000 if per_mwh else 1) == approx(prices)
@@ -48,7 +48,7 @@ def test_dated_prices(saving, start, step, prices, per_mwh, newest_first):
 @given(savings, st.dictionaries(st.integers(0, 1439), amounts, min_size=1, max_size=6))
 def test_daily_prices(saving, by_minute):
     rows = [[time(*divmod(minute, 60)), price] for minute, price in by_minute.items()]
-    read = parse_prices(saving.bytes_of([["time", "price"], *rows]), "prices", PriceFileSection(), None)
+    read = parse_prices(saving.bytes_of([["time", "price"], *rows]), "prices", PriceFileSection(unit="kWh"), None)
     assert dict(zip(read.seconds / 60, read.values, strict=True)) == by_minute
 
 
