@@ -112,10 +112,11 @@ class PathConstraints:
         of_nodes = margins[..., : len(self._nodes)]
         np.multiply(pressures[..., self._nodes], self._signs.astype(np.float32), out=of_nodes)
         of_nodes += self._offsets.astype(np.float32)
-        margins[..., len(self._nodes) : -1] = np.nan_to_num(
-            (flows - self._flow_limits) * self._flow_scales, nan=_MAX_MARGIN
-        )
+        if self.links:
+            margins[..., len(self._nodes) : -1] = np.nan_to_num(
+                (flows - self._flow_limits) * self._flow_scales, nan=_MAX_MARGIN
+            )
         margins[..., -1] = (
             _METRES_PER_SHARE * (1 - power.sum(axis=-1) / self.power_cap) if self.power_cap else _MAX_MARGIN
         )
-        return np.clip(margins, MIN_MARGIN, _MAX_MARGIN, out=margins)
+        return np.minimum(np.maximum(margins, MIN_MARGIN, out=margins), _MAX_MARGIN, out=margins)

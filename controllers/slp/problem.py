@@ -74,6 +74,7 @@ class SchedulingProblem:
         self.repeats = not problem.closed_loop and problem.horizon <= DAY
 
         self.allows_chatter = False
+        self._factors: dict[int, Floats] = {}
 
         self.hours = self._hours()
         self.edges = self._edges()
@@ -154,11 +155,10 @@ class SchedulingProblem:
     def factors(self, second: int) -> Floats | None:
         """Each zone's forecast demand multiplier at this second, or None where there is no forecast."""
         mean, when = self.problem.forecast.mean, self.problem.start + second
-        return (
-            np.array([mean[zone].at(when) if zone in mean else 1 for zone in self.network.zones.names])
-            if mean
-            else None
-        )
+        if mean and second not in self._factors:
+            zones = self.network.zones.names
+            self._factors[second] = np.array([mean[zone].at(when) if zone in mean else 1 for zone in zones])
+        return self._factors.get(second)
 
     def charged_power(self, power: Floats, flows: Floats) -> Floats:
         """EPANET lets a pump run off the end of its curve for nothing, as round an open bypass. Real ones do not."""

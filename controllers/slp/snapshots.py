@@ -163,7 +163,7 @@ class TrialSnapshots:
         per_store = storage.level_slopes(levels)
 
         def columns(by_level: Floats) -> Floats:
-            by_level = np.nan_to_num(by_level, posinf=0, neginf=0)
+            by_level = _finite(by_level)
             supply = np.zeros((*by_level.shape[:-1], storage.count - storage.tanks))
             parts = by_level[..., : storage.tanks] * per_store, supply, by_level[..., storage.tanks :]
             return np.concatenate(parts, axis=-1)
@@ -205,7 +205,7 @@ class TrialSnapshots:
             return False
         if not self.scheduling.adjustable:
             return True
-        then, now = (np.nan_to_num(v[self.scheduling.adjustable], posinf=0, neginf=0) for v in (known.values, values))
+        then, now = (_finite(v[self.scheduling.adjustable]) for v in (known.values, values))
         return bool((np.abs(then - now) <= _STALE_SETTING * self._spans).all())
 
     def _snapshot(
@@ -225,14 +225,19 @@ class TrialSnapshots:
         margins = scheduling.constraints.of_snapshot(snapshot)
         converged = snapshot.balanced and bool(np.isfinite(snapshot.heads).all())
         return OperatingPoint(
-            rates=np.nan_to_num(scheduling.storage.rates(snapshot.outflows[network.tank_nodes], sources, leakage)),
+            rates=_finite(scheduling.storage.rates(snapshot.outflows[network.tank_nodes], sources, leakage)),
             power=scheduling.charged_power(
-                np.nan_to_num(snapshot.pump_power).clip(0, _MAX_POWER), snapshot.flows[network.pump_links]
+                np.minimum(np.maximum(_finite(snapshot.pump_power), 0), _MAX_POWER), snapshot.flows[network.pump_links]
             ),
             water_cost=float(scheduling.water_cost(np.maximum(sources, 0), leakage)),
             margins=margins,
             converged=converged,
         )
+
+
+def _finite(values: Floats) -> Floats:
+    """With zero for what is not finite. `np.nan_to_num` takes as long as a small network's snapshot."""
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 def transitions(rates: Floats, durations: Floats) -> tuple[Floats, Floats]:

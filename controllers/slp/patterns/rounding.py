@@ -193,18 +193,19 @@ class _BeamSearch:
         """
         scheduling, tracker = self.scheduling, StartLimitTracker(self.scheduling, self.group)
         switching = self._switching_costs()
+        reachable, switching = np.isfinite(switching), np.nan_to_num(switching, posinf=0)
         deviations, scores, modes = np.zeros((1, len(self.affected))), np.zeros(1), np.array([-1])
         width = max(beam // len(self.group.modes), _MIN_BEAM_WIDTH)
         history = []
         for tick, second in enumerate(self.ticks[:-1].tolist()):
             held = self.modes.allowed[self.slots[tick]]
-            allowed = tracker.allowed(second) & held & np.isfinite(switching[modes])
+            allowed = tracker.allowed(second) & held & reachable[modes]
             # A hold outranks the limits on starts.
             parents, taken = np.nonzero(allowed if allowed.any() else np.broadcast_to(held, allowed.shape))
             after = (deviations @ self.transition[tick])[parents] + self.increments[tick][taken]
             totals = (
                 scores[parents]
-                + np.nan_to_num(switching[modes[parents], taken], posinf=0)
+                + switching[modes[parents], taken]
                 + self._cost(tick, after, taken)
             )
             estimates = (
