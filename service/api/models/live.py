@@ -87,6 +87,12 @@ class ActuatorState(Answer):
     """Null before the first scan."""
 
 
+class RunningPump(Answer):
+    link: str
+    reason: str | None
+    """Why it runs now, in the site's local time. Null where that is not known."""
+
+
 class SensorState(Answer):
     tag: str
     element: str

@@ -54,6 +54,17 @@ class ViolationView(Answer):
     message: str
 
 
+class WaiverView(Answer):
+    """A limit that a plan need not meet, because today's operation does not meet it either."""
+
+    kind: str
+    where: str
+    value: Number
+    limit: Number
+    count: int
+    message: str
+
+
 class PlanView(Answer):
     id: str | None
     method: str
@@ -68,6 +79,8 @@ class PlanView(Answer):
     bill: BillView
     trace: TraceView
     violations: list[ViolationView]
+    waived: list[WaiverView] = Field(default_factory=list)
+    """Empty for a plan from the history."""
     notes: list[str]
     details: dict[str, Any]
     """The method's own."""

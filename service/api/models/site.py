@@ -57,6 +57,8 @@ class SiteView(Answer):
     method: Method
     period_seconds: float
     horizon_seconds: float
+    approval_seconds: float
+    """How long an approval lasts, unless its plan ends sooner."""
     poll_seconds: float | None
     has_network: bool
     tanks: list[TankView]

@@ -8,10 +8,11 @@ from domain.site.limits import LimitsSection
 from estimation.readings.report_timing import Reporting
 from service.api.context import Running
 from service.api.models.fields import in_utc
-from service.api.models.live import Alarm, HoldView, StateView, Status
+from service.api.models.live import Alarm, HoldView, RunningPump, StateView, Status
 from service.api.models.stations import ReportingView, StationView
 from service.api.status import status_view
 from service.api.views.operation import hold_views, tank_views
+from service.api.views.running import running_pumps
 from service.api.views.stations import delay_view, station_views
 
 router = APIRouter(tags=["now"])
@@ -72,6 +73,12 @@ async def state(context: Running) -> Response:
         ]
     answer = StateView.model_validate(view).model_dump(mode="json") | {"sensors": sensors}
     return _json_response(answer)
+
+
+@router.get("/running")
+async def running(context: Running) -> list[RunningPump]:
+    """Each pump that is running, and why."""
+    return running_pumps(context.hmi)
 
 
 @router.get("/stations")

@@ -48,6 +48,7 @@ async def site(context: Running, request: Request) -> SiteView:
         timezone=site.timezone,
         method=site.control.method,
         period_seconds=site.control.period,
+        approval_seconds=site.control.approval_lasts,
         horizon_seconds=site.control.horizon,
         poll_seconds=site.scada.poll if site.scada else None,
         has_network=hmi.network is not None,

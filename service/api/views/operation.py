@@ -1,12 +1,14 @@
 """The operator interface's tanks, holds, plans and prices as the API's models."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from adapters.database.strict_json import plain
+from controllers.evaluation.waivers import Waiver, waivers
 from domain.limits import Hold
 from domain.plan import Plan, Trace
 from domain.prices import Prices
@@ -69,7 +71,16 @@ def plan_view(hmi: OperatorInterface, plan_id: str | None, plan: Plan, tariff: T
     predicted = predicted_links(hmi, plan)
     actions = Reasons(hmi, plan, prices, tank_views(hmi), hold_views(hmi)).next_actions(predicted)
     parts = {"id": plan_id, "actions": actions, "trace": _trace_view(plan.trace), "details": plain(plan.details)}
-    return PlanView.model_validate({**vars(plan), **parts, "predicted_links": predicted})
+    return PlanView.model_validate(
+        {**vars(plan), **parts, "predicted_links": predicted, "waived": plan_waivers(hmi, plan)}
+    )
+
+
+def plan_waivers(hmi: OperatorInterface, plan: Plan) -> tuple[Waiver, ...]:
+    """Against the operators' limits, and not the margins that plans add to them."""
+    if hmi.network is None or hmi.live.problem is None:
+        return ()
+    return waivers(hmi.network, replace(hmi.limits, allowance=hmi.live.problem.limits.allowance), plan.trace)
 
 
 def prices_view(tariff: Tariff, start: float, end: float) -> PricesView:

@@ -228,6 +228,8 @@ class Dispatcher:
 
     def _note_objections(self, objections: Mapping[str, str], until: float) -> bool:
         now, news = self._hmi.now, False
+        if objections != self._hmi.live.objections:
+            self._hmi.publish("scan", objections=dict(objections))
         for link in self._hmi.actuators:
             trouble = f"the guard overrules the command to {link}: {objections[link]}" if link in objections else None
             brief = until - now <= _QUIET_WAIT

@@ -20,7 +20,7 @@ from domain.errors import InputError
 from domain.forecast import DemandForecast
 from domain.limits import Hold, Limits
 from domain.plan import Plan
-from domain.problem import Effort
+from domain.problem import Effort, Problem
 from domain.series import Steps
 from domain.site import Site
 from domain.site.control import Mode
@@ -103,6 +103,13 @@ class OperatorInterface:
             tariff = tariff.with_upload(upload)
         return tariff
 
+    def holds_with(self, order: HoldOrder) -> tuple[HoldOrder, ...]:
+        """The overrides and maintenance that would be in force after this one."""
+        kept = [old for old in self.orders.holds if old.hold.end > self.now]
+        kept = [old for old in kept if not (old.kind == order.kind == "override" and old.hold.link == order.hold.link)]
+        # Maintenance comes last, so that no override can start a pump that people are working on.
+        return tuple(sorted([*kept, order], key=lambda each: each.kind == "maintenance"))
+
     def is_pump(self, link: str) -> bool:
         return self.network is None or self.network.kind_of(link) == LinkKind.PUMP
 
@@ -145,17 +152,25 @@ class OperatorInterface:
 
     def override(self, link: str, setting: Setting, until: float) -> HoldOrder:
         """Hold an actuator at `setting`, in SI, from now on. It replaces an earlier override of the same link."""
+        return self._hold(self.draft_override(link, setting, until))
+
+    def draft_override(self, link: str, setting: Setting, until: float) -> HoldOrder:
+        """Check an override, and order nothing."""
         actuator = self._actuator(link)
         numeric = not isinstance(setting, str) and actuator.kind != "on-off"
         if setting not in (OPEN, CLOSED) and not (numeric and actuator.low <= float(setting) <= actuator.high):
             span = "" if actuator.kind == "on-off" else f", or a number from {actuator.low:g} to {actuator.high:g}"
             raise InputError(f'{link} takes "open" or "closed"{span}')
-        return self._hold("override", Hold(link, setting, self.now, until))
+        return self._draft("override", Hold(link, setting, self.now, until))
 
     def maintain(self, link: str, start: float | None, end: float) -> HoldOrder:
         """Take an actuator out of service, closed, from `start` or from now."""
+        return self._hold(self.draft_maintenance(link, start, end))
+
+    def draft_maintenance(self, link: str, start: float | None, end: float) -> HoldOrder:
+        """Check a maintenance window, and order nothing."""
         self._actuator(link)
-        return self._hold("maintenance", Hold(link, CLOSED, self.now if start is None else start, end))
+        return self._draft("maintenance", Hold(link, CLOSED, self.now if start is None else start, end))
 
     def release(self, hold_id: str) -> HoldOrder:
         """Cancel an override or a maintenance window. Raises `LookupError` if there is none with this id."""
@@ -202,8 +217,6 @@ class OperatorInterface:
         """Plan `live.problem` again with these changes, in a process of its own. Control is not touched."""
         if (problem := self.live.problem) is None:
             raise Refused("there is no plan yet to compare with")
-        if self._trying.locked():
-            raise Refused("another what-if plan is being made")
         if not 0 < demand_factor < math.inf:
             raise InputError("the demand factor must be above 0")
         if demand_factor != 1 and self.network is None:
@@ -223,6 +236,12 @@ class OperatorInterface:
             effort=Effort(),
             readings=(),
         )
+        return await self.plan_aside(problem)
+
+    async def plan_aside(self, problem: Problem) -> Plan:
+        """Solve a problem in the what-if process, which takes one at a time."""
+        if self._trying.locked():
+            raise Refused("another what-if plan is being made")
         async with self._trying:
             try:
                 return await self._what_if.call(_WHAT_IF_DEADLINE, SolverWorker.plan, problem)
@@ -278,14 +297,13 @@ class OperatorInterface:
             raise InputError(f"{link} is not one of the actuators")
         return self.actuators[link]
 
-    def _hold(self, kind: Literal["override", "maintenance"], hold: Hold) -> HoldOrder:
+    def _draft(self, kind: Literal["override", "maintenance"], hold: Hold) -> HoldOrder:
         if not math.isfinite(hold.end - hold.start) or hold.end <= max(hold.start, self.now):
             raise InputError(f"the {kind} must end in the future, and after it starts")
-        order = HoldOrder(uuid4().hex[:12], kind, hold)
-        kept = [old for old in self.orders.holds if old.hold.end > self.now]
-        kept = [old for old in kept if not (old.kind == kind == "override" and old.hold.link == hold.link)]
-        # Maintenance comes last, so that no override can start a pump that people are working on.
-        self._order(holds=tuple(sorted([*kept, order], key=lambda each: each.kind == "maintenance")))
+        return HoldOrder(uuid4().hex[:12], kind, hold)
+
+    def _hold(self, order: HoldOrder) -> HoldOrder:
+        self._order(holds=self.holds_with(order))
         return order
 
     def _proposal(self, plan_id: str) -> IssuedPlan:

@@ -119,6 +119,7 @@ class LiveStatus:
     readings: tuple[Reading, ...] = ()  # of the last scan, checked: a rejected one has its `fault`
     settings: Mapping[str, Setting] = field(default_factory=dict)  # what each actuator is doing
     commanded: Mapping[str, Setting] = field(default_factory=dict)  # and what the service asks of it
+    objections: Mapping[str, str] = field(default_factory=dict)  # why the guard overrules a command, by link
     faults: tuple[Hold, ...] = ()  # actuators out of the plan: in local, unavailable or not answering
     price_feed: PriceFeedStatus | None = None
 

@@ -5,7 +5,9 @@ import pytest
 
 from domain.actuator import Actuator, Setpoint
 from domain.clock import HOUR
+from domain.tariff import RepeatingPrices
 from service.api.views.operation import plan_view
+from service.api.views.running import running_pumps
 from tests.service.api.harness import NOW, night_plan, open_hmi, run_a_cycle
 
 
@@ -53,3 +55,41 @@ def test_a_setting_is_given_in_an_operators_units(hmi):
         "Pump 10 starts 05:00 at 30 L/s to fill Tank 1",
         "Pump 10 goes to 10 L/s at 07:00 as the price rises",
     ]
+
+
+def test_a_price_that_falls_is_never_said_to_rise(hmi):
+    """At 09:00 it falls, but stays over the mean. The run begins in the peak, or in the cheap hours before it."""
+    hmi.upload_prices(RepeatingPrices(HOUR * np.array([0.0, 8, 9, 10]), np.array([0.1, 3, 2, 0.1])))
+    early, _ = reasons(hmi, (0, "closed", 3), (5, "open", 2), (7, "closed", 4), (23, "closed", 3))
+    late, _ = reasons(hmi, (0, "closed", 3), (8.9, "open", 2), (22, "closed", 4), (23, "closed", 3))
+    assert early == "Pump 10 starts 05:00 to fill Tank 1 before the price rises at 08:00"
+    assert late == "Pump 10 starts 08:54 to fill Tank 1"
+
+
+def test_a_pump_that_comes_back_from_maintenance_says_so(hmi):
+    hmi.maintain("10", None, NOW + 5 * HOUR)
+    assert reasons(hmi, (0, "closed", 3), (5, "open", 2), (6, "open", 3)) == [
+        "Pump 10 starts 05:00 as maintenance ends"
+    ]
+
+
+def test_a_dear_run_names_the_limit_that_it_is_for(hmi):
+    first, _ = reasons(hmi, (0, "closed", 4), (10, "open", 2), (12, "closed", 3), (20, "closed", 0.6))
+    assert first == "Pump 10 starts 10:00 because Tank 1 comes down to its lower limit of 0.6 m at 20:00"
+
+
+def test_a_running_pump_is_explained_by_whoever_commands_it(hmi):
+    def why(**live):
+        hmi.publish("scan", **live)
+        (pump,) = running_pumps(hmi)
+        return pump.reason
+
+    assert running_pumps(hmi) == []
+    assert why(time=NOW + 3 * HOUR, settings={"10": "open"}) == "Its PLC runs it"
+    planned = why(supervised=frozenset({"10"}), commanded={"10": "open"})
+    assert planned == "The plan runs it until 07:00 to fill Tank 1 before the price rises at 07:00"
+    assert why(time=NOW + 8 * HOUR) is None
+    assert why(objections={"10": "tank 1 is low"}) == "The guard keeps it running: tank 1 is low"
+    assert "told to stop" in why(objections={}, commanded={"10": "closed"})
+    hmi.override("10", "open", NOW + 9 * HOUR)
+    assert why(commanded={"10": "open"}) == "An override keeps it running until 09:00"
