@@ -24,6 +24,16 @@ class PumpFailure:
 
 
 @dataclass(frozen=True)
+class PumpDamage:
+    """The pump loses this `share` of its head and of its efficiency, at once."""
+
+    pump: str
+    share: float
+    start: float
+    end: float = inf
+
+
+@dataclass(frozen=True)
 class Burst:
     """A leak of `flow` m3/s at the pressure that the junction starts the run with. It grows with pressure."""
 
@@ -43,7 +53,7 @@ class FireFlow:
     end: float = inf
 
 
-Incident = PumpFailure | Burst | FireFlow
+Incident = PumpFailure | PumpDamage | Burst | FireFlow
 
 
 @dataclass(frozen=True)
@@ -73,9 +83,11 @@ class Disturbances:
         for incident in self.incidents:
             if not 0 <= incident.start < incident.end:
                 raise InputError("an incident must begin during the run, and last for some time")
-            if isinstance(incident, PumpFailure):
+            if isinstance(incident, PumpFailure | PumpDamage):
                 if incident.pump not in network.link_index or network.kind_of(incident.pump) != LinkKind.PUMP:
                     raise InputError(f'{network.name} has no pump "{incident.pump}" to fail')
+                if isinstance(incident, PumpDamage) and not 0 < incident.share < 1:
+                    raise InputError(f'the damage to pump "{incident.pump}" must be above 0 and under 100%')
                 continue
             node = network.node_index.get(incident.node)
             if node is None or network.node_kinds[node] != NodeKind.JUNCTION:

@@ -8,7 +8,7 @@ import numpy as np
 from domain.actuator import Actuator, Setting
 from domain.arrays import Floats
 from hydraulics import toolkit as en
-from hydraulics.disturbances import Burst, Disturbances, FireFlow, Incident, lognormal_factors
+from hydraulics.disturbances import Burst, Disturbances, FireFlow, Incident, PumpDamage, lognormal_factors
 from hydraulics.equipment import Pump
 from hydraulics.model import Model
 from hydraulics.network import LinkKind, Network
@@ -40,10 +40,11 @@ class DisturbedModel(Model):
         for node in fires:
             en.adddemand(self._p, self._number(node), 0.0, _FLAT_PATTERN, "fire")
         self._fires = fires
+        self._undamaged: dict[str, float] = {}  # the share of its head that each damaged pump has left
         en.openH(self._p)
 
     def apply_incidents(self, incidents: Iterable[Incident], usual_pressures: Floats) -> None:
-        """Apply these bursts and fire flows, and no others, from the next `begin` on.
+        """Apply these bursts, fire flows and damage to pumps, and no others, from the next `begin` on.
 
         Parameters
         ----------
@@ -54,8 +55,11 @@ class DisturbedModel(Model):
         """
         network, p = self.network, self._p
         emitters, draws = dict(self._emitters), dict.fromkeys(self._fires, 0.0)
+        undamaged = dict.fromkeys(self._undamaged, 1.0)
         for incident in incidents:
-            if isinstance(incident, FireFlow):
+            if isinstance(incident, PumpDamage):
+                undamaged[incident.pump] = undamaged.get(incident.pump, 1.0) * (1 - incident.share)
+            elif isinstance(incident, FireFlow):
                 draws[incident.node] += incident.flow / network.units.flow / en.getoption(p, en.DEMANDMULT)
             elif isinstance(incident, Burst):
                 pressure = max(usual_pressures[network.node_index[incident.node]], _LEAST_BURST_PRESSURE)
@@ -64,6 +68,8 @@ class DisturbedModel(Model):
             en.setnodevalue(p, self._number(node), en.EMITTER, float(coefficient))
         for node, draw in draws.items():
             en.setbasedemand(p, self._number(node), en.getnumdemands(p, self._number(node)), draw)
+        if undamaged != self._undamaged:
+            self._damage(undamaged)
 
     def file_settings(self, links: Iterable[str]) -> dict[str, Setting]:
         """These links' settings as `restore` takes them, whatever the actuator."""
@@ -100,7 +106,16 @@ class DisturbedModel(Model):
         flows = pump.efficiency_flows / units.flow if len(pump.efficiency_flows) else np.ones(1)
         en.setlinkvalue(p, link, en.PUMP_ECURVE, self._add_curve(f"~efficiency{link}", flows, 100 * pump.efficiencies))
 
+    def _damage(self, undamaged: dict[str, float]) -> None:
+        en.closeH(self._p)
+        for pump in self.network.pumps:
+            if (share := undamaged.get(pump.id, 1.0)) != (before := self._undamaged.get(pump.id, 1.0)):
+                self._wear(_worn(pump, share), share / before)
+        self._undamaged = undamaged
+        en.openH(self._p)
+
     def _add_curve(self, name: str, xs: Floats, ys: Floats) -> int:
+        name += f"~{en.getcount(self._p, en.CURVECOUNT)}"  # a pump may be given new curves more than once
         en.addcurve(self._p, name)
         curve = en.getcurveindex(self._p, name)
         for point, (x, y) in enumerate(zip(xs.tolist(), ys.tolist(), strict=True)):

@@ -66,6 +66,7 @@ def scenario(given: Mapping[str, Any], files: "InputFiles") -> "Scenario":
         _incidents(given["pump_failure"], has_flow=False),
         _incidents(given["burst"], has_flow=True),
         _incidents(given["fire_flow"], has_flow=True),
+        _incidents(given["pump_damage"], has_flow=True),
     )
     shares = {name: number(name, given[name]) for name in _SHARES}
     disturbances = Disturbances(seed=seed, incidents=incidents, **shares)

@@ -72,6 +72,7 @@ def simulate(
     roughness_error: float = 0.0,
     pump_wear: float = 0.0,
     pump_failure: EventById | None = None,
+    pump_damage: EventById | None = None,
     burst: EventById | None = None,
     fire_flow: EventById | None = None,
     telemetry: TimeSpan | None = None,
@@ -106,6 +107,9 @@ def simulate(
         The share of head and of efficiency that each pump has lost.
     pump_failure : dict
         By pump, the hour of the run at which it fails, or ``(from, to)``.
+    pump_damage : dict
+        By pump, the percentage of head and of efficiency that it loses at once, or ``(percent, from)`` or
+        ``(percent, from, to)`` with hours of the run.
     burst, fire_flow : dict
         By node, a flow in L/s, or ``(flow, from)`` or ``(flow, from, to)`` with hours of the run. A burst grows with
         pressure, and a fire flow is drawn at any pressure.
@@ -186,6 +190,7 @@ def sweep(
     roughness_error: float = 0.0,
     pump_wear: float = 0.0,
     pump_failure: EventById | None = None,
+    pump_damage: EventById | None = None,
     burst: EventById | None = None,
     fire_flow: EventById | None = None,
     telemetry: TimeSpan | None = None,

@@ -22,6 +22,9 @@ def command(
     roughness_error: Annotated[float, option("F", "Of each pipe's roughness coefficient.")] = 0.0,
     pump_wear: Annotated[float, option("F", "The share of head and of efficiency that each pump has lost.")] = 0.0,
     pump_failure: Annotated[list[str] | None, option("PUMP@FROM[:TO]", "It fails at this hour of the run.")] = None,
+    pump_damage: Annotated[
+        list[str] | None, option("PUMP=PERCENT[@FROM[:TO]]", "It loses head and efficiency.")
+    ] = None,
     burst: Annotated[list[str] | None, option("NODE=L/s@FROM[:TO]", "A leak that grows with pressure.")] = None,
     fire_flow: Annotated[list[str] | None, option("NODE=L/s@FROM[:TO]", "A draw at any pressure.")] = None,
     telemetry: ReportInterval = None,
@@ -51,6 +54,7 @@ def command(
         "roughness_error": roughness_error,
         "pump_wear": pump_wear,
         "pump_failure": pump_failure,
+        "pump_damage": pump_damage,
         "burst": burst,
         "fire_flow": fire_flow,
         "telemetry": telemetry,

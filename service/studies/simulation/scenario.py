@@ -10,9 +10,10 @@ from adapters.plant.outstations import Telemetry
 from domain.clock import HOUR
 from domain.errors import InputError
 from domain.units import unit_size
-from hydraulics.disturbances import Burst, Disturbances, FireFlow, Incident, PumpFailure
+from hydraulics.disturbances import Burst, Disturbances, FireFlow, Incident, PumpDamage, PumpFailure
 from service.studies.options import StudyOptions
 
+_LITRE_A_SECOND = unit_size("flow", "L/s")
 _INCIDENT = re.compile(r"(?P<id>.+?)(?:=(?P<flow>[^=@]+))?(?:@(?P<start>[^:@]+)(?::(?P<end>[^:@]+))?)?")
 
 
@@ -28,22 +29,29 @@ class Scenario:
     plant: Path | None = None  # the network as it really is, of which the loop knows nothing
 
 
-def parse_incidents(failures: Sequence[str], bursts: Sequence[str], fires: Sequence[str]) -> tuple[Incident, ...]:
-    """From PUMP[@FROM[:TO]] and NODE=L/s[@FROM[:TO]], with times in hours of the run."""
+def parse_incidents(
+    failures: Sequence[str], bursts: Sequence[str], fires: Sequence[str], damages: Sequence[str] = ()
+) -> tuple[Incident, ...]:
+    """From PUMP[@FROM[:TO]], NODE=L/s[@FROM[:TO]] and PUMP=PERCENT[@FROM[:TO]], with times in hours of the run."""
     incidents: list[Incident] = []
     for text in failures:
         pump, _, start, end = _parts("--pump-failure", text, "PUMP@FROM:TO, such as 10@30:36", has_flow=False)
         incidents.append(PumpFailure(pump, start, end))
     for flag, texts, kind in (("--burst", bursts, Burst), ("--fire-flow", fires, FireFlow)):
         incidents += [kind(*_parts(flag, text, "NODE=L/s@FROM:TO, such as 15=40@30:36", True)) for text in texts]
+    for text in damages:
+        form = "PUMP=PERCENT@FROM:TO, such as 10=15@30"
+        incidents.append(PumpDamage(*_parts("--pump-damage", text, form, True, unit=0.01)))
     return tuple(incidents)
 
 
-def _parts(flag: str, text: str, form: str, has_flow: bool) -> tuple[str, float, float, float]:
+def _parts(
+    flag: str, text: str, form: str, has_flow: bool, unit: float = _LITRE_A_SECOND
+) -> tuple[str, float, float, float]:
     try:
         if not (match := _INCIDENT.fullmatch(text)) or bool(match["flow"]) != has_flow:
             raise ValueError
-        flow = float(match["flow"] or 0) * unit_size("flow", "L/s")
+        flow = float(match["flow"] or 0) * unit
         return match["id"], flow, float(match["start"] or 0) * HOUR, float(match["end"] or math.inf) * HOUR
     except ValueError:
         raise InputError(f'{flag}: cannot read "{text}": write {form}, with times in hours of the run') from None
