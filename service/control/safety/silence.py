@@ -5,6 +5,7 @@ from math import inf
 
 from domain.readings import PENDING, Reading
 from estimation.readings.checks import UNCONFIRMED
+from estimation.readings.report_timing import InferredReading
 from service.control.monitoring.scada_monitor import ScadaMonitor
 from service.control.operators.interface import OperatorInterface
 from service.control.plant.stations import PlcStation
@@ -40,8 +41,9 @@ class SilenceDetector:
         return silent
 
     def is_heard(self, name: str, since: float) -> bool:
-        usable = [reading.time for reading in self._readings(name) if not reading.fault]
-        return self._dead_tags(name) is None and max(usable, default=inf) > since
+        readings = self._readings(name)
+        has_reported = not readings or any(reading.time > since and not reading.fault for reading in readings)
+        return has_reported and self._dead_tags(name) is None
 
     def _readings(self, name: str) -> list[Reading]:
         readings = self._hmi.live.readings
@@ -59,9 +61,13 @@ class SilenceDetector:
         station, actuators, now = self._stations[name], self._monitor.actuators, self._hmi.now
         if trouble := self.failed_heartbeats.get(station.heartbeat):
             return trouble
-        latest = max((reading.time for reading in self._readings(name) if not reading.fault), default=inf)
+        latest = max(map(_latest_possible_time, self._readings(name)), default=inf)
         for link in station.links:
             sent, patience = actuators.log.sent.get(link), _MISSED_REPORTS * actuators.report_lag(link)
             if sent and latest < sent.switched < now - max(patience, _LEAST_WAIT):
                 return f"{name} has not reported for {(now - latest) / 60:.0f} min"
         return None
+
+
+def _latest_possible_time(reading: Reading) -> float:
+    return max(reading.time, reading.until) if isinstance(reading, InferredReading) else reading.time

@@ -159,6 +159,16 @@ async def test_a_dead_station_runs_on_its_own_rules_and_the_rest_stay_in_control
     assert works.plc.supervised == {"Main", "Boost"}
 
 
+async def test_a_dead_station_whose_only_sensor_goes_stale_stays_silent(town):
+    works = town(telemetry=Telemetry(interval=300))
+    await works.hours(1)
+    works.outstations.cut_off(frozenset({"Main"}))
+    await works.hours(7)
+    works.outstations.cut_off(frozenset())
+    await works.hours(2)
+    assert [event.clears for event in works.said("hand-back")] == [False, True] and not works.said("actuator-fault")
+
+
 async def test_a_tanks_last_pump_is_never_held_out(town):
     works = town(lambda text: text.replace('heartbeat = "ns=2;s=Hill', "#"), tower=1.5)
     poll = works.poll
