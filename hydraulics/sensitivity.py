@@ -60,6 +60,7 @@ class Jacobian:
         settings: Mapping[str, Setting] | None = None,
         columns: Sequence[str] = (),
         factors: Floats | None = None,
+        head_gains: Floats | None = None,
     ) -> Sensitivity:
         """Differentiate the steady state implicitly, by solving the linearised mass balances for the heads.
 
@@ -75,6 +76,8 @@ class Jacobian:
             The actuators to differentiate by.
         factors : ndarray, shape (zones,), optional
             The snapshot's demand factors. Zones get columns only where these are given.
+        head_gains : ndarray, shape (links, n), optional
+            For n last columns: the metres that each link gains at its present flow, as by a new curve or roughness.
 
         Returns
         -------
@@ -86,6 +89,7 @@ class Jacobian:
         tanks = len(network.tanks)
         column_of = {network.link_index[link]: tanks + k for k, link in enumerate(columns)}
         width = tanks + len(columns) + (0 if factors is None else len(factors))
+        first_gain, width = width, width + (0 if head_gains is None else head_gains.shape[1])
         linearised = _LinearisedLinks(self, snapshot, settings or {})
         leak_slopes = gradients.leak_slopes(network, snapshot) if network.leaks else np.zeros(len(snapshot.heads))
         outflow_slopes = leak_slopes + gradients.demand_slopes(network, snapshot)
@@ -109,7 +113,9 @@ class Jacobian:
             served = np.flatnonzero(network.customers)
             zones = network.zones.of_node[served]
             delivered = np.maximum(snapshot.outflows - snapshot.leakage, 0)[served]
-            demand_changes[served, width - len(factors) + zones] = delivered / np.maximum(factors[zones], 1e-6)
+            demand_changes[served, first_gain - len(factors) + zones] = delivered / np.maximum(factors[zones], 1e-6)
+        if head_gains is not None:
+            forced_flows[:, first_gain:width] = linearised.conductances[:, None] * head_gains
 
         free = network.node_kinds == NodeKind.JUNCTION
         free[fixed_heads] = False
