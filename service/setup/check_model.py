@@ -62,6 +62,7 @@ def model_findings(site: Site, network: Network, today: Replay) -> Iterator[Find
         today.highest_pressures > high + PRESSURE_TOLERANCE
     )
     far_off = outside.sum() > _MANY_CUSTOMERS * network.customers.sum()
+    yield from _negative_limits(site, network)
     seen = set()
     for violation in find_violations(network, problem, (), today):
         kind, said = violation.kind, f"under the network file's own controls, {violation.message}"
@@ -73,10 +74,22 @@ def model_findings(site: Site, network: Network, today: Replay) -> Iterator[Find
             yield Finding(("limits", _LIMIT_KEYS[kind]), f"{said}: plans must do better, or ease the limit", "warning")
         elif kind not in seen:
             fix = "ease the limit, or give such nodes their own"
+            if kind == "low-pressure" and violation.value < 0:
+                fix = "no water reaches a customer under zero, so check the model's elevations and demands"
             yield Finding(("limits", _LIMIT_KEYS[kind]), f"{said}: {fix}", "problem" if far_off else "warning")
         seen.add(kind)
     if reason := why_unusable(network, today):
         yield Finding(("network",), f"{reason}, so no saving can be measured: add today's controls to it", "warning")
+
+
+def _negative_limits(site: Site, network: Network) -> Iterator[Finding]:
+    """A node that is no customer, such as a pump's suction, may have a limit under zero."""
+    general, own = site.limits.min_pressure_m, site.limits.min_pressure_at_m
+    if general < 0:
+        yield Finding(("limits", "min_pressure_m"), f"{general:g} m lets customers go without water: make it 0 or more")
+    if nodes := [node for node, limit in own.items() if limit < 0 and network.customers[network.node_index[node]]]:
+        message = f"a limit under zero lets customers go without water: remove it for {listed(nodes)}"
+        yield Finding(("limits", "min_pressure_at_m"), message)
 
 
 def coverage_findings(site: Site, network: Network) -> Iterator[Finding]:

@@ -59,7 +59,7 @@ class Outcome:
     @property
     def warnings(self) -> list[str]:
         """Why the result may say less than it seems to."""
-        return [*negative_limits(self.limits), *self.baseline_warnings]
+        return [*negative_limits(self.network, self.limits), *self.baseline_warnings]
 
     @cached_property
     def storage(self) -> dict[str, StorageUse]:

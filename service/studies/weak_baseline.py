@@ -24,9 +24,10 @@ def baseline_warnings(network: Network, today: Replay, ends_as_today: bool) -> l
     return [f"The baseline is weak: {words}." for words in found]
 
 
-def negative_limits(limits: Limits) -> list[str]:
-    """A sentence, if a pressure limit is under zero."""
-    lowest = min([limits.min_pressure, *(limit for limit in limits.min_pressure_at.values() if limit > -inf)])
+def negative_limits(network: Network, limits: Limits) -> list[str]:
+    """A sentence, if a customer's pressure limit is under zero."""
+    own = (limit for node, limit in limits.min_pressure_at.items() if network.customers[network.node_index[node]])
+    lowest = min([limits.min_pressure, *(limit for limit in own if limit > -inf)])
     return [f"A pressure limit of {lowest:g} m lets customers go without water."] if lowest < 0 else []
 
 

@@ -8,8 +8,9 @@ import { button, flag } from "./parts.js";
 const TOAST_MS = 5000;
 let toastTimer;
 
-/** `act` gets the form's data, and returns what to tell the operator once it is done. */
-export function confirm({ title, content, verb, act }) {
+/** `act` gets the form's data, and returns what to tell the operator once it is done.
+ * `consequence`, from the module of that name, follows the form as it is filled in. */
+export function confirm({ title, content, consequence, verb, act }) {
   const failure = h("p.failure", { role: "alert" });
   const go = h("button.primary", verb);
   const cancel = button("Cancel", () => dialog.close());
@@ -18,6 +19,7 @@ export function confirm({ title, content, verb, act }) {
     { onsubmit },
     h("h2", { id: "dialog-title" }, title),
     content,
+    consequence?.element,
     failure,
     h("footer", cancel, go),
   );
@@ -40,6 +42,10 @@ export function confirm({ title, content, verb, act }) {
   dialog.addEventListener("close", () => dialog.remove());
   document.body.append(dialog);
   dialog.showModal();
+  if (consequence) {
+    form.addEventListener("input", () => consequence.onChange(new FormData(form)));
+    consequence.onChange(new FormData(form));
+  }
 }
 
 export function explain(error) {

@@ -1,6 +1,7 @@
 // What an operator can order, each through its own confirmation.
 
 import { request } from "./api.js";
+import { consequence, limitLines } from "./consequence.js";
 import { confirm } from "./dialog.js";
 import { h } from "./dom.js";
 import {
@@ -10,6 +11,7 @@ import {
   figure,
   HOUR,
   isoTime,
+  localSeconds,
   seconds,
   settingWords,
   span,
@@ -58,11 +60,16 @@ export function changeMode() {
 
 export function approve(plan) {
   const more = plan.actions.length - ACTIONS_SHOWN;
+  const until = Math.min(live.now + live.site.approval_seconds, seconds(plan.end));
   confirm({
     title: `Approve the plan from ${when(seconds(plan.start), live.now)}?`,
     content: [
-      h("p", `Watermaster will carry it out until the approval expires. It costs ${planCost(plan)}.`),
-      plan.violations.map((violation) => h("p", flag("warning", violation.message))),
+      limitLines(plan),
+      h("p", `It costs ${planCost(plan)}.`),
+      h(
+        "p",
+        `The approval expires at ${when(until, live.now)}, in ${span(until - live.now)}. The PLC then takes control, unless another plan is approved.`,
+      ),
       h(
         "ul",
         plan.actions.slice(0, ACTIONS_SHOWN).map((action) => h("li", action.reason)),
@@ -99,6 +106,19 @@ export function override(actuator) {
   const oninput = ({ target }) => (target.form.elements.setting.value = "number");
   const number =
     unit && h("input", { type: "number", name: "number", min, max, step: "any", "aria-label": kind, oninput });
+  const order = (form) => {
+    const typed = form.get("number") === "" ? null : Math.min(Math.max(form.get("number") / scale, low), high);
+    const setting = form.get("setting") === "number" ? typed : form.get("setting");
+    const until = form.get("hours") ? isoTime(live.now + form.get("hours") * HOUR) : form.get("until");
+    return { link, setting, until };
+  };
+  const draft = (form) => {
+    const [body, hours] = [order(form), form.get("hours")];
+    const end = hours ? live.now + hours * HOUR : fieldSeconds(body.until);
+    if (!(end > live.now)) return "Choose a time in the future.";
+    const expiry = `The override expires at ${when(end, live.now)}, in ${span(end - live.now)}.`;
+    return body.setting === null ? `${expiry} Choose a setting to see its cost and its limits.` : { body, expiry };
+  };
   confirm({
     title: `Override ${name}`,
     content: [
@@ -121,18 +141,23 @@ export function override(actuator) {
       ),
       h("div.set-time", timeField("Until", "until", live.now + 2 * HOUR)),
     ],
+    consequence: consequence("overrides/preview", draft),
     verb: "Override",
-    act: (form) => {
-      const typed = form.get("number") === "" ? null : Math.min(Math.max(form.get("number") / scale, low), high);
-      const setting = form.get("setting") === "number" ? typed : form.get("setting");
-      const until = form.get("hours") ? isoTime(live.now + form.get("hours") * HOUR) : form.get("until");
-      return send("POST", "overrides", { link, setting, until }, `${name} is overridden.`);
-    },
+    act: (form) => send("POST", "overrides", order(form), `${name} is overridden.`),
   });
 }
 
 export function maintain(actuator) {
   const name = actuatorName(actuator);
+  const order = (form) => ({ link: actuator.link, ...Object.fromEntries(form) });
+  const draft = (form) => {
+    const [start, end] = ["start", "end"].map((key) => fieldSeconds(form.get(key)));
+    if (!(end > Math.max(start, live.now))) return "Choose an end that is in the future, and after the start.";
+    const expiry = `The maintenance expires at ${when(end, live.now)}, and plans may then operate it again.`;
+    return start < live.now + live.site.horizon_seconds
+      ? { body: order(form), expiry }
+      : `${expiry} It starts beyond the plan, so its cost and limits are not known yet: try it under What-if.`;
+  };
   confirm({
     title: `Schedule maintenance of ${name}`,
     content: [
@@ -143,14 +168,9 @@ export function maintain(actuator) {
       timeField("From", "start", live.now),
       timeField("Until", "end", live.now + 4 * HOUR),
     ],
+    consequence: consequence("maintenance/preview", draft),
     verb: "Schedule maintenance",
-    act: (form) =>
-      send(
-        "POST",
-        "maintenance",
-        { link: actuator.link, ...Object.fromEntries(form) },
-        `Maintenance of ${name} is scheduled.`,
-      ),
+    act: (form) => send("POST", "maintenance", order(form), `Maintenance of ${name} is scheduled.`),
   });
 }
 
@@ -238,6 +258,14 @@ export function planCost(plan) {
 async function send(method, path, body, done) {
   await request(method, path, { body });
   return done;
+}
+
+/** The instant that a time field shows, on the site's clocks. NaN while it is not filled in. */
+function fieldSeconds(text) {
+  const local = Date.parse(`${text}Z`) / 1000;
+  if (Number.isNaN(local)) return NaN;
+  const guess = local - (localSeconds(local) - local);
+  return local - (localSeconds(guess) - guess);
 }
 
 function timeField(label, name, time) {

@@ -4,6 +4,7 @@ import { h } from "./dom.js";
 
 // Each abnormal state has a shape as well as a colour, and comes with words.
 const SHAPES = { alarm: "▲", warning: "◆", manual: "■" };
+const NARROW_COLUMNS = 4; // a name and its numbers fit a phone; any other table is shown there as cards
 
 export function flag(severity, words) {
   return h(`span.flag.${severity}`, h("span", { "aria-hidden": "true" }, SHAPES[severity]), words);
@@ -20,14 +21,17 @@ export function note(...words) {
 /** A heading that starts with "#" is over numbers, and its column is set to the right. */
 export function table(headings, rows, whenEmpty) {
   if (!rows.length) return note(whenEmpty);
-  const cell = (tag, content, k) => h(tag, { class: headings[k].startsWith("#") && "number" }, content);
+  const label = (k) => headings[k].replace(/^#/, "");
+  const cell = (tag, content, k) =>
+    h(tag, { class: headings[k].startsWith("#") && "number", "data-label": label(k) || null }, content);
+  const narrow = headings.length <= NARROW_COLUMNS && headings.slice(1).every((each) => /^(#|$)/.test(each));
   return h(
-    "table",
+    narrow ? "table" : "table.cards",
     h(
       "thead",
       h(
         "tr",
-        headings.map((heading, k) => cell(heading ? "th" : "td", heading.replace(/^#/, ""), k)),
+        headings.map((heading, k) => cell(heading ? "th" : "td", label(k), k)),
       ),
     ),
     h(

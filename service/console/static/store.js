@@ -29,6 +29,7 @@ const SOURCES = {
   limits: { after: ["orders"], load: () => get("limits") },
   plan: { after: ["cycle", "orders"], load: () => get("plan") },
   proposal: { after: ["cycle", "orders"], load: () => get("plan/proposal") },
+  running: { after: ["cycle", "orders", "switch", "event"], load: () => get("running") },
   prices: { after: ["cycle", "orders"], load: loadPrices },
   demand: { after: ["cycle"], load: () => get("demand") },
   past: { after: ["cycle"], load: () => loadPast(live.site, live.now) },

@@ -1,6 +1,7 @@
 // Each station, pump and valve, with what holds it, and the limits and prices that plans are made under.
 
 import { get } from "../api.js";
+import { waivedLines } from "../consequence.js";
 import { fill, h } from "../dom.js";
 import { actuatorName, capital, counted, seconds, settingWords, span, UNKNOWN, when } from "../format.js";
 import { HOLD_NAMES, holdFlag, holdSeverity, isAt, isSupervised } from "../present.js";
@@ -50,7 +51,7 @@ export function equipmentView(redraw) {
   }
 
   const own = { ...writes.own, priceFeed: { after: ["cycle", "orders"], load: () => get("prices/feed") } };
-  return { element, needs: ["plan", "limits", "prices"], own, draw };
+  return { element, needs: ["plan", "running", "limits", "prices"], own, draw };
 }
 
 function outcomeWords(outcome, detail) {
@@ -77,11 +78,15 @@ function actuatorRow(actuator) {
   const supervised = isSupervised(actuator.link);
   const { setting, commanded, delay } = live.state.actuators.find((each) => each.link === actuator.link) ?? {};
   const next = live.plan?.actions.find((action) => action.link === actuator.link && seconds(action.time) > live.now);
+  const why = live.running?.find((pump) => pump.link === actuator.link)?.reason;
   const [doing, asked] = [setting, supervised ? commanded : null].map((each) => settingWords(actuator, each));
   const differs = asked !== UNKNOWN && asked !== doing && !isAt(setting, commanded);
   return [
     h("b", name),
-    h("span.state", h("i.lamp", { class: setting && setting !== "closed" && "on" }), doing, holdFlag(actuator.link)),
+    [
+      h("span.state", h("i.lamp", { class: setting && setting !== "closed" && "on" }), doing, holdFlag(actuator.link)),
+      why && h("small", why),
+    ],
     differs ? flag("warning", asked) : supervised ? asked : "By the PLC",
     delayWords(delay),
     next ? `${settingWords(actuator, next.setting)} from ${when(seconds(next.time), live.now)}` : UNKNOWN,
@@ -130,6 +135,7 @@ function limits() {
   return panel(
     "Limits",
     orderButton("Change…", changeLimits, { "aria-label": "Change the limits" }),
+    waivedLines(live.plan?.waived ?? []),
     facts(LIMITS.map(line)),
   );
 }

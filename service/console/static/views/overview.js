@@ -1,7 +1,8 @@
 // The day behind and the day ahead, and what happens next.
 
+import { waivedLines } from "../consequence.js";
 import { fill, h } from "../dom.js";
-import { amount, capital, counted, DAY, figure, HOUR, percent, seconds, span, when } from "../format.js";
+import { actuatorName, amount, capital, counted, DAY, figure, HOUR, percent, seconds, span, when } from "../format.js";
 import { approve, orderButton, planCost, reject } from "../orders.js";
 import { button, facts, flag, meter, note, panel, searchBox, table } from "../parts.js";
 import { isAt, settingNow } from "../present.js";
@@ -49,8 +50,10 @@ export function overviewView(redraw) {
     const shown = plan ?? proposal;
     // Each has a place of its own, so that focus does not jump when one comes or goes.
     const panels = [
+      shown?.waived.length > 0 && panel("Waived limits", null, waivedLines(shown.waived)),
       proposal && proposalPanel(proposal),
       learning(shown),
+      runningNow(),
       nextActions(shown, chosen, choose),
       shares(shown),
       shown && summary(shown),
@@ -67,7 +70,7 @@ export function overviewView(redraw) {
       h("section.panel", { "aria-label": "Past and plan" }, tools, h("div.scroller", timeline.element)),
       side,
     ),
-    needs: ["plan", "proposal", "prices", "demand", "past"],
+    needs: ["plan", "proposal", "running", "prices", "demand", "past"],
     draw,
   };
 }
@@ -88,6 +91,11 @@ function proposalPanel(plan) {
       orderButton("Reject…", () => reject(plan.id)),
     ),
   );
+}
+
+function runningNow() {
+  const item = ({ link, reason }) => h("li", h("b", actuatorName({ link, pump: true })), reason && h("span", reason));
+  return live.running?.length > 0 && panel("Running now", null, h("ul.actions", live.running.map(item)));
 }
 
 function nextActions(plan, chosen, choose) {
@@ -136,6 +144,10 @@ function summary(plan) {
   const { approval, solve_seconds: solved } = live.status;
   const approved = approval?.plan_id === plan.id;
   const { bill, trace } = plan;
+  const shortfalls = [
+    plan.waived.length > 0 && `${plan.waived.length} waived`,
+    plan.violations.length > 0 && `${plan.violations.length} not kept`,
+  ].filter(Boolean);
   const priced = bill.cost !== 0 || bill.energy_kwh > 0;
   return panel(
     "The plan",
@@ -151,7 +163,7 @@ function summary(plan) {
       priced && ["Peak power", amount(bill.peak_kw, "power")],
       bill.leakage_m3 > 0 && ["Water lost", `${figure(bill.leakage_m3, 0)} m³`],
       trace.lowest_pressure?.length && ["Lowest pressure", amount(Math.min(...trace.lowest_pressure), "pressure")],
-      ["Limits", plan.violations.length ? flag("warning", `${plan.violations.length} not kept`) : "All kept"],
+      ["Limits", shortfalls.length ? flag("warning", shortfalls.join(", ")) : "All kept"],
     ]),
     plan.violations.map((violation) => h("p", flag("warning", capital(violation.message)))),
     [...plan.notes, live.prices?.stand_in]

@@ -1,9 +1,9 @@
 // A plan under other conditions, beside the live one. Nothing here reaches the plant.
 
-import { request } from "../api.js";
+import { limitLines, planAside } from "../consequence.js";
 import { explain } from "../dialog.js";
 import { fill, h } from "../dom.js";
-import { actuatorName, capital, figure, percent, seconds, signed, span, when } from "../format.js";
+import { actuatorName, capital, counted, figure, percent, seconds, signed, span, when } from "../format.js";
 import { changedLimits, limitFields, LIMITS } from "../limit-fields.js";
 import { orderButton } from "../orders.js";
 import { field, flag, note, panel, table } from "../parts.js";
@@ -11,7 +11,6 @@ import { live, mayOperate } from "../store.js";
 import { siteGroups } from "../timeline/lanes.js";
 import { legend, Timeline } from "../timeline/timeline.js";
 
-const PATIENCE_MS = 620_000; // a little over the service's own deadline
 const FIGURES = [
   ["Cost", "", (plan) => plan.bill.cost],
   ["Energy", " kWh", (plan) => plan.bill.energy_kwh, 0],
@@ -50,8 +49,7 @@ export function whatIfView(redraw) {
     [askedAt, failure] = [Date.now(), null];
     redraw();
     try {
-      const response = await request("POST", "what-if", { body: question, signal: AbortSignal.timeout(PATIENCE_MS) });
-      result = { ...(await response.json()), question, livePrices: live.prices, revision: askedAt };
+      result = { ...(await planAside("what-if", question)), question, livePrices: live.prices, revision: askedAt };
     } catch (error) {
       [result, failure] = [null, explain(error)];
     }
@@ -151,14 +149,12 @@ function comparison({ plan, live: reference, extra_cost: extra, question }) {
   return panel(
     "Result",
     h("span.tag", `From ${when(seconds(plan.start), live.now)}`),
-    h("p.lead", lead),
+    h("p.lead", lead, plan.violations.length > 0 && `, with ${counted(plan.violations.length, "limit")} not kept`),
     note(capital(changes(question).join("; ") || "nothing changed"), "."),
     extra === null &&
       reference &&
       note(`The live plan covers other hours: it runs from ${when(seconds(reference.start), live.now)}.`),
-    plan.violations.length
-      ? plan.violations.map(({ message }) => h("p", flag("warning", capital(message))))
-      : h("p", "Every limit is kept."),
+    limitLines(plan),
     table(["", "#Live plan", "#What-if", "#Difference"], FIGURES.map(row).filter(Boolean), ""),
   );
 }
