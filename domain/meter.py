@@ -104,7 +104,7 @@ class MeterTerms:
         rates: tuple[DemandRate | BlockRate, ...] = (*self.demand_rates, *self.block_rates)
         # The interval under way began before `start`, and counts if it began within a rate's hours.
         during = {
-            windows: in_force(windows, start - self.interval, end, timezone, self.holidays)
+            windows: in_force(windows, start - self.interval, end, timezone, tuple(self.holidays))
             for windows in {rate.windows for rate in rates}
         }
         return Meter(

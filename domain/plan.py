@@ -50,11 +50,12 @@ class Bill:
     peak_cost: float = 0.0
     storage_cost: float = 0.0  # the priced difference in stored water, under the `priced` end rule
     demand_cost: float = 0.0  # the meters' demand charges
+    other_load_cost: float = 0.0  # of what else is behind the meters, less what solar power saves and earns
     peaks: tuple[BilledPeak, ...] = ()
 
     @property
     def cost(self) -> float:
-        electricity = self.energy_cost + self.demand_cost
+        electricity = self.energy_cost + self.demand_cost + self.other_load_cost
         return electricity + self.leakage_cost + self.source_cost + self.peak_cost + self.storage_cost
 
 

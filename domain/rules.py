@@ -6,9 +6,7 @@ Each rule has a `name`, by which messages call it and by which `State` keeps wha
 import math
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from domain.series import Steps
+from domain.arrays import Bools, Floats
 from domain.window import Window, in_force
 
 POWER_INTERVAL = 900  # s, over which power is averaged for a cap
@@ -26,11 +24,10 @@ class PowerCap:
     start: float = -math.inf  # with `end`, the instants between which it holds, as for a demand-response event
     end: float = math.inf
 
-    def in_force(self, start: float, end: float, timezone: str) -> Steps:
-        """1 while it holds and 0 otherwise, valid from `start` to `end`."""
-        usual = in_force([self.window], start, end, timezone)
-        times = np.union1d(usual.times, [time for time in (self.start, self.end) if usual.times[0] < time <= end])
-        return Steps(times, usual.at(times) * ((times >= self.start) & (times < self.end)))
+    def covers(self, starts: Floats, timezone: str) -> Bools:
+        """Which of the quarter hours that begin at `starts` it limits. One that an event touches counts whole."""
+        during = in_force((self.window,), float(starts[0]), float(starts[-1]), timezone).at(starts) > 0
+        return during & (starts + POWER_INTERVAL > self.start) & (starts < self.end)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """The hours, days and months in which a rate, a charge or a rule holds."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -42,11 +43,11 @@ class Window:
         return " ".join(filter(None, [*parts, " to ".join(clock) * (self.start != self.end)])) or "at all times"
 
 
+@lru_cache(maxsize=64)  # a search asks the same for each of its trials
 def in_force(
-    windows: Iterable[Window], start: float, end: float, timezone: str, holidays: Collection[int] = ()
+    windows: tuple[Window, ...], start: float, end: float, timezone: str, holidays: tuple[int, ...] = ()
 ) -> Steps:
     """1 while any of the windows holds and 0 otherwise, valid from `start` to `end`."""
-    windows = list(windows)
     step = 60 * np.gcd.reduce([15, *(minute for window in windows for minute in (window.start, window.end))])
     times = np.arange(start // step * step, end + step, step, dtype=float)
     values = np.any([window.holds(times, timezone, holidays) for window in windows], axis=0).astype(float)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from controllers.evaluation.metering import billed_peaks, block_cost, other_load_cost
 from domain.arrays import Floats
 from domain.clock import HOUR
 from domain.plan import Bill, Trace
@@ -51,7 +52,7 @@ def bill(network: Network, replay: Replay, prices: Prices, storage: StoragePrice
     replay : Replay
         The run.
     prices : Prices
-        The tariffs, the prices of water and the demand charge.
+        The tariffs, the prices of water and the meters.
     storage : StoragePrice, optional
         The price of the change in stored water. Without it, that change costs nothing.
 
@@ -64,16 +65,21 @@ def bill(network: Network, replay: Replay, prices: Prices, storage: StoragePrice
     leakage = float(replay.leakage @ replay.durations)
     stored = network.stored(replay.tank_levels[-1]) - network.stored(replay.tank_levels[0])
     peak = float(replay.pump_power.sum(axis=1).max())
+    peaks = tuple(each for meter in prices.meters for each in billed_peaks(network, replay, meter))
+    blocks = sum(block_cost(network, replay, meter) for meter in prices.meters)
     return Bill(
         energy_kwh=float(energy.sum()),
         leakage_m3=leakage,
         stored_m3=stored,
         peak_kw=peak,
-        energy_cost=float((energy * pump_prices(network, prices, replay.times)).sum()),
+        energy_cost=float((energy * pump_prices(network, prices, replay.times)).sum()) + blocks,
         leakage_cost=leakage * prices.lost_water,
         source_cost=float(replay.durations @ np.maximum(replay.source_flows, 0) @ source_prices(network, prices)),
         peak_cost=prices.peak * max(peak - prices.peak_paid_kw, 0.0),
         storage_cost=storage.cost(stored) if storage else 0.0,
+        demand_cost=sum((each.cost for each in peaks), 0.0),
+        other_load_cost=sum((other_load_cost(network, replay, prices, meter) for meter in prices.meters), 0.0),
+        peaks=peaks,
     )
 
 

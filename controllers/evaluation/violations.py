@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from controllers.evaluation.rule_checks import check_rules
 from domain.actuator import Actuator, Setpoint, is_running
 from domain.arrays import Bools, Floats
 from domain.clock import DAY, HOUR
@@ -108,6 +109,8 @@ def find_violations(
             found += checker.travel(actuator, points)
             if network.kind_of(actuator.link) == LinkKind.PUMP:
                 found += checker.starts_and_run_times(actuator, points)
+    rules = check_rules(network, problem, setpoints, replay)
+    found += [check.violation(problem.timezone) for check in rules if not check.kept]
     return (*found, *checker.holds(by_link))
 
 
