@@ -111,6 +111,23 @@ class SensorSection(SensorChecks, _Tag):
         return self
 
 
+class PowerTagSection(_Tag):
+    """A tag that measures power at an electricity meter."""
+
+    @property
+    def unit_size(self) -> float:
+        return unit_size("power", self.unit)
+
+    def to_sensor(self, what: str, meter: str) -> SensorSection:
+        """For reading it. Its element has a space in it, and so is no id of the network's."""
+        return SensorSection(**self.model_dump(), link=f"{what} at {meter}", quantity="power")
+
+    @model_validator(mode="after")
+    def _is_power(self) -> Self:
+        unit_name("power", self.unit)
+        return self
+
+
 class ModeValues(Section):
     """The numbers that a Hand/Off/Auto tag holds. Any other counts as Hand."""
 

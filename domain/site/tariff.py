@@ -11,6 +11,7 @@ from domain.clock import DAY, HOUR
 from domain.meter import BlockRate, DemandRate, MeterTerms
 from domain.site.calendar import WindowSection
 from domain.site.section import Duration, Id, Section, Timezone
+from domain.site.tags import PowerTagSection
 from domain.tariff import Rate
 from domain.window import Window
 
@@ -134,6 +135,18 @@ class MeterSection(EnergySection):
     """What is generated behind this meter."""
     export_price: float = 0.0
     """Paid for each kWh of `solar` that is not used behind the meter."""
+    import_tag: PowerTagSection | None = None
+    """For `serve`: the power that the meter takes from the grid, negative while it exports."""
+    load_tag: PowerTagSection | None = None
+    """For `serve`: the power of whatever else draws behind this meter."""
+    solar_tag: PowerTagSection | None = None
+    """For `serve`: the power that is generated behind this meter."""
+
+    @property
+    def tags(self) -> dict[str, PowerTagSection]:
+        """By what each measures."""
+        given = {"import": self.import_tag, "load": self.load_tag, "solar": self.solar_tag}
+        return {what: tag for what, tag in given.items() if tag}
 
     def to_terms(self, holidays: Collection[int] = ()) -> MeterTerms:
         charges = self.demand_charges
@@ -154,7 +167,7 @@ class MeterSection(EnergySection):
     def _every_key_acts(self) -> Self:
         if self.demand_interval % 60 or DAY % self.demand_interval:
             raise ValueError('`demand_interval` must be whole minutes that divide a day, such as "15 min"')
-        if self.export_price and not self.solar:
+        if self.export_price and not (self.solar or self.solar_tag or self.import_tag):
             raise ValueError("`export_price` is paid for `solar`, and none is named")
         if not self.ratchet_percent and any(charge.earlier_peak_kw for charge in self.demand_charges):
             raise ValueError("`earlier_peak_kw` is for a ratchet: give `ratchet_percent` too")

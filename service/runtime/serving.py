@@ -24,6 +24,7 @@ from service.api.server import ApiServer
 from service.control.loop.assembly import assemble
 from service.control.loop.cycle import ControlLoop
 from service.control.loop.real_time import RealTimeRunner
+from service.control.monitoring.meter_readings import with_meter_tags
 from service.control.operators.price_updates import PriceUpdater
 from service.control.workers.executor import ProcessExecutor, WorkerProcess
 from service.site.installation import Installation, open_installation
@@ -114,7 +115,7 @@ async def open_service(
         workers.append(ProcessExecutor(build, next(waiting, None)))
         return workers[-1]
 
-    scada = ScadaClient(site, installation.actuators, installation.network, store.record_event)
+    scada = ScadaClient(with_meter_tags(site), installation.actuators, installation.network, store.record_event)
     loop = assemble(installation, scada, store, start_worker, today)
     async with AsyncExitStack() as stack:
         stack.push_async_callback(loop.hmi.close)

@@ -36,9 +36,8 @@ def assemble(
     site = installation.site
     # Where a plug-and-play site names a network, that is only the plant to practise on.
     network = None if site.control.method == "plug-and-play" else installation.network
-    hmi = OperatorInterface(
-        site, network, installation.actuators, installation.tariff, partial(records.remember, "orders")
-    )
+    keep_orders, keep_ledgers = (partial(records.remember, key) for key in ("orders", "ledgers"))
+    hmi = OperatorInterface(site, network, installation.actuators, installation.tariff, keep_orders, keep_ledgers)
     imported = imported_factors(site, network, installation.clock)
     solver = executor(partial(SolverWorker, site, network))
     model_worker = executor(partial(ModelWorker, installation, network, imported, today)) if network else None

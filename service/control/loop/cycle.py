@@ -41,6 +41,7 @@ class ControlLoop:
     def __post_init__(self) -> None:
         self._scanning, self._acting = asyncio.Lock(), asyncio.Lock()
         self._planned_for = self.hmi.orders
+        self._deadline = inf  # of the last cycle's solve
 
     @property
     def due(self) -> bool:
@@ -70,6 +71,8 @@ class ControlLoop:
         if keep_accounts:
             await self.observer.account()
         self.monitor.record_settings()
+        if not self.due:
+            await self.planner.find_needed_peaks(self._deadline)
         self.hmi.publish("cycle", cycles=self.hmi.live.cycles + 1)
 
     async def scan(self) -> None:
@@ -115,7 +118,7 @@ class ControlLoop:
         if now >= self.next_cycle - _HALF_SECOND:
             anchor = now if self.next_cycle == -inf else self.next_cycle
             self.next_cycle = anchor + period * ((now + _HALF_SECOND - anchor) // period + 1)
-        self.replan, self._planned_for = False, self.hmi.orders
+        self.replan, self._planned_for, self._deadline = False, self.hmi.orders, budget.deadline
         lead = self.dispatcher.await_plan(budget.lead)
         return CycleStart(time.monotonic(), replace(budget, lead=lead), self.dispatcher.underway())
 

@@ -19,6 +19,7 @@ from estimation.state.estimate import Estimate
 from service.control.monitoring.actuator_log import as_number
 from service.control.monitoring.actuator_monitor import ActuatorMonitor
 from service.control.monitoring.gauges import Gauges
+from service.control.monitoring.meter_readings import MeterReadings
 from service.control.operators.interface import OperatorInterface
 from service.control.plant.stations import PlcStation
 from service.control.plant.topology import SupplyTopology
@@ -54,6 +55,7 @@ class ScadaMonitor:
         self._checker = ReadingChecker(hmi.site, hmi.network)
         self._sampled = self._timing_kept = -inf
         self.gauges = Gauges()
+        self.meters = MeterReadings(hmi.site, alarms)
         self.actuators = ActuatorMonitor(hmi, topology, stations, self.gauges, records, alarms)
         self.tag_faults: Mapping[str, str] = {}  # of the actuators' own tags
         self.samples: deque[Reading] = deque(maxlen=_MOST_SAMPLES)
@@ -88,6 +90,7 @@ class ScadaMonitor:
     async def update(self, poll: Poll) -> bool:
         """Check a scan, and learn from it what the actuators do. True if that calls for a new plan."""
         hmi, actuators, now, news = self._hmi, self.actuators, poll.time, False
+        poll = self.meters.take_meter_tags(poll, hmi.live.leader)
         readings, events = await self._checked(poll)
         self.gauges.update(now, readings, self.estimate, self._checker.timing)
         self.tag_faults = poll.faults
@@ -96,6 +99,7 @@ class ScadaMonitor:
                 self.shift(-ahead)  # the clock went back while the service was down
             self._alarms.report(events)
             self._records.record_readings(readings)
+            self.meters.sample(now, readings, self.gauges)
             news = actuators.update(poll, readings, hmi.live.supervised)
             self._remember(now)
             if hmi.site.control.method in _LEARNERS and not 0 <= now - self._sampled < _SAMPLE_EVERY:

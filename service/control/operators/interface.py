@@ -28,7 +28,8 @@ from domain.site.limits import LimitsSection
 from domain.tariff import DatedPrices, EnergyPrices, Tariff
 from hydraulics.network import LinkKind, Network
 from service.control.operators.limit_changes import changed_limits
-from service.control.operators.orders import Approval, HoldOrder, Orders
+from service.control.operators.orders import Approval, DemandResponseEvent, HoldOrder, Orders
+from service.control.records.ledgers import Ledgers
 from service.control.records.status import IssuedPlan, LiveStatus, StationStatus
 from service.control.workers.executor import ProcessExecutor, WorkFailed
 from service.control.workers.solver_worker import SolverWorker
@@ -52,13 +53,15 @@ class OperatorInterface:
         actuators: Sequence[Actuator],
         tariff: Tariff,
         keep: Callable[[dict[str, Any]], object] = lambda orders: None,
+        keep_ledgers: Callable[[dict[str, Any]], object] = lambda ledgers: None,
     ) -> None:
         self.site, self.network = site, network
         self.actuators = {actuator.link: actuator for actuator in actuators}
         self.live = LiveStatus()
         self.orders = Orders(site.control.mode)
         self.proposals: deque[IssuedPlan] = deque(maxlen=_PROPOSALS_KEPT)
-        self._tariff, self._keep = tariff, keep
+        self.ledgers = Ledgers()
+        self._tariff, self._keep, self._keep_ledgers = tariff, keep, keep_ledgers
         self._listeners: list[Callable[[Change], None]] = []
         self._what_if = ProcessExecutor(partial(SolverWorker, site, network))
         self._trying = asyncio.Lock()
@@ -207,6 +210,16 @@ class OperatorInterface:
             prices = replace(prices, times=prices.times[first:], values=prices.values[first:])
         self._order(uploads=(*earlier, prices))
 
+    def set_events(self, events: Sequence[DemandResponseEvent]) -> None:
+        """Replace the demand-response events."""
+        self._order(events=tuple(events))
+
+    def keep_ledgers(self, replan: bool = False) -> None:
+        """Store `ledgers` after a change. An operator's change calls for a new plan."""
+        self._keep_ledgers(self.ledgers.to_json())
+        if replan:
+            self._order()
+
     async def what_if(
         self,
         pumps_out: Sequence[str] = (),
@@ -272,7 +285,10 @@ class OperatorInterface:
             if order.hold.link not in self.actuators:
                 dropped.append(f"the {order.kind} of {order.hold.link} is dropped: it is no longer an actuator")
         holds = tuple(order for order in orders.holds if order.hold.link in self.actuators)
-        self.orders = replace(orders, holds=holds, limits={})
+        events = tuple(event for event in orders.events if self.actuators.keys() >= set(event.pumps))
+        for event in (event for event in orders.events if event not in events):
+            dropped.append(f"{event.cap.name} is dropped: one of its pumps is no longer an actuator")
+        self.orders = replace(orders, holds=holds, limits={}, events=events)
         for keys in (orders.limits, *({key: value} for key, value in orders.limits.items())):
             with suppress(InputError):  # all together first, as one change may rest on another
                 self._limits_with(keys)
@@ -325,7 +341,8 @@ class OperatorInterface:
     def _with_holds(self, section: LimitsSection) -> Limits:
         limits = section.to_limits(self.site.timezone)
         ordered = (order.hold for order in self.orders.holds)
-        return replace(limits, holds=(*ordered, *limits.holds, *self.live.faults))
+        caps = (*limits.power_caps, *(event.cap for event in self.orders.events if event.end > self.now))
+        return replace(limits, holds=(*ordered, *limits.holds, *self.live.faults), power_caps=caps)
 
 
 def _scaled(band: Mapping[str, Steps], zones: Sequence[str], factor: float) -> dict[str, Steps]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from adapters.database.plan_document import plan_from_json, plan_to_json
 from domain.limits import Hold
+from domain.rules import PowerCap
 from domain.site.control import Mode
 from domain.tariff import CalendarPrices, DatedPrices, EnergyPrices, Rate, RepeatingPrices
 from service.control.records.status import IssuedPlan
@@ -18,6 +19,20 @@ class HoldOrder:
     id: str
     kind: Literal["override", "maintenance"]
     hold: Hold
+
+
+@dataclass(frozen=True)
+class DemandResponseEvent:
+    id: str
+    pumps: tuple[str, ...]
+    max_kw: float
+    start: float
+    end: float
+    posted_by: str
+
+    @property
+    def cap(self) -> PowerCap:
+        return PowerCap(f"demand-response event {self.id}", self.pumps, self.max_kw, start=self.start, end=self.end)
 
 
 @dataclass(frozen=True)
@@ -38,6 +53,7 @@ class Orders:
     uploads: tuple[EnergyPrices, ...] = ()  # laid over the site's tariff, in this order
     approval: Approval | None = None
     resets: tuple[str, ...] = ()  # the ids of the latches that operators have released
+    events: tuple[DemandResponseEvent, ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -47,6 +63,7 @@ class Orders:
             "uploads": [_prices_to_json(upload) for upload in self.uploads],
             "approval": self.approval and _approval_to_json(self.approval),
             "resets": list(self.resets),
+            "events": [asdict(event) for event in self.events],
         }
 
     @classmethod
@@ -58,6 +75,7 @@ class Orders:
             tuple(_prices_from_json(upload) for upload in kept["uploads"]),
             kept["approval"] and _approval_from_json(kept["approval"]),
             tuple(kept.get("resets", ())),
+            tuple(DemandResponseEvent(**event | {"pumps": tuple(event["pumps"])}) for event in kept.get("events", ())),
         )
 
 

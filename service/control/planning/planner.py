@@ -23,6 +23,8 @@ from service.control.operators.interface import OperatorInterface
 from service.control.planning.case import CycleStart, PlanningCase
 from service.control.planning.duty_sharing import DutySharing
 from service.control.planning.fallback_chain import FallbackChoice
+from service.control.planning.metering import Metering
+from service.control.planning.peak_pricing import note_needed_peaks, standalone_day
 from service.control.planning.setpoint_schedule import overlaid, without_overlaps
 from service.control.records.alarms import Alarms, Records
 from service.control.records.duty_log import DutyLog
@@ -49,6 +51,7 @@ class Planner:
         self._hmi, self._monitor, self._safety = hmi, monitor, safety
         self._solver, self._model_worker, self._records, self._alarms = solver, model_worker, records, alarms
         self._sharing = DutySharing(hmi, model_worker, monitor.actuators.log)
+        self._metering = Metering(hmi, monitor, model_worker, records)
         self._allowance: tuple[float, Allowance] | None = None  # with the pressure limit that it was found for
         self._last: IssuedPlan | None = None  # the method's last plan to be taken up
         self._unplanned: set[str] = set()  # the links that the last problem left to their PLCs
@@ -59,6 +62,7 @@ class Planner:
         self.finish: Problem | None = None  # a study: plans end where it does, and leave the tanks as it asks
 
     def resume(self) -> None:
+        self._metering.resume()
         kept = self._records.recall("method", {})
         self._memory = kept["memory"] if kept.get("name") == self._hmi.site.control.method else {}
         self._last = None
@@ -73,6 +77,7 @@ class Planner:
     async def formulate(self, estimate: Estimate, forecast: DemandForecast, start: CycleStart) -> PlanningCase:
         """The problem from the moment at which its plan will take over from the setpoints that are under way."""
         hmi, control, state = self._hmi, self._hmi.site.control, estimate.state
+        await self._metering.update(state)
         limits = await self._limits(state.time)
         unobservable = await self._safety.prepare_cycle(estimate, forecast, limits)
         unplanned, readings = self._leave_to_plcs(), self._new_readings()
@@ -106,7 +111,7 @@ class Planner:
         )
         automatic = hmi.orders.mode == "automatic"  # only then has the last plan been carried out
         return PlanningCase(
-            problem=problem,
+            problem=self._metering.informed(problem),
             limits=limits,
             last=self._last if automatic else None,
             unobservable=unobservable,
@@ -128,6 +133,14 @@ class Planner:
             plan = _why_invalid(plan, problem) or plan
         self._alarms.follow(self._hmi.now, "solver", "", None if isinstance(plan, Plan) else plan, "the solver is back")
         return await self._sharing.shared(problem, plan)
+
+    async def find_needed_peaks(self, deadline: float) -> None:
+        """Learn which peaks the next billing month should expect, on the days for which that is due."""
+        hmi = self._hmi
+        if self._model_worker and hmi.live.problem and (problem := standalone_day(hmi.live.problem, hmi.ledgers)):
+            with suppress(WorkFailed, InputError):  # the other days' plans will do
+                note_needed_peaks(problem, await self._solver.call(deadline, SolverWorker.plan, problem), hmi.ledgers)
+            hmi.keep_ledgers()
 
     def keep(self, choice: FallbackChoice) -> None:
         """Record the plan that was chosen, and say whether it keeps the limits."""

@@ -17,6 +17,7 @@ from domain.readings import Reading
 from domain.series import Steps
 from domain.state import State
 from hydraulics.simulator import Simulator
+from service.control.records.meter_ledger import accrue_demand_charges
 from service.control.records.status import CostSummary
 
 
@@ -35,6 +36,7 @@ class Accounts:
     midnight: Totals
     now: Totals
     twin: Mapping[str, Any] = field(default_factory=dict)  # the levels and settings that today's rules would have
+    ledgers: Sequence[Mapping[str, Any]] = ({}, {})  # of the meters: under what was done, and under today's rules
 
     @classmethod
     def opened(cls, time: float) -> Self:
@@ -42,7 +44,8 @@ class Accounts:
 
     @classmethod
     def from_json(cls, kept: Mapping[str, Any]) -> Self:
-        return cls(Totals(**kept["first"]), Totals(**kept["midnight"]), Totals(**kept["now"]), kept["twin"])
+        totals = Totals(**kept["first"]), Totals(**kept["midnight"]), Totals(**kept["now"])
+        return cls(*totals, kept["twin"], kept.get("ledgers", ({}, {})))
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
@@ -57,17 +60,21 @@ class Accounts:
         own = simulator.replay(last, done, seconds, demand)
         twin = simulator.replay(replace(last, **self.twin), (), seconds, demand)
         # A peak charge falls on a billing period, not on each cycle.
-        spent, usual = (bill(network, run, replace(prices, peak=0.0)) for run in (own, twin))
+        meters = tuple(replace(meter, demand_charges=()) for meter in prices.meters)
+        spent, usual = (bill(network, run, replace(prices, peak=0.0, meters=meters)) for run in (own, twin))
+        own_ledgers, own_charges = accrue_demand_charges(self.ledgers[0], network, own, prices)
+        twin_ledgers, twin_charges = accrue_demand_charges(self.ledgers[1], network, twin, prices)
         totals = Totals(
             time=state.time,
             energy_kwh=self.now.energy_kwh + spent.energy_kwh,
-            cost=self.now.cost + spent.cost,
-            baseline_cost=self.now.baseline_cost + usual.cost,
+            cost=self.now.cost + spent.cost + own_charges,
+            baseline_cost=self.now.baseline_cost + usual.cost + twin_charges,
             lacking_m3=network.stored(twin.tank_levels[-1]) - network.stored(network.tank_levels(state.tank_levels)),
         )
         levels = dict(zip((tank.id for tank in network.tanks), twin.tank_levels[-1].tolist(), strict=True))
         settings = {point.link: point.setting for point in twin.file_setpoints}
-        return replace(self, now=totals, twin={"tank_levels": levels, "settings": settings})
+        ledgers = own_ledgers, twin_ledgers
+        return replace(self, now=totals, twin={"tank_levels": levels, "settings": settings}, ledgers=ledgers)
 
     def metered(self, time: float, samples: Sequence[Reading], prices: Prices) -> Self:
         """Carried on to `time` by the power meters, for a site with no model."""

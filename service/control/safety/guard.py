@@ -1,7 +1,7 @@
 """The last check on every write. It uses no solver, no model run and no estimate: only gauges, limits and the log."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from domain.actuator import CLOSED, OPEN, Actuator, Setting, is_running
@@ -9,8 +9,17 @@ from domain.clock import DAY
 from domain.limits import Limits
 from service.control.plant.topology import SupplyTopology
 from service.control.records.duty_log import DutyLog
+from service.control.safety.electrical import (
+    Objection,
+    PowerCeiling,
+    PumpFreedom,
+    keep_interlocks,
+    keep_under,
+    space_starts,
+)
 
 TRAVEL_STEP = 300.0  # s, at most, in which a setting may move by its `max_travel`
+_SPARE_TO_STOP = 0.25  # of a tank's band, so that a pump that is stopped to save power is not needed again at once
 _ROUNDING = 1e-3  # of a range or a travel: solvers and Float tags are no more exact
 
 
@@ -39,6 +48,7 @@ class Guard:
         self._moves: dict[str, tuple[float, float]] = {}  # when each setting's present step began, and from where
         self.low: dict[str, float] = {}  # the tanks in its care, with the share of their pumps that must run
         self.high: set[str] = set()
+        self._spare: dict[str, float] = {}  # by tank: its share of the way from `recovered` to `eased`
 
     def track_levels(self, levels: Mapping[str, float], bands: Mapping[str, LevelBand]) -> None:
         """Take the levels that gauges show. Without one, a tank is left to the plan."""
@@ -50,6 +60,11 @@ class Guard:
             if level > (band.eased if tank in self.high else band.high):
                 high.add(tank)
         self.low, self.high = low, high
+        self._spare = {
+            tank: (levels[tank] - band.recovered) / max(band.eased - band.recovered, 1e-3)
+            for tank, band in bands.items()
+            if tank in levels
+        }
 
     def check(
         self,
@@ -60,11 +75,13 @@ class Guard:
         limits: Limits,
         delays: Mapping[str, float] | None = None,
         suspected: Collection[str] = (),
+        ceilings: Callable[[bool], Iterable[PowerCeiling]] = lambda overruled: (),
     ) -> GuardDecision:
         """`held` links are fixed by an operator or a fault. The guard never starts those, or delays their stop.
 
         But a low tank gets even a held pump, if that is only `suspected` of a fault. Each command is judged at the
-        time it will arrive, which is `delays` seconds from now.
+        time it will arrive, which is `delays` seconds from now. `ceilings` gives the limits on power, and is told
+        whether the guard has changed anything that was asked.
         """
         decision = GuardDecision(dict(asked), delays=delays or {})
         for link in asked:
@@ -79,8 +96,29 @@ class Guard:
                     until = duty.switched_at.get(link, -math.inf) + limits.run_for(self._actuators[link])
                     _wait(decision, link, present, arrival, until, "it has not run for its least time")
             self._limit_travel(decision, link, present, arrival)
+        arrivals = {link: now + decision.delays.get(link, 0.0) for link in decision.settings}
+        freedom = self._freedom(arrivals, essential, held, duty, limits)
+        for ceiling in ceilings(decision.settings != asked):
+            _object(decision, arrivals, keep_under(ceiling, asked, decision.settings, duty, freedom))
+        _object(decision, arrivals, space_starts(limits, arrivals, decision.settings, duty, freedom))
         self._make_before_break(decision, asked, held, duty)
+        _object(decision, arrivals, keep_interlocks(limits, decision.settings, duty, freedom))
         return decision
+
+    def _freedom(
+        self, arrivals: Mapping[str, float], essential: set[str], held: Collection[str], duty: DutyLog, limits: Limits
+    ) -> PumpFreedom:
+        """A pump with no tank, or with one whose level is not known, is never held back to save power."""
+        topology, spare, stoppable, alone = self._topology, {}, set(), set()
+        for pump in arrivals.keys() & topology.pumps:
+            tanks = topology.fed_by(pump)
+            spare[pump] = min((self._spare.get(tank, 0.0) for tank in tanks), default=0.0)
+            has_run = arrivals[pump] - duty.switched_at.get(pump, -math.inf) >= limits.run_for(self._actuators[pump])
+            if has_run and spare[pump] > _SPARE_TO_STOP:
+                stoppable.add(pump)
+            if not tanks and not any(is_running(duty.settings.get(p, CLOSED)) for p in topology.neighbours[pump]):
+                alone.add(pump)
+        return PumpFreedom(essential | alone, held, {pump for pump in spare if spare[pump] > 0}, stoppable)
 
     def _keep_in_range(self, decision: GuardDecision, link: str, present: Setting | None) -> None:
         actuator, setting = self._actuators[link], decision.settings[link]
@@ -167,6 +205,11 @@ class Guard:
                     present = duty.settings.get(other, CLOSED)
                     if is_running(present) and not is_running(settings[other]):
                         settings[other], decision.objections[other] = present, f"{pump} has yet to take over"
+
+
+def _object(decision: GuardDecision, arrivals: Mapping[str, float], objections: Iterable[Objection]) -> None:
+    for each in objections:
+        _wait(decision, each.link, CLOSED, arrivals[each.link], each.until, each.why)
 
 
 def _wait(decision: GuardDecision, link: str, meanwhile: Setting, now: float, until: float, why: str) -> None:

@@ -1,6 +1,7 @@
 """The guard, the margins and the hand-backs as one: what plans are given, and what their commands must pass."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from math import inf
 
 from controllers.evaluation.violations import pressure_limits
@@ -15,6 +16,7 @@ from service.control.operators.interface import OperatorInterface
 from service.control.plant.stations import PlcStation
 from service.control.plant.topology import SupplyTopology
 from service.control.records.alarms import Alarms, Records
+from service.control.safety.electrical import power_ceilings
 from service.control.safety.guard import Guard, GuardDecision
 from service.control.safety.hand_backs import HandBacks
 from service.control.safety.harm import lost_pressure
@@ -106,7 +108,8 @@ class SafetySupervisor:
         log, faults = self._actuators.log, self._hmi.live.faults
         ordered = {hold.link for hold in limits.holds if hold not in faults} & holds.keys()
         suspected = self._actuators.faults.suspected - ordered
-        return self._guard.check(self._hmi.now, asked, holds, log.duty, limits, log.delays.expected, suspected)
+        delays, ceilings = log.delays.expected, partial(power_ceilings, self._hmi, limits)
+        return self._guard.check(self._hmi.now, asked, holds, log.duty, limits, delays, suspected, ceilings)
 
     async def _follow_model(self, now: float) -> None:
         """Today's operation changes as the model learns."""

@@ -148,6 +148,12 @@ class ModelWorker:
     ) -> Accounts:
         return accounts.replayed(self._simulator, last, state, done, prices)
 
+    def rerun(self, last: State, state: State, done: Sequence[Setpoint], links: Sequence[str]) -> Replay:
+        """Replay what was `done` between two estimates, with the flows in `links`."""
+        factors = state.demand_factors.items()
+        demand = {zone: Steps.constant((factor + last.demand_factors.get(zone, 1.0)) / 2) for zone, factor in factors}
+        return self._simulator.replay(last, done, round(state.time - last.time), demand, links=links)
+
     def storage_price(self, time: float, prices: Prices) -> StoragePrice | None:
         """At the prices of the day from `time`. None where today's operation is no yardstick."""
         if self._day is None:
