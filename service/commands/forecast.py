@@ -10,7 +10,7 @@ import watermaster
 
 def command(
     history: Annotated[Path, typer.Argument(help="A CSV or xlsx file with a column of times and one of demand.")],
-    column: Annotated[str, typer.Option(metavar="NAME", help="The column to forecast.")],
+    column: Annotated[str, typer.Option(metavar="NAME", help="The column, or the tag, to forecast.")],
     timezone: Annotated[str, typer.Option(metavar="TZ", help="Of the district's clocks, such as Europe/Rome.")],
     hours: Annotated[float, typer.Option(help="How far to forecast, up to 744.")] = 24,
     country: Annotated[

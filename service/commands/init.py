@@ -17,7 +17,9 @@ def command(
     endpoint: Annotated[
         str | None, typer.Option(metavar="URL", help="The OPC UA server. Default: opc.tcp://127.0.0.1:4840.")
     ] = None,
-    tags: Annotated[Path | None, typer.Option(metavar="FILE", help="A CSV or xlsx list of real tags to match.")] = None,
+    tags: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Real tags to match: CSV, xlsx or Ignition's JSON.")
+    ] = None,
     namespace: Annotated[str, typer.Option(metavar="INDEX|URI", help="Of the bare names in --tags.")] = "2",
     browse: Annotated[
         str | None,

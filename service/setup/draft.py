@@ -10,6 +10,7 @@ from controllers.scheduling.actuator_choice import NUMERIC_KINDS, choose_actuato
 from domain.actuator import CLOSED, Actuator
 from domain.clock import DAY
 from domain.state import State
+from domain.text import counted, listed
 from domain.units import unit_size
 from hydraulics.consumers import RATED_PRESSURE, peak_demands
 from hydraulics.network import LinkKind, Network
@@ -17,6 +18,7 @@ from hydraulics.project import HydraulicsError
 from hydraulics.replay import Replay
 from hydraulics.simulator import Simulator
 
+CONFIRM = "CONFIRM"  # marks each guess in the file
 MIN_PRESSURE = 20  # m; many utilities' standard of service
 RESERVE = 0.1  # of each tank's range
 _MOST_EXCEPTIONS = 20  # nodes
@@ -28,6 +30,8 @@ _LEAST_FULL_PRESSURE = 2.5  # m, at which a consumer's default outlet passes its
 _METRIC = {"level": "m", "pressure": "m", "pressure-drop": "m", "flow": "L/s", "power": "kW", "opening": "%"}
 _CUSTOMARY = _METRIC | {"level": "ft", "pressure": "psi", "pressure-drop": "psi", "flow": "gpm"}
 _PRESSURE_MARGIN = 0.5  # m that a suggested limit stays under a customer's lowest pressure today
+
+Value = str | dict[str, int]
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,18 @@ class DraftEntry:
     span: tuple[float, float] | None = None  # an actuator's range, in SI
     remark: str = ""
     active: bool = True  # or else it is written as a comment
+    keys: dict[str, Value] = field(default_factory=dict)  # any others, such as `start_tag`
+
+    @property
+    def tags(self) -> list[str]:
+        return [*filter(None, [self.tag]), *(str(value) for key, value in self.keys.items() if key.endswith("_tag"))]
+
+
+@dataclass(frozen=True)
+class DraftStation:
+    name: str
+    links: list[str]
+    tags: dict[str, str]  # by key
 
 
 @dataclass
@@ -57,11 +73,12 @@ class Draft:
     max_level: dict[str, float] = field(default_factory=dict)
     heartbeat: str | None = "ns=2;s=Heartbeat"
     clock: str | None = "ns=2;s=Time"
+    stations: list[DraftStation] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
 def draft_for(network: Network) -> Draft:
-    """Limits are ones that the file's own operation keeps, so that the first plans have room to."""
+    """Limits are ones that the file's own operation keeps, so that the first plans have room to. None is negative."""
     units = _METRIC if network.units.length == 1 else _CUSTOMARY
     draft = Draft("slp", "15 min" if len(network.node_ids) <= _QUICK_TO_PLAN else "60 min", [])
     sensors = [("Tank", tank.id, "level") for tank in network.tanks]
@@ -137,8 +154,15 @@ def _share_scarce_water(draft: Draft, network: Network) -> list[str]:
 def _suggest_limits(draft: Draft, network: Network, today: Replay) -> None:
     customers = np.flatnonzero(network.customers & np.isfinite(today.lowest_pressures))
     kept = {network.node_ids[node]: math.floor(today.lowest_pressures[node] - _PRESSURE_MARGIN) for node in customers}
-    draft.min_pressure = min([MIN_PRESSURE, *sorted(kept.values())[_MOST_EXCEPTIONS:]])
+    draft.min_pressure = max(min([MIN_PRESSURE, *sorted(kept.values())[_MOST_EXCEPTIONS:]]), 0)
+    dry = [node for node in kept if today.lowest_pressures[network.node_index[node]] < 0]
+    kept = {node: max(kept[node], 0) for node in sorted(kept.keys() - dry, key=network.node_index.__getitem__)}
     draft.min_pressure_at = {node: lowest for node, lowest in kept.items() if lowest < draft.min_pressure}
+    if dry:
+        draft.notes.append(
+            f"The network file's own operation leaves {counted(len(dry), 'customer')} under zero pressure "
+            f"({listed(dry, 5)}). The pressure limit is waived there: check the model's elevations and demands."
+        )
     for tank, lowest in zip(network.tanks, today.tank_levels.min(axis=0).tolist(), strict=True):
         if lowest < tank.min_level + RESERVE * (tank.max_level - tank.min_level):
             draft.min_level[tank.id] = max(math.floor(100 * lowest) / 100, 0.0)

@@ -126,7 +126,13 @@ def _browsed(scada: ScadaSection) -> list[KnownTag]:
 def _matches(draft: Draft, used: int, known: int) -> Iterator[str]:
     for entry in draft.entries:
         what = f"{'command' if entry.is_actuator else entry.measure} of {entry.element}"
-        yield f"  {what:<32} {entry.tag if entry.remark.startswith(CONFIRM) else '(no tag found: left as a comment)'}"
+        if entry.remark.startswith(CONFIRM):
+            yield f"  {what:<32} {', '.join(entry.tags) or '(by its station)'}"
+        else:
+            why = "no tag found" if entry.remark.startswith("No tag") else "in doubt"
+            yield f"  {what:<32} ({why}: left as a comment)"
+    for station in draft.stations:
+        yield f"  {'station ' + station.name:<32} {', '.join(station.tags.values())}"
     yield f"  {'heartbeat':<32} {draft.heartbeat or '(no tag found: left as a comment)'}"
     yield f"Names matched {used} of {counted(known, 'tag')}. Confirm each in the file, and remove its {CONFIRM} line."
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from domain.site.scada import ScadaSection
 from domain.units import unit_size
 from hydraulics.network import Network
-from service.setup.draft import RESERVE, Draft, DraftEntry
+from service.setup.draft import CONFIRM, RESERVE, Draft, DraftEntry, Value
 
 _EXAMPLE_RATES = """\
 # EXAMPLE rates: put your own here, or remove them and name a price file.
@@ -63,6 +63,10 @@ def site_text(
     ]
     for entry in sorted(draft.entries, key=lambda entry: entry.is_actuator):
         lines += ["", *_entry(entry, network)]
+    for station in draft.stations:
+        lines += ["", f"# {CONFIRM}: suggested from how its tags' names begin", "[[stations]]"]
+        lines += [f"name = {_quoted(station.name)}", f"links = [{', '.join(map(_quoted, station.links))}]"]
+        lines += [f"{key} = {_quoted(tag)}" for key, tag in station.tags.items()]
     return "\n".join([*lines, ""])
 
 
@@ -119,9 +123,10 @@ def _entry(entry: DraftEntry, network: Network | None) -> Iterator[str]:
     at_node = not entry.is_actuator and entry.measure in ("level", "pressure")
     lines = [
         "[[actuators]]" if entry.is_actuator else "[[sensors]]",
-        f"tag = {_quoted(entry.tag)}",
+        *([f"tag = {_quoted(entry.tag)}"] if entry.tag else []),
         f"{'node' if at_node else 'link'} = {_quoted(entry.element)}",
         f'{"kind" if entry.is_actuator else "quantity"} = "{entry.measure}"',
+        *(f"{key} = {_key_value(value)}" for key, value in entry.keys.items()),
     ]
     if entry.unit:
         lines.append(f'unit = "{entry.unit}"')
@@ -136,6 +141,12 @@ def _entry(entry: DraftEntry, network: Network | None) -> Iterator[str]:
     if remark:
         yield "# " + re.sub(r"[\x00-\x1f\x7f]+", " ", remark)
     yield from (line if entry.active else f"# {line}" for line in lines)
+
+
+def _key_value(value: Value) -> str:
+    if isinstance(value, str):
+        return _quoted(value)
+    return f"{{ {', '.join(f'{key} = {number}' for key, number in value.items())} }}"
 
 
 def _optional(key: str, tag: str | None, remark: str) -> str:
