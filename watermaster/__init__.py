@@ -1,4 +1,4 @@
-"""Watermaster from Python: plan a day, simulate the closed loop, compare many runs, and forecast demand.
+"""Watermaster from Python: plan a day, simulate the closed loop, compare runs, forecast demand, calibrate a model.
 
 The names in `__all__` are the whole offered interface. Each keyword is the command line's flag of the same name.
 
@@ -8,6 +8,7 @@ The names in `__all__` are the whole offered interface. Each keyword is the comm
 
 # The command line's `--help` imports this package, so its modules import anything heavy only when it is used.
 from domain.errors import InputError
+from watermaster._calibrate import CalibrationResult, calibrate
 from watermaster._forecast import forecast
 from watermaster._plan import plan
 from watermaster._run_result import LimitViolation, RunResult, WaivedLimit
@@ -15,12 +16,14 @@ from watermaster._simulate import simulate, sweep
 from watermaster._table_results import ForecastResult, SweepResult
 
 __all__ = [
+    "CalibrationResult",
     "ForecastResult",
     "InputError",
     "LimitViolation",
     "RunResult",
     "SweepResult",
     "WaivedLimit",
+    "calibrate",
     "forecast",
     "plan",
     "simulate",

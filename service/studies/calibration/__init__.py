@@ -1,0 +1,1 @@
+"""Calibrating a model on a history: the `calibrate` command."""
