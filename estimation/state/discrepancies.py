@@ -11,9 +11,6 @@ _CLOSED = 0.5  # of the size that raises one, so that one near the line does not
 _KINDS: dict[str, tuple[Severity, str]] = {
     "level-unobservable": ("alarm", "The level of tank {} is known again"),
     "demand-unobservable": ("info", "The demand of zone {} is measured again"),
-    "sensor-biased": ("warning", "{} agrees with the model again"),
-    "pump-off-curve": ("warning", "Pump {} is back on its curve"),
-    "demand-gap": ("warning", "The demand of zone {} is back at its usual level"),
 }
 
 

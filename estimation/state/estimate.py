@@ -16,7 +16,6 @@ from estimation.state.link_feedback import ObservedSetting
 from estimation.state.past_trajectory import PastTrajectory
 from estimation.state.scan import UsedReadings
 from estimation.state.sensor_weights import ResidualStatistics
-from estimation.state.water_balance import WaterBalance
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +25,7 @@ class FilterState:
     unknowns: Floats  # each tank's level, each zone's factor, each pump's lost speed
     covariance: Floats
     sensors: ResidualStatistics
-    balance: WaterBalance
+    usual_factors: Floats  # by zone, over about a week
     used: UsedReadings
     trajectory: PastTrajectory | None = None  # kept while readings come late
     observations: Mapping[str, ObservedSetting] = field(default_factory=dict)  # each link's last
@@ -43,6 +42,8 @@ class Estimate:
     level_sd: Mapping[str, float] = field(default_factory=dict)  # m, by tank
     factor_sd: Mapping[str, float] = field(default_factory=dict)  # by zone
     zone_demands: Mapping[str, float] = field(default_factory=dict)  # m3/s
+    # m3/s since the last estimate, with what left each zone's tanks unexplained: a leak in a corner fits no factor
+    zone_uses: Mapping[str, float] = field(default_factory=dict)
     head_shortfalls: Mapping[str, float] = field(default_factory=dict)  # by pump, as a share of its curve's head
     sensors: Mapping[str, SensorFit] = field(default_factory=dict)  # by tag
     pressures: Floats = field(default_factory=lambda: np.zeros(0))  # m, by node in the network's order

@@ -12,7 +12,7 @@ import numpy as np
 
 from domain.actuator import Actuator, Setpoint, Setting
 from domain.arrays import Bools, Floats
-from domain.clock import HOUR, ModelClock
+from domain.clock import HOUR, WEEK, ModelClock
 from domain.readings import Reading
 from domain.site import Site
 from domain.state import State
@@ -28,7 +28,6 @@ from estimation.state.measurement_model import MeasurementModel
 from estimation.state.prediction import Interval, Prior, initial_prior, setting_changes
 from estimation.state.scan import Scan, UsedReadings
 from estimation.state.sensor_weights import SensorWeights
-from estimation.state.water_balance import WaterBalance
 from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
 from hydraulics.replay import CUT_OFF_PRESSURE
@@ -94,7 +93,7 @@ class Estimator:
             prior.unknowns,
             prior.covariance,
             weights.initial_statistics(scan.values),
-            WaterBalance.first(len(self._network.zones.names)),
+            np.ones(len(self._network.zones.names)),
             UsedReadings.none(len(scan.values)),
         )
         now = State(time, self._clock.model_second(time), settings=settings)
@@ -120,15 +119,15 @@ class Estimator:
             unknowns=result.unknowns,
             covariance=result.covariance,
             sensors=weights.learn(memory.sensors, values, result.residuals, result.fitted_variances, seconds),
-            balance=memory.balance.after(
-                prior.seconds, result.unknowns[model.factors], flows, self._unexplained_volumes(prior, result)
-            ),
+            usual_factors=memory.usual_factors
+            - np.expm1(-prior.seconds / WEEK) * (result.unknowns[model.factors] - memory.usual_factors),
             used=memory.used.after(scan),
             trajectory=trajectory if scan.late.any() or any(each.sd for each in trajectory.setting_changes) else None,
             observations=time_update.observations,
         )
         estimate = self._describe(now, result, flows, last if prior.seconds else Estimate(now, time))
         estimate = self._with_prediction(self._with_earlier_fits(estimate, last, repeated), prior, result)
+        estimate = replace(estimate, zone_uses=self._zone_uses(now, prior, result))
         trusted = scan.late & ~np.array([fit.suspect for fit in estimate.sensors.values()], bool)
         return self._report(estimate, memory, weights.by_tank(trusted, len(model.full)))
 
@@ -163,13 +162,22 @@ class Estimator:
 
     def _with_prediction(self, estimate: Estimate, prior: Prior, result: Correction) -> Estimate:
         model, linear, planned = self._model, result.linear, result.unknowns.copy()
-        planned[model.factors], planned[model.wear] = prior.unknowns[model.factors], 0.0
+        # While a plan is carried out, the factors that it was made with are half an interval old on average.
+        planned[model.factors], planned[model.wear] = (prior.unknowns + planned)[model.factors] / 2, 0.0
         readings = zip(self._site.sensors, linear.readings_at(planned).tolist(), linear.readings, strict=True)
         return replace(
             estimate,
             predicted_pressures=linear.pressures_at(planned),
             predicted_readings={sensor.tag: value for sensor, value, solved in readings if solved > CUT_OFF_PRESSURE},
         )
+
+    def _zone_uses(self, now: State, prior: Prior, result: Correction) -> dict[str, float]:
+        if not prior.seconds:
+            return {}
+        moments = now.model_second - prior.seconds * np.array([0.125, 0.375, 0.625, 0.875])
+        modelled = zone_demands(self._network, np.maximum(moments, 0).astype(int).tolist()).mean(axis=0)
+        missing = self._unexplained_volumes(prior, result) / prior.seconds
+        return _named(self._network.zones.names, result.unknowns[self._model.factors] * modelled + missing)
 
     def _unexplained_volumes(self, prior: Prior, result: Correction) -> Floats:
         """By zone: the m3 by which its tanks fell short of the prior, beyond what demand and wear account for."""
@@ -215,12 +223,7 @@ class Estimator:
         relative_sd = sd[model.levels] / (_MAX_LEVEL_SD * (model.full - model.empty) + _LEVEL_SD_MARGIN)
         tanks = _named(estimate.level_sd, np.where(reporting, 0.0, relative_sd))
         zones = _named(estimate.factor_sd, sd[model.factors] / (_MAX_FACTOR_SD * self._demand_sd))
-        discrepancies = (
-            *diagnostics.unobservable_states(estimate, site, tanks, zones),
-            *diagnostics.biased_sensors(estimate, site, memory.sensors.bias, self._weights.bias_sizes(memory.sensors)),
-            *diagnostics.pumps_off_curve(estimate, site, 2 * sd[model.wear]),
-            *diagnostics.demand_gaps(estimate, site, memory.balance),
-        )
+        discrepancies = diagnostics.unobservable_states(estimate, site, tanks, zones)
         events, since, raised = track_discrepancies(
             discrepancies, estimate.state.time, memory.discrepancies_since, memory.discrepancies_raised
         )

@@ -128,7 +128,7 @@ def predict(model: MeasurementModel, interval: Interval, memory: FilterState, de
         np.exp(-seconds / _FACTOR_TIME_CONSTANT),
         np.exp(-seconds / _WEAR_TIME_CONSTANT),
     )
-    usual[model.factors] = memory.balance.usual_factors
+    usual[model.factors] = memory.usual_factors
     stationary, covariance_decay = _stationary_covariance(model, demand_sd), np.outer(decay, decay)
     covariance = covariance_decay * memory.covariance + (1 - covariance_decay) * stationary
     # A value drifts back only as far as it is unknown, or else a lasting change would always be understated.

@@ -12,7 +12,7 @@ from hydraulics.network import Network
 
 _BIAS_TIME_CONSTANT, _VARIANCE_TIME_CONSTANT = 2 * HOUR, 12 * HOUR
 # By quantity, each in SI units and as a share of the reading (for a level, of the tank's height): the standard
-# deviation that is assumed until some noise is seen, and then the least bias that is worth reporting.
+# deviation that is assumed until some noise is seen, and then the least bias that matters.
 _ERRORS = {
     "level": (0.005, 0.01, 0.1, 0.04),
     "pressure": (0.3, 0.01, 1.5, 0.03),
@@ -118,7 +118,7 @@ class SensorWeights:
         informative = self.compared & ~np.isnan(residuals) & (self.gauges | ~idle)
         gain = np.where(informative, np.minimum(-np.expm1(-seconds / _BIAS_TIME_CONSTANT), _MAX_BIAS_GAIN), 0.0)
         size = record.size + gain * (self._sizes(values) - record.size)
-        most = 2 * (self._reportable(size) + np.abs(record.bias))  # so that one wild residual is not a bias
+        most = 2 * (self._material_bias(size) + np.abs(record.bias))  # so that one wild residual is not a bias
         bias = record.bias + gain * np.clip(np.nan_to_num(residuals) - record.bias, -most, most)
         lag = record.lag + gain * (np.where(np.isnan(fitted_variances), 0, residuals) - record.lag)
         # A fit leans towards the readings, so the residuals alone would understate their noise.
@@ -141,11 +141,7 @@ class SensorWeights:
         lags = np.maximum(np.abs(record.lag) - _LAG_FROM_NOISE * np.sqrt(self.variances(record.size, record)), 0)
         return np.bincount(self.tanks[self.gauges], lags[self.gauges], tanks).astype(float)
 
-    def bias_sizes(self, record: ResidualStatistics) -> Floats:
-        """Each bias over the least that is worth reporting."""
-        return np.abs(record.bias) / self._reportable(record.size)
-
-    def _reportable(self, sizes: Floats) -> Floats:
+    def _material_bias(self, sizes: Floats) -> Floats:
         return np.fmax(self._least_bias + self._bias_share * sizes, 2 * self._noise)
 
     def _assumed(self, values: Floats) -> Floats:

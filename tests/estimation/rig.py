@@ -10,6 +10,7 @@ from adapters.plant.plc import Plc
 from adapters.plant.simulation import Plant
 from domain.actuator import Actuator, Setpoint
 from domain.site import Site
+from estimation.diagnosis.diagnosis import Diagnosis
 from estimation.readings.checks import ReadingChecker
 from estimation.state.estimator import Estimator
 from hydraulics.disturbances import Disturbances
@@ -46,6 +47,7 @@ class Rig:
         self.plant = Plant(network, START, actuators, self.site.sensors, Disturbances(**disturbances))
         self.checker = ReadingChecker(self.site, network)
         self.estimator = Estimator(self.site, network, actuators, self.plant.clock)
+        self.diagnosis = Diagnosis(self.site, network, actuators)
         self.offsets, self.stuck, self.lost = {}, {}, set()
         self.estimate, self.events = None, []
 
@@ -69,7 +71,8 @@ class Rig:
         switches = [point for point in plant.applied() if point.time >= since]
         switches += [Setpoint(plant.time, link, setting) for link, setting in plant.settings().items()]
         self.estimate = self.estimator.estimate(plant.time, readings, plant.settings(), switches, self.estimate)
-        self.events += [*events, *self.estimate.events]
+        self.diagnosis.scan(plant.time, readings)
+        self.events += [*events, *self.estimate.events, *self.diagnosis.review(self.estimate)]
         return self.estimate
 
     def raised(self):
@@ -99,6 +102,7 @@ class SlowRig(Rig):
         for poll in range(300, self.period + 1, 300) if self.estimate else [0]:
             self.field.advance_to(since + poll)
             readings, events = self.checker.check(map(self._broken, self.field.readings()), plant.time, self.estimate)
+            self.diagnosis.scan(plant.time, readings)
             self.events += events
         new = plant.applied()[len(self.heard) :]
         self.heard += new
@@ -110,7 +114,7 @@ class SlowRig(Rig):
         began, switch_sds = time.process_time(), dict.fromkeys(known[0], self.switch_sd)
         self.estimate = self.estimator.estimate(plant.time, readings, *known, self.estimate, switch_sd=switch_sds)
         self.seconds.append(time.process_time() - began)
-        self.events += self.estimate.events
+        self.events += [*self.estimate.events, *self.diagnosis.review(self.estimate)]
         self.errors.append([self.estimate.state.tank_levels[k] - level for k, level in plant.tank_levels().items()])
         self.sds.append(list(self.estimate.level_sd.values()))
         return self.estimate

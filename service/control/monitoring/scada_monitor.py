@@ -14,6 +14,7 @@ from domain.commands import Command
 from domain.events import Event
 from domain.limits import Hold
 from domain.readings import Reading
+from estimation.diagnosis.diagnosis import Diagnosis
 from estimation.readings.checks import ReadingChecker
 from estimation.state.estimate import Estimate
 from service.control.monitoring.actuator_log import as_number
@@ -55,6 +56,7 @@ class ScadaMonitor:
         self._checker = ReadingChecker(hmi.site, hmi.network)
         self._sampled = self._timing_kept = -inf
         self.gauges = Gauges()
+        self.diagnosis = Diagnosis(hmi.site, hmi.network, [*hmi.actuators.values()]) if hmi.network else None
         self.meters = MeterReadings(hmi.site, alarms)
         self.actuators = ActuatorMonitor(hmi, topology, stations, self.gauges, records, alarms)
         self.tag_faults: Mapping[str, str] = {}  # of the actuators' own tags
@@ -94,6 +96,8 @@ class ScadaMonitor:
         readings, events = await self._checked(poll)
         self.gauges.update(now, readings, self.estimate, self._checker.timing)
         self.tag_faults = poll.faults
+        if self.diagnosis:
+            self.diagnosis.scan(now, readings)
         if hmi.live.leader:
             if (ahead := actuators.log.ahead_of(now)) > 1:
                 self.shift(-ahead)  # the clock went back while the service was down

@@ -70,7 +70,7 @@ class StateObserver:
             recent = [reading for reading in monitor.samples if reading.time >= now - hmi.site.control.period]
             estimate = Estimate.as_read(now, [*recent, *hmi.live.readings], duty.settings)
         self._interval, self._state, monitor.estimate = (self._state, done), estimate.state, estimate
-        self._alarms.report(estimate.events)
+        self._alarms.report([*estimate.events, *(monitor.diagnosis.review(estimate) if monitor.diagnosis else ())])
         doubts = {"level_sd": estimate.level_sd, "factor_sd": estimate.factor_sd}
         self._records.record_estimate(estimate.state, {**doubts, "expected": _expected(estimate)})
         self._records.remember("state", asdict(estimate.state))

@@ -19,17 +19,18 @@ from hydraulics.network import Network
 # Errors are shares of a node's head loss, which is how far its pressure lies under its highest of today's operation.
 _FIRST_ERROR, _MOST_ERROR = 0.25, 0.4  # pipes that are 15% rougher than drawn lose a third more head
 _FIRST_ERROR_FADES = 4 * HOUR  # of evidence
-_MEMORY = 3 * DAY  # s in which an error that was seen fades; longer than from one daily peak to the next
-_FIRST_FACTOR, _LAST_FACTOR = 2.5, 1.25  # on the largest error seen, since the next may be larger
+_MEMORY = 2 * DAY  # s in which an error that was seen fades; longer than from one daily peak to the next
+_FIRST_FACTOR, _LAST_FACTOR = 2.0, 1.0  # on the largest error seen, which at first is one of few
 _FACTOR_FADES = 12 * HOUR  # of evidence
 _LEAST_LOSS = 5.0  # m; an error at a node that loses less is not one of friction
 _LOSS_EXPONENT = 1.85  # of flow, by Hazen-Williams
 _ASSUMED_NOISE = 0.01  # of a reading
 _NOISE_SDS = 2.5  # of an error, which are put down to the sensor
 _LEAST_FLOW = 0.005  # m3/s; the relative error of a smaller flow says nothing of the mains
+_DUE_TO_DEMAND = 0.5  # of a head loss; pumps and tank levels make the rest
 _BAND_AHEAD = HOUR  # a later plan answers for what lies further ahead
 _SLOW_TELEMETRY_MARGIN = 0.5  # m, since late switches and late levels move pressures too
-_MOST_REACH = 0.3  # of the range of a node's pressure today: how far above its lowest it may be planned
+_MOST_REACH = 0.15  # of the range of a node's pressure today: how far above its lowest it may be planned
 _REACH_RETURNS = DAY
 _HELD_FOR, _LEAST_RISE = 4 * HOUR, 0.4  # s; m. A margin that moved in every cycle would make setpoints dither.
 
@@ -83,7 +84,7 @@ class PressureMargins:
         for number, zone in enumerate(self._network.zones.names):
             if zone in forecast.mean and zone in forecast.high:
                 mean, high = (float(band[zone].at(now + _BAND_AHEAD)) for band in (forecast.mean, forecast.high))
-                self._band[number] = (max(high / mean, 1.0) ** _LOSS_EXPONENT - 1) if mean > 0 else 0.0
+                self._band[number] = _DUE_TO_DEMAND * ((high / mean) ** _LOSS_EXPONENT - 1) if high > mean > 0 else 0.0
 
     def note_plan(self, plan: Plan, period: float) -> None:
         """Ask less beyond today's pressures in each zone where a plan has proved unable to give it."""

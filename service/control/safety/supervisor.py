@@ -41,7 +41,7 @@ class SafetySupervisor:
         alarms: Alarms,
     ) -> None:
         self._hmi, self._topology, self._model_worker, self._alarms = hmi, topology, model_worker, alarms
-        self._gauges, self._actuators = monitor.gauges, monitor.actuators
+        self._gauges, self._actuators, self._diagnosis = monitor.gauges, monitor.actuators, monitor.diagnosis
         self._guard = Guard([*hmi.actuators.values()], topology, hmi.site.control.period)
         self._margins = Margins(topology)
         self._pressure_margins = PressureMargins(hmi.network, hmi.site.sensors) if hmi.network else None
@@ -57,7 +57,7 @@ class SafetySupervisor:
         margins, issued = self._margins, self._hmi.live.plan
         await self._follow_model(estimate.state.time)
         if self._pressure_margins:
-            self._pressure_margins.learn(estimate, forecast)
+            self._pressure_margins.learn(estimate, forecast, self._diagnosis.distrusted_tags if self._diagnosis else ())
         self._low_pressure.note_estimate(estimate, limits)
         self.hand_backs.harm.lost_pressures = self._lost_pressures(limits)
         margins.may_empty = frozenset(limits.allowance.empty_seconds)

@@ -7,7 +7,6 @@ from domain.actuator import CLOSED, Actuator
 from domain.readings import Reading
 from domain.state import State
 from estimation.state.estimate import Estimate
-from hydraulics.disturbances import Burst
 from hydraulics.inp_file import open_network, parse_network
 from tests.command_line import ODD_NETWORKS, WORKS
 from tests.estimation.rig import START, Rig, sensor, usual_sensors
@@ -124,21 +123,11 @@ def test_with_nothing_to_contradict_a_gauge_a_fall_is_believed_but_not_a_leap_to
         assert (abs(rig.cycle().state.tank_levels["T1"] - value) < 0.1) == believed
 
 
-def test_a_worn_pump_is_reported_and_not_taken_for_demand():
+def test_a_worn_pump_is_measured_and_not_taken_for_demand():
     rig = works(pump_wear=0.1, sensor_noise=0.01, period=1800)
     rig.run(30)
-    assert ("pump-off-curve", "P1") in rig.raised()
     assert rig.estimate.head_shortfalls["P1"] == pytest.approx(0.1, abs=0.03)
-    assert "demand-gap" not in dict(rig.raised())
-
-
-def test_a_new_leak_is_reported_once_it_has_lasted():
-    rig = works(incidents=(Burst("town", 0.005, 2 * 3600),), sensor_noise=0.01, period=1800)
-    rig.run(12)
     assert rig.raised() == []
-    rig.run(8)
-    assert rig.raised() == [("demand-gap", "T1")]
-    assert "look for a leak" in rig.events[-1].message
 
 
 def test_noise_and_an_imperfect_model_raise_nothing():
