@@ -41,9 +41,9 @@ def option_hint(key: str, value: str) -> str:
 def one_area(table: TimedTable, wanted: str | None) -> tuple[TimedTable, str | None]:
     """The rows of one bidding area or pricing node and, where ENTSO-E lists two auctions for it, of the main one."""
     data, name = table.data, table.data.name
-    columns = [[cell.removeprefix("BZN|").upper() for cell in cells] for cells in _area_columns(table)]
+    columns = [list(map(_area_name, cells)) for cells in _area_columns(table)]
     columns.sort(key=lambda cells: (-len(set(cells)), is_number(cells[0])))  # the finest first, and names before ids
-    area = wanted.upper().removeprefix("BZN|") if wanted else None
+    area = _area_name(wanted) if wanted else None
     rows = list(range(len(data.rows)))
     if area and not columns and _columns_of(table, area):
         return table, area
@@ -130,6 +130,10 @@ def _may_be_price(header: str) -> bool:
     if _PART_OF_PRICE.fullmatch(words):
         return False
     return bool(re.fullmatch(_PRICE, words) or _MONEY.search(header)) or not _OTHER_QUANTITY.fullmatch(words)
+
+
+def _area_name(text: str) -> str:
+    return " ".join(text.upper().removeprefix("BZN|").split())
 
 
 def _columns_of(table: TimedTable, area: str) -> list[int]:

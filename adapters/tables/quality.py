@@ -21,13 +21,15 @@ STATES = {
 _QUALITY = re.compile(
     r"(?P<stem>.*?) ?\b(?:opc ?|data ?|value ?)?"
     r"(?:(?P<sure>qual(?:ity|it[äaée]t?)?|calidad|integrity|status ?code)(?: ?(?:code|detail|desc|flag|name|text)\w*)?"
-    r"|(?P<good>(?:is ?)?(?:good|valid))|(?P<bad>(?:is ?)?(?:questionable|bad|invalid|suspect))|status|state|flags?|q)"
+    r"|(?P<good>(?:is ?)?(?:good|valid))|(?P<bad>(?:is ?)?(?:questionable|bad|invalid|suspect))|status|flags?|q)"
 )
 _GOOD = re.compile(r"(good|ok|valid|normal|raw|gut|bon|buen|buon|goed|g$|true$|yes$|$)(?!.*no.?data)", re.IGNORECASE)
 _BAD = re.compile(
     r"bad|uncertain|question|doubt|invalid|suspect|stale|error|fail|time.?out|missing|no.?data|not.?conn", re.IGNORECASE
 )
 _CODE = re.compile(r"(-?\d+|0x[\da-f]+)(?:[.,]0+)?", re.IGNORECASE)
+_SAMPLE = 1000  # rows
+_MOST_CODES = 6
 _OPC_DA_GOOD = range(192, 224)  # in the low 16 bits; OPC HDA keeps its own flags above them
 _OPC_UA_SEVERITY = 30  # bits under the two that say uncertain or bad
 _WONDERWARE_INITIAL_VALUE = 133  # the good value that held when the query began
@@ -46,11 +48,15 @@ class QualityColumn:
 def quality_columns(table: TimedTable, beside_value: bool) -> list[QualityColumn]:
     """With `beside_value`, the table has one row a reading, so that a "Status" in numbers is no series of its own."""
     found = []
-    for column, header in enumerate(table.header):
+    names = [_QUALITY.fullmatch(header_words(header)) for header in table.header]
+    beside_value &= not any(named and named["sure"] for named in names)
+    for column, (header, named) in enumerate(zip(table.header, names, strict=True)):
         if column in table.time_columns:
             continue
         cells = table.data.column(column)
-        counts, named = Counter(cells), _QUALITY.fullmatch(header_words(header))
+        counts = Counter(cells if named else cells[:_SAMPLE])
+        if not named and "good" in map(str.lower, counts):
+            counts = Counter(cells)
         if (good := _good_cells(table, header, counts, named, beside_value)) is not None:
             stem = named["stem"] if named else ""
             found.append(QualityColumn(column, stem, np.array([cell in good for cell in cells])))
@@ -104,7 +110,7 @@ def _good_cells(
     good = {"", *filter(_GOOD.match, words)}
     sure = bool(named["sure"]) and "water" not in named["stem"]
     if codes:
-        opc = 192 in codes.values()
+        opc = 192 in codes.values() and len(codes) <= _MOST_CODES  # and not a flow headed "Q"
         return good | _good_codes(codes, counts) if sure or opc or (beside_value and not named["stem"]) else None
     if not sure:
         states = any(cell.lower() in STATES for cell in words)

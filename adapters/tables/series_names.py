@@ -18,6 +18,7 @@ _TAG = re.compile(
 )
 _VALUE = re.compile(r"(v|int|float|numeric|raw|tag)? ?(value|val|reading|wert|valeur|valore?)( as \w+)?( .*)?")
 _UNIT = re.compile(r"(eng\w* ?)?units?( abbreviation| of measure)?|uom|eu")
+_REMARKS = re.compile(r"reason|comment|remark|annotat|\bnotes?\b|\buser|operator|state|status|alarm|^ww ")
 _INTERLEAVED = 0.4  # of the steps in time change the name, where series take turns
 _JUMP = 5  # times the larger steps within a series: the usual step from one series to another
 _ROWS_PER_TIME = 1.5  # on average, over which the times are shared among series
@@ -70,12 +71,14 @@ def row_names(
         finer = [(*name, cell) for name, cell in zip(names, cells, strict=True)]
         if column in tags and not columns:
             columns, names = [column], finer
-        elif len(set(finer)) > len(set(names)) and (column in tags or _are_names(cells, names, seconds, values)):
+        elif len(set(finer)) > len(set(names)) and (
+            column in tags or _are_names(table.header[column], cells, names, seconds, values)
+        ):
             columns, names = [*columns, column], finer
     return columns, names
 
 
-def _are_names(cells: list[str], within: list[tuple[str, ...]], seconds: Floats, values: Floats) -> bool:
+def _are_names(header: str, cells: list[str], within: list[tuple[str, ...]], seconds: Floats, values: Floats) -> bool:
     """Whether the cells split series that `within` leaves mixed, and are not remarks, shifts or days of the week."""
     distinct = set(cells)
     if len(distinct) > len(cells) / _ROWS_PER_TIME or cells.count("") > (1 - _FILLED) * len(cells):
@@ -93,7 +96,7 @@ def _are_names(cells: list[str], within: list[tuple[str, ...]], seconds: Floats,
         return True
     weekdays = (seconds // DAY % 7).tolist()
     by_weekday = len(set(zip(weekdays, cells, strict=True))) == len(set(weekdays))
-    if by_weekday or any(cell.lower() in STATES for cell in distinct):
+    if by_weekday or _REMARKS.search(header_words(header)) or any(cell.lower() in STATES for cell in distinct):
         return False
     order = np.lexsort((seconds, group))
     same_group = np.diff(group[order]) == 0

@@ -62,7 +62,7 @@ class KnownTag:
 def read_tag_list(path: Path, namespace: str) -> list[KnownTag]:
     """A bare name becomes a node id in `namespace`, which is an index, a URI, or a start such as "ns=2;s=[default]"."""
     data = read_user_file(path, "the tag list", MAX_MEGABYTES)
-    if re.match(r"\s*(\[\s*)?\{", decode_text(data[:400])):
+    if path.suffix.lower() == ".json" or re.match(r"\s*(\[\s*)?\{", decode_text(data[:400])):
         source, rows = path.name, [HEADER, *ignition_rows(decode_text(data), path.name)]
     else:
         sheet = read_sheet(data, path.name)

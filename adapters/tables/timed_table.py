@@ -149,19 +149,21 @@ def _with_dates_filled_down(sheet: Sheet) -> Sheet:
         return bool(re.fullmatch(r"\d\d?", cell)) or (is_stamp(cell) and not has_date(cell))
 
     places = (
-        (top, column)
+        (top, column, timed)
         for top, (row, below) in enumerate(pairwise(sheet.rows[:_SAMPLE]))
-        for column in range(len(row) - 1)
-        if not below[column] and is_clock(below[column + 1]) and _bare_dates([row], column)
+        for column in range(len(row))
+        if row[column] and not below[column] and _bare_dates([row], column)
+        for timed, cell in enumerate(below)
+        if is_clock(cell) and (timed == column + 1 or (is_stamp(cell) and is_clock(row[timed])))
     )
     if (place := next(places, None)) is None:
         return sheet
-    (top, column), rows = place, list(sheet.rows)
+    (top, column, timed), rows = place, list(sheet.rows)
     day, clock = "", ""
     for k, row in enumerate(sheet.rows[top:], top):
         if row[column]:
-            day, clock = row[column], row[column + 1]
-        elif is_clock(row[column + 1]) and (row[column + 1] != clock or sheet.rows[k - 1][column + 1] == clock):
+            day, clock = row[column], row[timed]
+        elif is_clock(row[timed]) and (row[timed] != clock or sheet.rows[k - 1][timed] == clock):
             rows[k] = [*row[:column], day, *row[column + 1 :]]
     headings = {k for k, row in enumerate(rows[top:], top) if has_date(row[column]) and sum(map(bool, row)) == 1}
     return replace(sheet, rows=rows).only(k for k in range(len(rows)) if k not in headings)

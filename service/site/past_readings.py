@@ -21,6 +21,8 @@ def past_readings(site: Site) -> tuple[Reading, ...]:
         return ()
     headers = {sensor.tag: settings.history_columns.get(sensor.tag, sensor.tag) for sensor in site.sensors}
     headers = {tag: header for tag, header in headers.items() if header}
+    if not headers:
+        return ()
     history = read_history(settings.history, [*headers.values()], site.timezone, settings.date_format)
     sensors = [(sensor, history.values[headers[sensor.tag]]) for sensor in site.sensors if sensor.tag in headers]
     totalisers = {sensor.tag: Totaliser(sensor) for sensor in site.sensors if sensor.totaliser}

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 
+from adapters.site_file import load_site
 from adapters.tables.history import read_history, read_series
 from domain.clock import iso
 from domain.errors import InputError
 from service.site.demand_history import forecast_history
+from service.site.past_readings import past_readings
 from tests.command_line import write
 
 
@@ -20,6 +22,7 @@ from tests.command_line import write
         "Date,Period,Flow\n2025-01-20,00:00-01:00,1200.5\n2025-01-20,01:00-02:00,2",
         "Date,Time,Flow\n2025-01-20,00:00,1200.5\n,01:00,2",
         "Date,Hour,Flow\n2025-01-20,0,1200.5\n,1,2",
+        "Flow,Time,Date\n1200.5,00:00,2025-01-20\n2,01:00,",
         "Date,Time,Flow\n2025-01-20,,\n,00:00,1200.5\n,01:00,2",
         "Time,Flow\n2025-01-20 00:00,1200.5\n01:00,2",
         "DATETIME,Flow\n20/01/25 00,1200.5\n20/01/25 01,2",
@@ -156,3 +159,44 @@ def test_a_forecast_from_a_flow_that_is_logged_on_change(tmp_path):
         write(tmp_path / "h.csv", "\n".join(["t,tag,value", *rows])), "F", "UTC", 24, "none", [], None
     )
     assert (len(forecast.times), forecast.mean.mean()) == (24, pytest.approx(20, abs=1))
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "good", "bad"),
+    [
+        ("DateTime,TagName,Value,vValue,Quality,QualityDetail,wwTagKey", "{t},{tag},{v},{v},{q},1{n}", "0,192", "1,24"),
+        ("RecordTime,FullName,ValueAsReal,State,ReasonDesc,Quality", "{t},Hill.{tag}.PV,{v},{k},R{k},{q}", 192, 24),
+        ("Tag,TimeStamp,Value,Status,Questionable,Annotated", r"\\PI\{tag},{t},{v},{q},False", "0,False", "0,True"),
+        ("Path,intvalue,floatvalue,dataintegrity,t_stamp", "hill/{tag},,{v},{q},17373{h}7600000", 192, 0),
+    ],
+    ids=["Wonderware", "Geo SCADA", "PI", "Ignition"],
+)  # fmt: skip
+def test_historians_own_columns(tmp_path, header, row, good, bad):
+    rows = [
+        row.format(t=f"2025-01-20 0{h}:00:00.123", tag=tag, v=h + n + 0.5, q=bad if h == 2 else good, n=n, k=h % 2, h=h)
+        for h in range(5)
+        for n, tag in enumerate(("LT1", "FT1"))
+    ]
+    assert same(series_of(tmp_path, "\n".join([header, *rows]), ["FT1"])["FT1"].values, [1.5, 2.5, np.nan, 4.5, 5.5])
+
+
+def test_a_flow_headed_q_is_no_quality(tmp_path):
+    text = "time,Q\n" + "".join(f"2025-01-20 {hour}:00,{188 + hour}\n" for hour in range(9))
+    assert series_of(tmp_path, text)["Q"].values.tolist() == list(range(188, 197))
+
+
+def test_plug_and_play_takes_a_row_for_each_reading(tmp_path):
+    rows = [f"2025-01-20 00:{5 * k:02}:02,Level,{2 + k / 100}" for k in range(4)]
+    write(
+        tmp_path / "h.csv",
+        "\n".join(["time,tag,value", "2025-01-20 00:00:00,Run,On", *rows, "2025-01-20 00:10,Run,Off"]),
+    )
+    site = """timezone = "UTC"
+control.method = "plug-and-play"
+plug_and_play.history = "h.csv"
+limits = { min_level_m = { T = 1 }, max_level_m = { T = 4 } }
+sensors = [{ tag = "ns=2;s=Level", node = "T", quantity = "level" },
+           { tag = "ns=2;s=Run", link = "P", quantity = "status" }]
+"""
+    readings = past_readings(load_site(write(tmp_path / "site.toml", site)))
+    assert [reading.value for reading in readings] == [2, 1, 2.01, 1, 2.02, 0, 2.03, 0]

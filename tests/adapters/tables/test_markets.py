@@ -13,7 +13,7 @@ from tests.adapters.tables.test_prices import price_at, read
     ("name", "area", "said", "expected"),
     [
         ("aemo_interval_ending", None, '"RRP"', {"2025-06-14T00:00+10:00": 0.01, "2025-06-14T00:30+10:00": 0.02}),
-        ("pjm_two_nodes", "North Hub", "USD per MWh", {"2025-06-14T04:00Z": 0.024}),
+        ("pjm_two_nodes", "North\xa0Hub", "USD per MWh", {"2025-06-14T04:00Z": 0.024}),
         ("nord_pool_no_unit", None, "EUR per MWh", {"2026-06-02T00:00+02:00": 0.00512}),
         ("agile_in_pence", None, "pence per kWh,", {"2026-01-05T23:30Z": 21.5}),
     ],
