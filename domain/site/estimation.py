@@ -52,6 +52,9 @@ class EstimationSection(Section):
     """A zone whose demand stays this far from its usual level for `gap_after` raises an event."""
     gap_after: Duration = 43200.0
     """How long a gap between the model and the plant must last to raise an event."""
+    learning: bool = True
+    """Whether the service fits pump curves, tank areas, head loss and demand shapes to its readings, and plans on
+    them. With false it plans on the network file as drawn."""
 
 
 class ForecastSection(Section):

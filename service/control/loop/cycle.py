@@ -8,6 +8,7 @@ from math import inf
 
 from domain.events import Event
 from service.control.dispatch.dispatcher import Dispatcher
+from service.control.learning.learner import Learner
 from service.control.monitoring.scada_monitor import PlantLink, ScadaMonitor
 from service.control.operators.interface import OperatorInterface
 from service.control.planning.case import CycleStart, PlanningCase
@@ -35,6 +36,7 @@ class ControlLoop:
     timing: CycleTiming
     records: Records
     alarms: Alarms
+    learner: Learner | None = None
     next_cycle: float = field(default=-inf, init=False)
     replan: bool = field(default=False, init=False)  # whether something has happened that cannot wait for that
 
@@ -46,13 +48,16 @@ class ControlLoop:
     @property
     def due(self) -> bool:
         new_orders = self.hmi.orders is not self._planned_for
-        return self.replan or new_orders or self.hmi.now >= self.next_cycle - _HALF_SECOND
+        reset = self.learner is not None and self.learner.needs_new_plan
+        return self.replan or new_orders or reset or self.hmi.now >= self.next_cycle - _HALF_SECOND
 
     async def cycle(self, budget: TimeBudget, strict: bool = False) -> None:
         """Estimate, forecast, plan, verify, guard and write, from the latest scan.
 
         With `strict`, a site that does not suit its method raises `InputError`.
         """
+        if self.learner:
+            await self.learner.adopt()  # there is work here only after a restart or a reset
         start = self._begin(budget)
         try:
             estimate = await self.observer.estimate()
@@ -84,6 +89,8 @@ class ControlLoop:
                 self._follow_jump(poll.time, jump)
             if await self.monitor.update(poll):
                 self.replan = True
+            if self.learner:
+                self.learner.note_scan()
 
     async def act(self, scan_first: bool = False) -> None:
         """Guard, record and write what is due."""
@@ -99,6 +106,8 @@ class ControlLoop:
         self.monitor.resume(self.hmi.now)
         self.alarms.report(Event(self.hmi.now, "orders", message, "warning") for message in dropped)
         self.observer.resume(hourly_factors)
+        if self.learner:
+            self.learner.resume()
         self.planner.resume()
         self.dispatcher.resume()
         self.replan = True

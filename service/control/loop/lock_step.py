@@ -22,6 +22,9 @@ async def run_in_lock_step(
         if loop.due:
             await loop.cycle(budget, strict=not hmi.live.cycles)
             await loop.close_cycle(keep_accounts)
+            if loop.learner and loop.learner.due:
+                await loop.learner.fit()
+                await loop.learner.adopt()
         else:
             await loop.act()
         await loop.dispatcher.beat()

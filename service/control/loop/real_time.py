@@ -34,7 +34,7 @@ class RealTimeRunner:
     def __init__(self, loop: ControlLoop, store: Store, poll: float) -> None:
         self._loop, self._hmi, self._store, self._poll = loop, loop.hmi, store, poll
         self._scan_now, self._act_now, self._cycle_now = asyncio.Event(), asyncio.Event(), asyncio.Event()
-        self._acted = asyncio.Event()
+        self._acted, self._learn_now = asyncio.Event(), asyncio.Event()
         self._term = 0
         self._hmi.publish("scan", leader=False)
 
@@ -43,7 +43,7 @@ class RealTimeRunner:
         try:
             with self._hmi.subscription(self._on_change):
                 async with asyncio.TaskGroup() as tasks:
-                    for work in (self._scan, self._act, self._beat, self._cycle):
+                    for work in (self._scan, self._act, self._beat, self._cycle, self._learn):
                         tasks.create_task(self._repeat(work))
         finally:
             if self._hmi.live.leader:
@@ -131,6 +131,17 @@ class RealTimeRunner:
             if self._look_ahead() < self._poll:
                 self._scan_now.set()
             await loop.close_cycle()
+            self._learn_now.set()
+        elif loop.learner and not loop.due:
+            await loop.learner.adopt()
+
+    async def _learn(self) -> None:
+        """A fit runs beside the cycles, and its result is put in force between two of them."""
+        await self._learn_now.wait()
+        self._learn_now.clear()
+        if (learner := self._loop.learner) and learner.due:
+            await learner.fit()
+            self._cycle_now.set()
 
     def _look_ahead(self) -> float:
         """Start a cycle if one is due. Returns the real time to the next setpoint or cycle."""

@@ -27,6 +27,7 @@ from domain.site.control import Mode
 from domain.site.limits import LimitsSection
 from domain.tariff import DatedPrices, EnergyPrices, Tariff
 from hydraulics.network import LinkKind, Network
+from service.control.learning.learned_model import LearnedModel
 from service.control.operators.limit_changes import changed_limits
 from service.control.operators.orders import Approval, DemandResponseEvent, HoldOrder, Orders
 from service.control.records.ledgers import Ledgers
@@ -63,7 +64,9 @@ class OperatorInterface:
         self.ledgers = Ledgers()
         self._tariff, self._keep, self._keep_ledgers = tariff, keep, keep_ledgers
         self._listeners: list[Callable[[Change], None]] = []
-        self._what_if = ProcessExecutor(partial(SolverWorker, site, network))
+        self.learning = LearnedModel()  # `network` stays as drawn
+        self.reset_learning: Callable[[], None] | None = None  # None where nothing is learned
+        self.what_if_solver = ProcessExecutor(partial(SolverWorker, site, network))
         self._trying = asyncio.Lock()
 
     # Reading
@@ -257,7 +260,7 @@ class OperatorInterface:
             raise Refused("another what-if plan is being made")
         async with self._trying:
             try:
-                return await self._what_if.call(_WHAT_IF_DEADLINE, SolverWorker.plan, problem)
+                return await self.what_if_solver.call(_WHAT_IF_DEADLINE, SolverWorker.plan, problem)
             except WorkFailed as error:
                 raise Refused(f"no what-if plan could be made: {error}") from None
 
@@ -299,7 +302,7 @@ class OperatorInterface:
         return dropped
 
     async def close(self) -> None:
-        await self._what_if.close()
+        await self.what_if_solver.close()
 
     def _order(self, **fields: Any) -> None:
         if not self.live.leader:

@@ -25,15 +25,17 @@ class DutySharing:
     def __init__(self, hmi: OperatorInterface, model_worker: Executor[ModelWorker] | None, log: ActuatorLog) -> None:
         self._hmi, self._log = hmi, log
         self._model_worker = model_worker if hmi.site.control.share_running_hours else None
-        self._groups: list[tuple[str, ...]] | None = None
+        self._groups: list[tuple[str, ...]] = []
+        self._revision: int | None = None  # of the model in which they are equal
 
     async def shared(self, problem: Problem, plan: Plan | str) -> Plan | str:
         """The same plan with other pumps in its parts, if that evens their hours and verifies as no worse."""
         if isinstance(plan, str) or not self._model_worker:
             return plan
         try:
-            if self._groups is None:
+            if (revision := self._hmi.learning.revision) != self._revision:
                 self._groups = await self._model_worker.call(LONG_DEADLINE, ModelWorker.equal_pumps)
+                self._revision = revision
             hours = {link: self._log.duty.running_time(link, problem.start) / HOUR for link in self._hmi.actuators}
             held = {hold.link for hold in problem.limits.holds}
             if (setpoints := shared_setpoints(plan, self._groups, problem.state, hours, held)) is None:

@@ -11,7 +11,9 @@ from domain.forecast import DemandForecast
 from domain.problem import StoragePrice
 from domain.series import Steps
 from domain.state import State
+from estimation.calibration.calibration import Calibration
 from estimation.state.estimate import Estimate
+from service.control.learning.rescaling import AS_DRAWN, rescaled_estimate, rescaled_history, rescaled_state
 from service.control.monitoring.scada_monitor import ScadaMonitor
 from service.control.operators.interface import OperatorInterface
 from service.control.records.accounts import Accounts
@@ -44,6 +46,7 @@ class StateObserver:
         self._interval: tuple[State | None, Sequence[Setpoint]] = None, ()  # the state before, and what was done since
         self._accounts: Accounts | None = None
         self.history: dict[str, Steps] = {}
+        self._calibration = AS_DRAWN  # the model that its demand factors are relative to; stored ones are as drawn
 
     def resume(self, hourly_factors: Mapping[str, Sequence[tuple[float, float]]]) -> None:
         state, accounts = self._records.recall("state"), self._records.recall("accounts")
@@ -52,6 +55,17 @@ class StateObserver:
         self._state, self._monitor.estimate = State(**state) if fits else None, None
         self._accounts = Accounts.from_json(accounts) if fits and accounts else None
         self.history = {zone: Steps(*np.array(means).T) for zone, means in hourly_factors.items() if means}
+        self._calibration = AS_DRAWN
+
+    def follow_model(self, new: Calibration) -> None:
+        """Carry on from the same demand, with another model in the workers."""
+        old, network, monitor = self._calibration, self._hmi.network, self._monitor
+        if new == old or not network:
+            return
+        self._calibration, self.history = new, rescaled_history(self.history, old, new, self._hmi.tariff.clock)
+        self._state = self._state and rescaled_state(self._state, old, new)
+        self._interval = self._state, ()
+        monitor.estimate = monitor.estimate and rescaled_estimate(monitor.estimate, network, old, new)
 
     async def estimate(self) -> Estimate:
         """From the latest scan. Raises `WorkFailed`."""
@@ -72,8 +86,9 @@ class StateObserver:
         self._interval, self._state, monitor.estimate = (self._state, done), estimate.state, estimate
         self._alarms.report([*estimate.events, *(monitor.diagnosis.review(estimate) if monitor.diagnosis else ())])
         doubts = {"level_sd": estimate.level_sd, "factor_sd": estimate.factor_sd}
-        self._records.record_estimate(estimate.state, {**doubts, "expected": _expected(estimate)})
-        self._records.remember("state", asdict(estimate.state))
+        as_drawn = rescaled_state(estimate.state, self._calibration, AS_DRAWN)
+        self._records.record_estimate(as_drawn, {**doubts, "expected": _expected(estimate)})
+        self._records.remember("state", asdict(as_drawn))
         self._learn(estimate)
         return replace(estimate, state=duty.fill_in(estimate.state))
 

@@ -52,7 +52,7 @@ class Planner:
         self._solver, self._model_worker, self._records, self._alarms = solver, model_worker, records, alarms
         self._sharing = DutySharing(hmi, model_worker, monitor.actuators.log)
         self._metering = Metering(hmi, monitor, model_worker, records)
-        self._allowance: tuple[float, Allowance] | None = None  # with the pressure limit that it was found for
+        self._allowance: tuple[object, Allowance] | None = None  # with the pressure limit and model it was found for
         self._last: IssuedPlan | None = None  # the method's last plan to be taken up
         self._unplanned: set[str] = set()  # the links that the last problem left to their PLCs
         self._memory: Mapping[str, Any] = {}
@@ -157,9 +157,10 @@ class Planner:
     async def _limits(self, now: float) -> Limits:
         """The limits in force with today's allowance, and with the operators' holds but not the faults."""
         hmi, limits = self._hmi, self._hmi.limits
-        if self._model_worker and (self._allowance is None or self._allowance[0] != limits.min_pressure):
+        basis = limits.min_pressure, hmi.learning.revision
+        if self._model_worker and (self._allowance is None or self._allowance[0] != basis):
             found = await self._model_worker.call(LONG_DEADLINE, ModelWorker.allowance, limits.min_pressure)
-            self._allowance, limits = (limits.min_pressure, found), hmi.limits
+            self._allowance, limits = (basis, found), hmi.limits
         end, faults = now + hmi.site.control.horizon + hmi.site.control.period, hmi.live.faults
         holds = without_overlaps((hold for hold in limits.holds if hold not in faults and hold.start < end), now)
         limits = replace(limits, holds=holds, allowance=self._allowance[1] if self._allowance else Allowance())

@@ -50,8 +50,8 @@ def calibrate_history(history: RecordedHistory, show: Callable[[float], None] = 
     seconds = float(record.times[-1] - record.times[0]) if len(record.times) else 0.0
     if len(record.times) < _LEAST_ROWS or seconds < _LEAST_SECONDS:
         raise InputError(
-            f"the history has usable readings for {seconds / HOUR:.1f} hours, at {len(record.times)} times. Calibration "
-            f"needs {_LEAST_SECONDS // HOUR} hours and {_LEAST_ROWS} times at the least, and does well with two weeks"
+            f"the history has usable readings for {seconds / HOUR:.1f} hours, at {len(record.times)} times. "
+            f"Calibration needs {_LEAST_SECONDS // HOUR} hours and {_LEAST_ROWS} times, and does well with two weeks"
         )
     hold_out = HoldOut(float(record.times[0]), DAY if seconds >= _LEAST_FOR_DAYS else HOUR)
     found = CalibrationRound(Calibration(), Calibration(), {})

@@ -1,0 +1,1 @@
+"""Learning the real network while the service runs."""
