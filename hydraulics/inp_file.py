@@ -7,17 +7,23 @@ from dataclasses import replace
 from pathlib import Path
 
 from domain.errors import InputError
+from domain.text import listed
 from domain.user_file import read_user_file
 from hydraulics import toolkit as en
 from hydraulics.inp_encoding import UTF8, FileEncoding, decode_inp
-from hydraulics.inp_text import NODE_SECTIONS, entries
+from hydraulics.inp_text import NODE_SECTIONS, entries, words_of
 from hydraulics.network import Network
 from hydraulics.network_reader import read_network
 from hydraulics.project import Project
+from hydraulics.vendor_sections import INERT_SECTIONS, skip_unknown_sections
 
 MAX_MEGABYTES = 200
 MAX_NODES = 500_000
 _ERRORS_SHOWN = 10
+_ERROR = re.compile(
+    r"(?m)^\s*(?:Input )?(Error (?!200)\d+: .*?)(:?)[ \t]*$(?:(?<=:)\s+(.*))?"
+)  # and any line it quotes
+_STATED = re.compile(r"\[\w+\]")  # the section in an error
 
 
 def open_network(path: Path | str, encoding: str | None = None, known_ids: Collection[str] = ()) -> Network:
@@ -33,6 +39,8 @@ def parse_network(
 ) -> Network:
     """Read a network from the text of an .inp file. Bad text raises `InputError`, which calls the file `name`."""
     _check_text(text, name)
+    text, skipped = skip_unknown_sections(text, name)
+    notes = [*notes, *skipped]
     with tempfile.TemporaryDirectory(prefix="watermaster-", ignore_cleanup_errors=True) as folder:
         report = Path(folder, "report.txt")
         try:
@@ -44,6 +52,12 @@ def parse_network(
                 raise
         except en.EpanetError as error:
             written = report.read_text(encoding=encoding.codec, errors="replace") if report.exists() else ""
+            lines = text.split("\n")
+            if inert := _inert_errors(written, lines):
+                text = "\n".join(f";{line}" if index in inert else line for index, line in enumerate(lines))
+                places = listed(f"line {index + 1} in {section}" for index, section in inert.items())
+                note = f"Skipped in {name}, as EPANET refuses them and they have no bearing on a plan: {places}."
+                return parse_network(text, name, encoding, [*notes, note])
             raise InputError(f"EPANET rejects {name}:\n{_describe_errors(written, text) or f'  {error}'}") from None
         try:
             return replace(read_network(project, name, text), encoding=encoding, notes=tuple(notes))
@@ -61,9 +75,23 @@ def _check_text(text: str, name: str) -> None:
             raise InputError(f"{name} has {nodes:,} nodes, more than the limit of {MAX_NODES:,}")
 
 
+def _inert_errors(report: str, lines: list[str]) -> dict[int, str]:
+    """By index, the section of each line that EPANET refuses and that we can do without."""
+    refused = {
+        (stated[0], *words_of(quoted))
+        for reason, _, quoted in _ERROR.findall(report)
+        if (stated := _STATED.search(reason))
+    }
+    return {
+        index: section
+        for index, section, words in entries(lines)
+        if section in INERT_SECTIONS and (section, *words) in refused
+    }
+
+
 def _describe_errors(report: str, text: str) -> str:
     """EPANET's errors, each with its section and line. It quotes a line at fault, but does not number it."""
-    errors = re.findall(r"(?m)^\s*(?:Input )?(Error (?!200)\d+: .*?)(:?)[ \t]*$(?:(?<=:)\s+(.*))?", report)
+    errors = _ERROR.findall(report)
     lines = text.split("\n")
     shown = []
     for reason, _, quoted in dict.fromkeys(errors[:_ERRORS_SHOWN]):
@@ -80,7 +108,7 @@ def _describe_errors(report: str, text: str) -> str:
 
 def _error_lines(lines: list[str], reason: str, quoted: str) -> Iterator[tuple[int, str]]:
     """The lines that EPANET quotes or, where it quotes none, that define the element which ends its message."""
-    stated = re.search(r"\[\w+\]", reason)
+    stated = _STATED.search(reason)
     wanted = quoted.partition(";")[0].replace('"', " ").split()
     defining = ("[PUMPS]",) if "pump" in reason else ("[CURVES]",) if "curve" in reason else NODE_SECTIONS
     found = [

@@ -1,5 +1,6 @@
 """The `watermaster` command."""
 
+import io
 import os
 import pkgutil
 import sys
@@ -28,6 +29,11 @@ def build_app() -> typer.Typer:
 def main() -> None:
     # The matrices are small and the work is spread over processes, so BLAS threads only get in each other's way.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(
+            stream, io.TextIOWrapper
+        ):  # Windows writes to files and pipes in a code page, which lacks letters
+            stream.reconfigure(errors="backslashreplace")
     try:
         build_app()(prog_name="watermaster")
     except InputError as error:

@@ -1,6 +1,7 @@
 import os
 import socket
 from contextlib import suppress
+from importlib.metadata import distributions
 from itertools import count
 from pathlib import Path
 
@@ -28,6 +29,8 @@ def shared(missing):
     folder = Path(__file__).resolve().parents[2] / "shared"
     if not folder.is_dir():
         missing("the public data in ../shared")
+    if not any(distributions(name="owa-epanet")):
+        missing("the referee's binding: pip install owa-epanet")
     return folder
 
 

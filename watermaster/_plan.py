@@ -34,6 +34,7 @@ def plan(
     hours: float | timedelta | None = None,
     end: Literal["start", "baseline", "priced", "periodic"] | None = None,
     time_limit: float | timedelta | None = None,
+    network_encoding: str | None = None,
     tariff: PriceSource | None = None,
     tariff_unit: Literal["kWh", "MWh"] | None = None,
     tariff_area: str | None = None,
@@ -86,6 +87,8 @@ def plan(
         stored water "priced"; or where they began, at a level that the plan chooses ("periodic").
     time_limit : float or timedelta
         The most seconds to spend.
+    network_encoding : str
+        The .inp file's, such as "cp1250", "cp1251" or "gbk". By default it is UTF-8, or else is guessed.
     tariff : path or pandas.Series
         Energy prices, each of which holds from its time on. A series is indexed by dates and times, with or without a
         zone, or by times of day. The default is the network's own prices.

@@ -29,6 +29,8 @@ class Site(Section):
     """Of the site's clocks, such as "Europe/Zagreb"."""
     network: Path | None = None
     """The EPANET file, relative to the site file. Only plug-and-play needs none."""
+    network_encoding: str | None = None
+    """The EPANET file's, such as "cp1250", "cp1251" or "gbk". By default it is UTF-8, or else is guessed."""
     control: ControlSection = ControlSection()
     tariff: TariffSection = TariffSection()
     price_feed: PriceFeedSection | None = None

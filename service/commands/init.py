@@ -12,6 +12,10 @@ def command(
     no_network: Annotated[
         bool, typer.Option("--no-network", help="Write a site for plug-and-play, with no model.")
     ] = False,
+    network_encoding: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="The model's, such as cp1250, cp1251 or gbk, if its ids show wrongly."),
+    ] = None,
     timezone: Annotated[str | None, typer.Option(metavar="TZ", help="The site's. Default: this machine's.")] = None,
     tariff: Annotated[Path | None, typer.Option(metavar="FILE", help="A price file to use.")] = None,
     endpoint: Annotated[
@@ -34,7 +38,9 @@ def command(
 
     if (network is None) != no_network:
         raise InputError("name a network file, or give --no-network for a site that has no model")
-    for line in write_site(Sources(network, timezone, tariff, endpoint, tags, namespace, browse), out, force):
+    for line in write_site(
+        Sources(network, timezone, tariff, endpoint, tags, namespace, browse, network_encoding), out, force
+    ):
         typer.echo(line)
     practice = (
         f"`watermaster plant {out}` to practise on, and then " if network and not (tags or browse or endpoint) else ""

@@ -9,7 +9,6 @@ import tempfile
 import time
 from dataclasses import replace
 from datetime import UTC, datetime
-from importlib.util import find_spec
 from pathlib import Path
 
 from adapters.database.store import Store
@@ -61,7 +60,7 @@ def run_demo(hours: float | None, speed: str, port: int | None, out: Path | None
         raise InputError("--out needs --hours, so that the run has an end to report on")
     logging.getLogger().addHandler(logging.NullHandler())  # events are told as lines of the demo's own
     logging.getLogger("service").addHandler(logging.StreamHandler())
-    with tempfile.TemporaryDirectory(prefix="watermaster-demo-") as folder:
+    with tempfile.TemporaryDirectory(prefix="watermaster-demo-", ignore_cleanup_errors=True) as folder:
         site_file = _copy_site_files(Path(folder))
         options = StudyOptions(site_file, hours=hours, start=f"{datetime.now(UTC):%Y-%m-%d}")
         study = None if hours is None else open_study(options, "demo")
@@ -165,12 +164,7 @@ def _parse_speed(speed: str) -> float:
 
 
 def _copy_site_files(folder: Path) -> Path:
-    """The site file and its network. `wntr` is only located: importing it takes seconds."""
-    package = find_spec("wntr")
-    found = [*Path(package.origin).parent.glob("library/networks/Net3.inp")] if package and package.origin else []
-    if not found:
-        raise InputError("the demo runs the copy of Net3 in the wntr package, which is missing: pip install wntr")
-    shutil.copy(found[0], folder)
+    shutil.copy(Path(__file__).with_name("Net3.inp"), folder)
     return Path(shutil.copy(Path(__file__).with_name("site.toml"), folder))
 
 

@@ -6,7 +6,7 @@ import logging
 import signal
 import sys
 from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -31,6 +31,7 @@ from service.site.installation import Installation, open_installation
 
 log = logging.getLogger(__name__)
 
+_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
 _GC_THRESHOLD = 20_000  # more than a large scan makes, so that its readings are gone before they are looked at
 _SWITCH_INTERVAL = (
     0.0005  # s; a database thread gives the interpreter up at each row, and waits this long to get it back
@@ -81,7 +82,7 @@ def serve(
 async def _serve(installation: Installation, store: Store, port: int | None, spares: list[WorkerProcess]) -> None:
     async with open_service(installation, store, port, spares=spares) as service:
         site = installation.site
-        for note in installation.price_notes:
+        for note in installation.input_notes:
             log.info(note)
         if unwatched := [link for link, tag in site.heartbeats.items() if not tag]:
             log.warning("No heartbeat tag covers %s, so no PLC can tell when the service stops.", listed(unwatched))
@@ -143,14 +144,18 @@ def _tune_interpreter_for_latency() -> None:
 
 
 def run_until_stopped(work: Coroutine[Any, Any, None]) -> None:
-    """Ctrl-C and SIGTERM end it in good order."""
+    """Ctrl-C, SIGTERM and Windows' Ctrl-Break end it in good order."""
 
     async def stoppable() -> None:
-        task = asyncio.ensure_future(work)
-        for number in (signal.SIGINT, signal.SIGTERM):
+        task, loop = asyncio.ensure_future(work), asyncio.get_running_loop()
+
+        def stop(*_: object) -> None:
             # A second signal must not cut the clean-up short.
-            asyncio.get_running_loop().add_signal_handler(number, lambda: task.cancelling() or task.cancel())
-        with suppress(asyncio.CancelledError):
+            loop.call_soon_threadsafe(lambda: task.cancelling() or task.cancel())
+
+        with ExitStack() as handlers, suppress(asyncio.CancelledError):
+            for number in _STOP_SIGNALS:
+                handlers.callback(signal.signal, number, signal.signal(number, stop))
             await task
 
     asyncio.run(stoppable())

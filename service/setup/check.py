@@ -62,6 +62,7 @@ class SiteCheck:
         self.notes: list[str] = []
         site = self._file.site
         network = self._attempt(("network",), lambda: site_network(site))
+        self.notes += network.notes if network else ()
         faults = site_faults(site, network)
         self._add(Finding(fault.key, fault.message, "error") for fault in faults)
         self._add(tag_spellings(site))

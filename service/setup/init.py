@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pydantic import ValidationError
+from tzlocal import get_localzone_name
 
 from adapters.site_file import faults_of, load_site
 from adapters.tables.prices import read_price_file
@@ -36,6 +37,7 @@ class Sources:
     tags: Path | None = None
     namespace: str = "2"
     browse: str | None = None  # an endpoint, or a site file whose [scada] section has the login
+    network_encoding: str | None = None
 
 
 def write_site(sources: Sources, out: Path, force: bool) -> list[str]:
@@ -51,9 +53,9 @@ def write_site(sources: Sources, out: Path, force: bool) -> list[str]:
     _check_paths(sources, out, force)
     timezone = _timezone(sources.timezone)
     scada = _scada(sources)
-    network = open_network(sources.network) if sources.network else None
+    network = open_network(sources.network, sources.network_encoding) if sources.network else None
     draft = draft_for(network) if network else draft_without_network()
-    said: list[str] = []
+    said = list(network.notes if network else ())
     if sources.tags or sources.browse:
         tags = read_tag_list(sources.tags, sources.namespace) if sources.tags else []
         tags += _browsed(scada) if sources.browse else []
@@ -91,8 +93,8 @@ def _timezone(asked: str | None) -> str:
             return check_timezone(asked)
         except ValueError as error:
             raise InputError(f"--timezone: {error}") from None
-    with suppress(ValueError):
-        return check_timezone(os.environ.get("TZ") or str(Path("/etc/localtime").resolve()).partition("zoneinfo/")[2])
+    with suppress(ValueError, LookupError, OSError):
+        return check_timezone(os.environ.get("TZ") or get_localzone_name() or "UTC")
     return "UTC"
 
 

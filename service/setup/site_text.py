@@ -36,11 +36,14 @@ def site_text(
     folder : Path
         Where the site file will be, which its paths are relative to.
     """
+    foreign_ids = network and not "".join((*network.node_ids, *network.link_ids)).isascii()
+    codec = network.encoding.codec if network and foreign_ids and network.encoding.codec != "utf-8" else None
     lines = [
         "# A Watermaster site. Test it with `watermaster check`; `watermaster schema` describes every key.",
         f"name = {_value(inp.stem if inp else 'My site', folder)}",
         f"timezone = {_value(timezone, folder)}  # of the site's clocks",
         *([f"network = {_value(inp, folder)}  # relative to this file"] if inp else []),
+        *([f'network_encoding = "{codec}"  # in which its ids are spelt'] if codec else []),
         "",
         "[control]",
         f'method = "{draft.method}"  # slp | lpv | robust | plug-and-play | equitable | hysteresis',

@@ -40,8 +40,12 @@ class Installation:
         return self.tariff.clock
 
     @property
+    def input_notes(self) -> list[str]:
+        """How the network and the prices were read, which the user is always told."""
+        return [*(self.network.notes if self.network else ()), *self.price_notes]
+
+    @property
     def price_notes(self) -> list[str]:
-        """How the prices were read, which the user is always told."""
         return [f"Prices: {words}." for words in dict.fromkeys(source.description for source in self.tariff.sources)]
 
 
@@ -50,16 +54,27 @@ def open_installation(path: Path | str) -> Installation:
     return install(*open_site(Path(path)))
 
 
-def open_site(path: Path) -> tuple[Site, Network | None]:
+def open_site(path: Path, network_encoding: str | None = None) -> tuple[Site, Network | None]:
     file = read_site(path)
     file.refuse(file.faults)
-    network = site_network(file.site)
-    file.refuse(site_faults(file.site, network))
-    return file.site, network
+    site = file.site.model_copy(update={"network_encoding": network_encoding}) if network_encoding else file.site
+    network = site_network(site)
+    file.refuse(site_faults(site, network))
+    return site, network
 
 
 def site_network(site: Site) -> Network | None:
-    return connect_consumers(open_network(site.network), site.equitable.consumers) if site.network else None
+    if site.network is None:
+        return None
+    network = open_network(site.network, site.network_encoding, _names_in(site.model_dump()))
+    return connect_consumers(network, site.equitable.consumers)
+
+
+def _names_in(value: object) -> set[str]:
+    """Every string among a section's keys and values, at any depth."""
+    if isinstance(value, dict | list | tuple):
+        return set().union(*map(_names_in, value.items() if isinstance(value, dict) else value))
+    return {value} if isinstance(value, str) else set()
 
 
 def install(site: Site, network: Network | None) -> Installation:

@@ -13,7 +13,7 @@ from service.site.validation import site_faults
 
 def open_plant_network(path: Path, site: Site, model: Network) -> Network:
     """Pipes and junctions may differ from the model's, but for those that the site names. Raises `InputError`."""
-    plant = open_network(path)
+    plant = open_network(path, site.network_encoding, {*model.node_ids, *model.link_ids})
     try:
         plant = connect_consumers(plant, site.equitable.consumers)
     except InputError as error:

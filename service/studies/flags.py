@@ -23,6 +23,7 @@ from service.studies.options import StudyOptions
 
 # Each option's key in a site file.
 _SINGLE = {
+    "network_encoding": ("network_encoding",),
     "timezone": ("timezone",),
     "method": ("control", "method"),
     "tariff": ("tariff", "file"),

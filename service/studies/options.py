@@ -41,6 +41,9 @@ class StudyOptions:
         ),
     ] = None
     time_limit: Annotated[float | None, option("SECONDS", "The most time to spend on one plan.")] = None
+    network_encoding: Annotated[
+        str | None, option("NAME", "The .inp file's, such as cp1250, cp1251 or gbk, if its ids show wrongly.")
+    ] = None
 
     tariff: Annotated[Path | None, option("FILE", "Energy prices. Default: the network file's own.")] = None
     tariff_unit: Annotated[str | None, option("kWh|MWh", "What the prices are per, if the file does not say.")] = None

@@ -53,7 +53,7 @@ def write_outcome(outcome: Outcome, folder: Path) -> None:
         speeds = outcome.replay.drive_speeds if outcome.replay else ()
         tariffs = {pump.id: outcome.prices.of(pump.id) for pump in outcome.network.pumps}
         text = plan_inp(outcome.network, outcome.actuators, outcome.run, speeds, tariffs, outcome.prices.peak)
-        _write(folder / "plan.inp", text)
+        _write(folder / "plan.inp", outcome.network.encode(text))
     _write(folder / "report.html", render_report(outcome))
 
 
@@ -186,11 +186,11 @@ def _csv(header: list[str], rows: Iterable[Sequence[object]]) -> str:
     return text.getvalue()
 
 
-def _write(path: Path, text: str) -> None:
+def _write(path: Path, content: str | bytes) -> None:
     """Whole or not at all."""
     partial = path.with_name(f".{path.name}.partial")
     try:
-        partial.write_text(text, encoding="utf-8")
+        partial.write_bytes(content.encode() if isinstance(content, str) else content)
         partial.replace(path)
     except OSError as error:
         partial.unlink(missing_ok=True)

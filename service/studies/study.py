@@ -117,11 +117,11 @@ def open_study(options: StudyOptions, command: Command) -> Study:
 
 def _site(options: StudyOptions) -> tuple[Site, Network]:
     if options.target.suffix.lower() == ".toml":
-        site, network = open_site(options.target)
+        site, network = open_site(options.target, options.network_encoding)
         if network is None:
             raise InputError(f"{options.target} names no network, and a study needs one to stand in for the plant")
     else:
-        network = open_network(options.target)
+        network = open_network(options.target, options.network_encoding)
         site = Site(name=options.target.stem, network=options.target, limits=LimitsSection(tank_reserve_percent=0))
     site = site_with_flags(site, network, options)
     if site.control.method == "plug-and-play" and not site.actuators:
@@ -147,7 +147,7 @@ def _with_start_time(installation: Installation, options: StudyOptions, seconds:
         tariff = replace(tariff, clock=replace(tariff.clock, timezone=site.timezone))
     start, notes = study_start(options.start, seconds, tariff, site.forecast.country)
     tariff = replace(tariff, clock=replace(tariff.clock, origin=start))
-    return replace(installation, site=site, tariff=tariff), [*installation.price_notes, *notes]
+    return replace(installation, site=site, tariff=tariff), [*installation.input_notes, *notes]
 
 
 def _replay_baseline(network: Network, problem: Problem) -> tuple[Replay | None, str | None]:

@@ -4,16 +4,16 @@ import asyncio
 import os
 import pickle
 import queue
-import socket
 import struct
 import subprocess
 import sys
 import threading
 import traceback
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from importlib import import_module
-from typing import Any, Concatenate, Generic, ParamSpec, Protocol, TypeVar
+from typing import IO, Any, Concatenate, Generic, ParamSpec, Protocol, TypeVar, cast
 
 from domain.errors import InputError
 
@@ -23,6 +23,7 @@ Arguments = ParamSpec("Arguments")
 
 LONG_DEADLINE = 600.0  # real seconds, for work that no clock waits on
 _LENGTH = struct.Struct("!Q")
+_GREETING = b"watermaster worker\n"
 _NICENESS = 5  # the heartbeat and the API go first, but a busy machine does not starve the solver
 
 
@@ -58,20 +59,55 @@ class InlineExecutor(Generic[Host]):
 
 
 class WorkerProcess:
-    """A Python process that loads the model's libraries, and then waits to be told what to host."""
+    """A Python process that loads the model's libraries, and then waits to be told what to host.
+
+    It is reached through its standard input and output. A thread attends to those, which works alike on every system.
+    """
 
     def __init__(self) -> None:
-        self.socket, theirs = socket.socketpair()
-        program = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import _work; _work({theirs.fileno()})"
-        with theirs:
-            # A group of its own keeps Ctrl-C for the parent, which ends its workers in good order. Solvers print.
-            self.child = subprocess.Popen(
-                [sys.executable, "-c", program],
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno()],
-                process_group=0,
-            )
+        program = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import _work; _work()"
+        # A group of its own keeps Ctrl-C for the parent, which ends its workers in good order.
+        if sys.platform == "win32":
+            apart: dict[str, Any] = {
+                "creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.BELOW_NORMAL_PRIORITY_CLASS
+            }
+        else:
+            apart = {"process_group": 0}
+        command = [sys.executable, "-c", program]
+        self.child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **apart)
+        self._calls, self._answers = cast(IO[bytes], self.child.stdin), cast(IO[bytes], self.child.stdout)
+        self._thread = ThreadPoolExecutor(1, "worker-pipes")
+        self.has_host = False
+
+    def host(self, build: Callable[[], object]) -> None:
+        """Returns at once. If the process has died, the next `ask` finds that out."""
+        self.has_host = True
+        self._thread.submit(self._introduce, _frame(build))
+
+    async def ask(self, call: object) -> Any:
+        """Raises `OSError` or `EOFError` if the process ends first."""
+        return pickle.loads(await asyncio.wrap_future(self._thread.submit(self._exchange, _frame(call))))
+
+    async def kill(self) -> None:
+        self.child.kill()
+        reaped = self._thread.submit(self._reap)
+        self._thread.shutdown(wait=False)
+        await asyncio.shield(asyncio.wrap_future(reaped))
+
+    def _introduce(self, frame: bytes) -> None:
+        # Whatever Python printed as it started comes before the greeting.
+        if any(line.endswith(_GREETING) for line in self._answers):
+            _send(self._calls, frame)
+
+    def _exchange(self, frame: bytes) -> bytes:
+        _send(self._calls, frame)
+        return _receive(self._answers)
+
+    def _reap(self) -> None:
+        self.child.wait()
+        for pipe in (self._calls, self._answers):
+            with suppress(OSError):
+                pipe.close()
 
 
 class ProcessExecutor(Generic[Host]):
@@ -79,32 +115,27 @@ class ProcessExecutor(Generic[Host]):
 
     def __init__(self, build: Callable[[], Host], spare: WorkerProcess | None = None) -> None:
         self._build, self._process = build, spare
-        self._streams: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
         self._turn = asyncio.Lock()
 
     @property
     def pid(self) -> int | None:
         return self._process.child.pid if self._process else None
 
-    async def start(self) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+    async def start(self) -> WorkerProcess:
         """Have a process ready, or on its way. The first call does this too."""
         if self._process and self._process.child.poll() is not None:
             await self.close()
-        if self._streams is None:
-            self._process = self._process or WorkerProcess()
-            self._streams = await asyncio.open_connection(sock=self._process.socket)
-            self._streams[1].write(_frame(self._build))
-        return self._streams
+        self._process = self._process or WorkerProcess()
+        if not self._process.has_host:
+            self._process.host(self._build)
+        return self._process
 
     async def call(self, deadline: float, method: Callable[..., Answer], /, *args: Any, **kwargs: Any) -> Answer:
         async with self._turn:
-            answers, calls = await self.start()
+            process = await self.start()
             try:
                 async with asyncio.timeout(deadline):
-                    calls.write(_frame((method, args, kwargs)))
-                    await calls.drain()
-                    (length,) = _LENGTH.unpack(await answers.readexactly(_LENGTH.size))
-                    answer = pickle.loads(await answers.readexactly(length))
+                    answer = await process.ask((method, args, kwargs))
             except (OSError, EOFError) as error:
                 await self.close()
                 await self.start()
@@ -119,11 +150,22 @@ class ProcessExecutor(Generic[Host]):
         return answer
 
     async def close(self) -> None:
-        process, streams, self._process, self._streams = self._process, self._streams, None, None
+        process, self._process = self._process, None
         if process:
-            process.child.kill()
-            (streams[1] if streams else process.socket).close()
-            await asyncio.to_thread(process.child.wait)
+            await process.kill()
+
+
+def _send(pipe: IO[bytes], frame: bytes) -> None:
+    pipe.write(frame)
+    pipe.flush()
+
+
+def _receive(pipe: IO[bytes]) -> bytes:
+    if len(head := pipe.read(_LENGTH.size)) == _LENGTH.size:
+        (length,) = _LENGTH.unpack(head)
+        if len(body := pipe.read(length)) == length:
+            return body
+    raise EOFError
 
 
 def _frame(message: object) -> bytes:
@@ -136,15 +178,27 @@ def _failure(error: Exception) -> WorkFailed:
     return WorkFailed(f"{type(error).__name__} in {place.name}: {error}")
 
 
-def _work(descriptor: int) -> None:
-    os.nice(_NICENESS)
-    parent = socket.socket(fileno=descriptor)
+def _take_standard_streams() -> tuple[IO[bytes], IO[bytes]]:
+    """Solvers print, and on Windows a library may hang as it loads while a thread reads standard input."""
+    incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    nothing = os.open(os.devnull, os.O_RDWR)
+    for descriptor in (0, 1):
+        os.dup2(nothing, descriptor)
+    os.close(nothing)
+    return incoming, outgoing
+
+
+def _work() -> None:
+    if hasattr(os, "nice"):  # on Windows, the parent has set the priority
+        os.nice(_NICENESS)
+    incoming, outgoing = _take_standard_streams()
     calls: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 
     def listen() -> None:
-        with suppress(OSError), parent.makefile("rb") as pipe:
-            while len(head := pipe.read(_LENGTH.size)) == _LENGTH.size:
-                calls.put(pipe.read(*_LENGTH.unpack(head)))
+        with suppress(OSError, EOFError):
+            _send(outgoing, _GREETING)
+            while True:
+                calls.put(_receive(incoming))
         os._exit(0)  # the parent has gone, perhaps by `kill -9`
 
     threading.Thread(target=listen, daemon=True).start()
@@ -160,4 +214,4 @@ def _work(descriptor: int) -> None:
         except Exception as error:
             answer = InputError(str(error)) if isinstance(error, InputError) else _failure(error)
         with suppress(OSError):
-            parent.sendall(_frame(answer))
+            _send(outgoing, _frame(answer))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 
-from controllers.worker_process import follow_parent, usable_cores
+from controllers.worker_process import follow_parent, pool_size, usable_cores
 from domain.errors import InputError
 
 _CONNECT_SECONDS = 10
@@ -27,7 +27,7 @@ def open_executor(
 def _local(runs: int, workers: int | None) -> Iterator[tuple[Executor, int]]:
     if workers is not None and workers < 1:
         raise InputError(f"--workers must be at least 1, not {workers}")
-    count = min(workers or usable_cores(), runs)
+    count = pool_size(min(workers or usable_cores(), runs))
     others = set(multiprocessing.active_children())
     with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), initializer=follow_parent) as pool:
         try:
