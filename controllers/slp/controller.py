@@ -25,7 +25,7 @@ from hydraulics.simulator import Simulator
 
 _SECONDS_BY_NODES = ((200, 14.0), (1500, 34.0), (np.inf, 100.0))
 _FIRST_LIVE_ROUNDS = 4
-_NEW_PATTERN_EVERY = 3 * HOUR
+_NEW_PATTERN_EVERY = 6 * HOUR
 _MIN_SECONDS_FOR_WORKERS = 4.0  # s; one takes about a second to start
 _WORKER_OVERRUN = 0.5  # s that a worker may overrun
 _UNLIMITED_ROUNDS = 10**6

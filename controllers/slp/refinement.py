@@ -99,7 +99,7 @@ class Refiner:
                 trial = min(trial, scheduling.run(apart, step), key=self.score)
         return trial
 
-    def descend(self, trial: Trial, radius: float, to_beat: float = np.inf) -> Trial:
+    def descend(self, trial: Trial, radius: float, to_beat: float = np.inf, enough: float = 0) -> Trial:
         """Run the trust-region descent from a trial.
 
         Parameters
@@ -110,6 +110,8 @@ class Refiner:
             The first radius of the trust region, in hours.
         to_beat
             A merit. The descent is given up once its recent progress would not reach it.
+        enough
+            A share of the day's cost. The descent ends after a step that gains less, if the limits then hold.
 
         Returns
         -------
@@ -126,6 +128,8 @@ class Refiner:
         for better in self._descent(trial, radius).steps(self._tries, self.gain_tolerance, self.late):
             best = min(best, better, key=self.score)
             merits.append(better.merit(scheduling.penalties))
+            if enough and merits[-2] - merits[-1] < enough * scheduling.scale and better.keeps_limits:
+                break
             # Give up on one that, at its recent pace, would not catch the best.
             if len(merits) > 3 and merits[-1] - 3 * abs(merits[-3] - merits[-1]) > to_beat:
                 break

@@ -18,6 +18,7 @@ _MAX_REPAIRS = 3
 _RESCUE_ROUNDS = 3  # further rounds, while no plan keeps the limits
 _ROUNDS_BEFORE_VERIFYING = 3
 _UNAVOIDABLE_SECONDS = 900  # s; a violation this early in a plan comes from the state, and no pattern repairs it
+_ENOUGH_TOLERANCES = 4  # gain tolerances; after a step that gains less, the next plan of a closed loop takes over
 _MAX_PENALTY = 30  # times the usual penalty
 # As shares of the day's cost:
 _TEMPERATURE = 0.004  # how much worse a trial the chain will typically move on from
@@ -58,6 +59,7 @@ class SearchChain:
         self._finished: Trial | None = None  # the last to be finished
         self._feasible: Trial | None = None  # the last whose finish kept every limit
         self._rounds_without_gain = 0
+        self._enough = _ENOUGH_TOLERANCES * refiner.gain_tolerance if scheduling.problem.previous else 0.0
 
     def run(self, rounds: int, patience: int, plain_rounds: int) -> None:
         """Search, and verify the best schedule. A few more rounds follow if it violates a limit.
@@ -73,7 +75,7 @@ class SearchChain:
         """
         scheduling, refiner = self._scheduling, self._refiner
         if scheduling.problem.previous or not refiner.grouping.groups:
-            self._best = self._current = refiner.descend(refiner.first, _WARM_START_RADIUS)
+            self._best = self._current = refiner.descend(refiner.first, _WARM_START_RADIUS, enough=self._enough)
             # So much to gain, or still to repair, means that the world has changed under the last plan.
             disturbed = (
                 self._best.cost < refiner.first.cost - _DISTURBANCE_GAIN * scheduling.scale
@@ -108,7 +110,7 @@ class SearchChain:
         self._rounds_without_gain += 1
         try:
             rounded = self._new_pattern(vary)
-            candidate = self._refiner.descend(rounded, _NEW_PATTERN_RADIUS, score(self._best))
+            candidate = self._refiner.descend(rounded, _NEW_PATTERN_RADIUS, score(self._best), self._enough)
         except (HydraulicsError, SolverError) as error:
             _log.debug("a round failed: %s", error)
             return 0.0

@@ -15,6 +15,7 @@ from hydraulics.project import HydraulicsError
 
 _TOP_CLEARANCE = 0.01  # m
 _STALE_LEVEL = 0.15  # m
+_ROUGH_LEVEL, _ROUGH_HOURS = 1.5, 3  # m, and the hours that share one set of slopes
 _SMALL_NETWORK = 300  # nodes
 _MAX_CACHED = 2000  # sets of slopes
 _STALE_SETTING = 0.002  # of its span
@@ -54,6 +55,8 @@ class TrialSnapshots:
         self.scheduling = scheduling
         self._known: dict[tuple[int, bytes], OperatingPointSlopes] = {}
         self._large = len(scheduling.network.node_ids) > _SMALL_NETWORK
+        # A closed loop takes only a few steps from each plan, and rougher slopes serve for those.
+        self._rough = self._large and scheduling.problem.closed_loop and not scheduling.adjustable
         self._has_two_pipes = np.bincount(scheduling.network.link_ends.ravel())[scheduling.network.tank_nodes] > 1
         self._spans = np.array(
             [scheduling.actuators[k].high - scheduling.actuators[k].low for k in scheduling.adjustable]
@@ -127,6 +130,8 @@ class TrialSnapshots:
             int(np.searchsorted(self.scheduling.hours, second, "right")),
             values,
         )
+        if self._rough:
+            hour = min((hour - 1) // _ROUGH_HOURS * _ROUGH_HOURS + 1 + _ROUGH_HOURS // 2, len(scheduling.hours) - 1)
         if self._large:  # which pumps run changes the slopes too little to pay for a factorisation each time
             second, key_settings = int(scheduling.hours[hour - 1 : hour + 1].mean()), values[scheduling.adjustable]
         levels = self.inner_levels(trial, second)
@@ -200,7 +205,7 @@ class TrialSnapshots:
         )
 
     def _near(self, known: OperatingPointSlopes, levels: Floats, values: Floats) -> bool:
-        tolerance = 2 * _STALE_LEVEL if self._large else _STALE_LEVEL
+        tolerance = _ROUGH_LEVEL if self._rough else 2 * _STALE_LEVEL if self._large else _STALE_LEVEL
         if np.abs(known.levels - levels).max(initial=0) > tolerance:
             return False
         if not self.scheduling.adjustable:

@@ -21,6 +21,8 @@ _MONITORED = 30  # constraints in a slot
 _LARGE_VIOLATION = 1.0  # m
 _MIN_EFFECT = 0.05  # m; a group that moves a constraint by less has no say in it
 _MAX_STRIDE = 6  # hours that may share snapshots
+# A closed loop will plan each hour again, so its hours share snapshots unless these cost next to nothing.
+_LIVE_STRIDE, _LIVE_SHARE = 3, 40
 _UNMONITORED_MARGIN = 1000.0  # m
 
 
@@ -130,6 +132,8 @@ class LinearisedModel:
         trial, hours = self.trial, len(self._middles)
         cost = (len(trial.scheduling.network.node_ids) + 100) * sum(len(group.modes) for group in groups)
         stride = int(np.clip(np.ceil(cost * hours / _NODE_SOLVES), 1, _MAX_STRIDE))
+        if trial.scheduling.problem.closed_loop and cost * hours > _NODE_SOLVES / _LIVE_SHARE:
+            stride = max(stride, _LIVE_STRIDE)
         tables: dict[ActuatorGroup, list[_ModeTable]] = {group: [] for group in groups}
         for first in range(0, hours, stride):
             hour = min(first + stride // 2, hours - 1)

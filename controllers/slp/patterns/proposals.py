@@ -13,7 +13,7 @@ from controllers.slp.snapshots import TrialSnapshots
 from domain.arrays import Bools, Floats
 from domain.clock import HOUR
 
-_BEAM_WIDTH = 3000
+_BEAM_WIDTH, _LIVE_BEAM_WIDTH = 3000, 800
 _REGRET_SCALE = 0.015  # of the day's cost; a choice that last ended this far behind is made a third as often
 _INCUMBENT_BIASES = (0, 0, 0.01, 0.03, 0.1)  # shares of the spread of the modes' costs
 _COST_NOISES = (0.003, 0.01, 0.03, 0.1)  # likewise
@@ -98,7 +98,8 @@ class PatternGenerator:
         relaxation = Relaxation(model, penalties, perturbations)
         if window is not None:
             relaxation.keep_full(window)
-        rounded = round_groups(relaxation, self._order(chosen), _BEAM_WIDTH, tolerance_factor)
+        beam = _LIVE_BEAM_WIDTH if scheduling.problem.closed_loop else _BEAM_WIDTH
+        rounded = round_groups(relaxation, self._order(chosen), beam, tolerance_factor)
         return Schedule(staggered(rounded.tracks, scheduling.starts_alone, scheduling.horizon), rounded.start_levels)
 
     def record_result(self, trial: Trial, score: float) -> None:
