@@ -3,9 +3,11 @@
 python benchmarks/methods.py compare      # each method on Richmond's skeleton, Net3 and C-Town
 python benchmarks/methods.py guarantee    # robust beside slp, with 15% demand error
 python benchmarks/methods.py indicators   # lpv beside the nonlinear MPC and the periodic planner
+python benchmarks/methods.py safety       # lpv with and without its soft safety levels
 """
 
 import argparse
+import tempfile
 import time
 from dataclasses import replace
 from importlib import import_module
@@ -103,39 +105,60 @@ def guarantee(args: argparse.Namespace) -> None:
             row(seed, method, *figures, guaranteed(plans), f"{run.trace.lowest_pressure.min():.2f}")
 
 
+def indicator_figures(run: Plan) -> tuple[str, str, str]:
+    """Equation 23 of Karimi Pour et al. (2019): the cost an hour, and the shortfall and margin in m."""
+    hours = np.arange(run.start + HOUR, run.end + 1, HOUR)
+    levels = np.array([np.interp(hours, run.trace.times, run.trace.tank_levels[tank]) for tank in SAFETY_LEVELS])
+    above = levels - np.array([*SAFETY_LEVELS.values()])[:, None]
+    shortfall, margin = (-above).clip(0).sum(axis=0).mean(), above.sum(axis=0).mean()
+    return f"{run.bill.cost / len(hours):.1f}", f"{shortfall:.4f}", f"{margin:.2f}"
+
+
+def qp_seconds(plans: list[Plan]) -> str:
+    solves = [plan.details["qp_seconds"] for plan in plans if "qp_seconds" in plan.details]
+    return f"{np.median(solves):.4f}" if solves else ""
+
+
 def indicators(args: argparse.Namespace) -> None:
-    """Equation 23 of Karimi Pour et al. (2019). The safety levels are every method's lower limits."""
-
-    def report(name: str, run: Plan, seconds: float) -> None:
-        hours = np.arange(run.start + HOUR, run.end + 1, HOUR)
-        levels = np.array([np.interp(hours, run.trace.times, run.trace.tank_levels[tank]) for tank in SAFETY_LEVELS])
-        above = levels - np.array([*SAFETY_LEVELS.values()])[:, None]
-        shortfall, margin = (-above).clip(0).sum(axis=0).mean(), above.sum(axis=0).mean()
-        figures = f"{run.bill.cost / len(hours):.1f}", f"{shortfall:.4f}", f"{margin:.2f}", f"{seconds:.4f}"
-        row(name, *figures, len(run.violations))
-
-    header("method", "cost an hour", "shortfall, m", "margin, m", "median solve, CPU s", "violations")
+    """The safety levels are every method's lower limits."""
+    header("method", "cost an hour", "shortfall, m", "margin, m", "CPU s a plan", "s a QP", "violations")
     floors = [f"{tank}={level}" for tank, level in SAFETY_LEVELS.items()]
     for method in args.method or ("lpv", "slp", "periodic"):
         if method == "periodic":
             day = replace(options("Richmond", "slp", 24, args), end=EndChoice.PERIODIC, min_level=floors)
             study, began = open_study(day, "plan"), time.process_time()
             plan = create_controller(study.installation.site, study.network).plan(study.problem)
-            report("periodic planner", plan, time.process_time() - began)
+            seconds = time.process_time() - began
+            row("periodic planner", *indicator_figures(plan), f"{seconds:.2f}", "", len(plan.violations))
             continue
         week = replace(options("Richmond", method, args.hours or 168, args), min_level=floors)
         outcome, plans, seconds = closed_loop(Scenario(week))
-        solves = [plan.details["qp_seconds"] for plan in plans if "qp_seconds" in plan.details]
-        report(method, outcome.run, float(np.median(solves or [seconds])))
+        row(method, *indicator_figures(outcome.run), f"{seconds:.2f}", qp_seconds(plans), len(outcome.run.violations))
+
+
+def safety(args: argparse.Namespace) -> None:
+    """The safety levels are only lpv's soft term, at no weight and at its default."""
+    header("weight", "cost an hour", "shortfall, m", "margin, m", "CPU s a plan", "s a QP", "hours on its plans")
+    given = options("Richmond", "lpv", args.hours or 48, args)
+    levels = ", ".join(f"{tank} = {level}" for tank, level in SAFETY_LEVELS.items())
+    for weight, section in (("none", ""), ("default", f"lpv.safety_levels_m = {{ {levels} }}")):
+        with tempfile.TemporaryDirectory() as folder:
+            site = Path(folder, "site.toml")
+            site.write_text(
+                f"network = '{given.target}'\nlimits.tank_reserve_percent = 0\ncontrol.period = '1 h'\n{section}"
+            )
+            outcome, plans, seconds = closed_loop(Scenario(replace(given, target=site)))
+        on_plans = outcome.extra["hours_on_rung"].get("plan", 0)
+        row(weight, *indicator_figures(outcome.run), f"{seconds:.2f}", qp_seconds(plans), f"{on_plans:.0f}")
 
 
 def main() -> None:
-    experiments = {experiment.__name__: experiment for experiment in (compare, guarantee, indicators)}
+    experiments = {experiment.__name__: experiment for experiment in (compare, guarantee, indicators, safety)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("experiment", choices=experiments)
     parser.add_argument("--network", choices=NETWORKS, action="append", help="for compare; all three by default")
     parser.add_argument("--method", action="append", help="only these rows")
-    parser.add_argument("--hours", type=float, help="72 by default, and 168 for indicators")
+    parser.add_argument("--hours", type=float, help="72 by default, 168 for indicators and 48 for safety")
     parser.add_argument("--seeds", type=int, default=1, help="for guarantee")
     parser.add_argument("--time-limit", type=float, help="seconds for one plan")
     args = parser.parse_args()

@@ -7,6 +7,8 @@ import numpy as np
 from domain.plan import Bill, Trace
 from service.studies.outcome import Outcome
 
+_MOST_LIFTS = 3  # of each m3 produced; a day that lives off storage produces next to nothing, yet still pumps
+
 
 @dataclass(frozen=True)
 class SavingComponent:
@@ -56,6 +58,7 @@ def split_saving(run: Bill, today: Bill, demand_m3: float, run_m3: float, today_
         In the tariff's currency.
     """
     price, produced = mean_price(today), demand_m3 + today.leakage_m3 + today.stored_m3
+    produced = max(produced, today_m3 / _MOST_LIFTS)
     pumping_per_m3 = today.energy_cost / produced if produced > 0 else 0.0
     leaks = (today.leakage_m3 - run.leakage_m3) * pumping_per_m3
     tanks = (today.stored_m3 - run.stored_m3) * pumping_per_m3

@@ -42,7 +42,7 @@ def age_in_words(hours: float | None) -> str:
         return "not known"
     if hours == inf:
         return "no turnover"
-    return f"{hours:.0f} h" if hours < _HOURS_IN_DAYS_FROM else f"{hours / 24:,.1f} days"
+    return f"{hours:.1f} h" if hours < _HOURS_IN_DAYS_FROM else f"{hours / 24:,.1f} days"
 
 
 def _cost(outcome: Outcome) -> str:

@@ -39,6 +39,13 @@ def test_with_enough_water_no_tank_runs_dry_however_consumption_strays():
     assert outcome.replay.tank_levels.min() > 0.14
 
 
+@pytest.mark.soak
+def test_in_a_drought_both_consumers_get_what_the_source_allows(tmp_path):
+    summary = simulated(EXAMPLE / "drought.toml", tmp_path)
+    assert summary["worst_share"] > 0.68 > summary["baseline_worst_share"] + 0.08
+    assert [waiver["kind"] for waiver in summary["waived"]] == ["supply"]
+
+
 @pytest.mark.parametrize("hours", [2, pytest.param(48, marks=pytest.mark.soak)])
 def test_the_worst_served_of_24_gets_what_the_source_allows(tmp_path, hours):
     site = write_district(tmp_path, "worst-share")

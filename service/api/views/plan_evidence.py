@@ -22,7 +22,7 @@ _SAME_TIME = 300.0  # s between a switch and the change of price that it answers
 _NOTABLE_PRICE = 0.02  # of the plan's mean price
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TankCourse:
     """A tank's planned levels, between the limits that the plan was made to keep. Levels are in m."""
 

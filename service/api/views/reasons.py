@@ -115,7 +115,10 @@ class Reasons:
         price = self._price(point.link)
         if price and price.step(point.time) > 0:
             return " as the price rises"
-        if full := next((course for course in self._tanks_fed(point.link) if course.is_high(point.time)), None):
+        fed = self._tanks_fed(point.link)
+        high = [course for course in fed if course.is_high(point.time)]
+        # A brimming tank shuts its own inlet, so it stops no pump that has another to fill.
+        if full := next((course for course in high if high == fed or course.ceiling < course.tank.full), None):
             return f" because {_name_of(full)} is near its upper limit of {full.tank.high:.1f} m"
         if (restart := self._next_switch(point)) is None:
             return ": the rest of the plan does without it"

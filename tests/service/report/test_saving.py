@@ -35,6 +35,11 @@ def test_draining_the_tanks_is_not_called_efficiency():
     assert shares(run, 900) == {"Less water stored": 5}
 
 
+def test_a_baseline_that_produces_next_to_nothing_gives_no_huge_shares():
+    today, run = Bill(100, stored_m3=-899, energy_cost=50), Bill(200, energy_cost=100)
+    assert max(abs(share.amount) for share in split_saving(run, today, 900, 2000, 1000)) < 150
+
+
 bills = st.builds(Bill, st.integers(1, 999), *[st.integers(-999, 999)] * 9)
 
 
