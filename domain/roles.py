@@ -2,7 +2,7 @@
 
 from typing import Literal, get_args
 
-Role = Literal["viewer", "operator", "admin"]  # each may do all that the one before it may
+Role = Literal["viewer", "aggregator", "operator", "admin"]  # each may do all that the one before it may
 
 
 def allows(role: Role, needed: Role) -> bool:

@@ -16,11 +16,12 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from adapters.database.tokens import Token
-from domain.roles import allows
+from domain.roles import Role, allows
 from service.api.context import Context
 from service.api.rate_limit import RateLimit
 
 _PROXY_HEADERS = ("forwarded", "x-forwarded-for", "x-forwarded-host", "x-real-ip")
+_DEMAND_RESPONSE = re.compile(r"/api/v1/demand-response(/[^/]+)?")
 _TOKEN_TIMEOUT = 1.0  # s; after it, the tokens as last read decide
 _BODY_TIMEOUT = 60.0
 _HEADERS = {
@@ -95,8 +96,9 @@ class AccessControl:
         if not secret or not (token := await self._token(secret)):
             problem = "the token is unknown, expired or revoked" if secret else "this needs a bearer token"
             raise HTTPException(401, f"{problem}: `watermaster token create` makes one", {"WWW-Authenticate": "Bearer"})
-        if not reads and not allows(token.role, "operator"):
-            raise HTTPException(403, "this needs the role operator")
+        needed: Role = "aggregator" if _DEMAND_RESPONSE.fullmatch(path) else "operator"
+        if not reads and not allows(token.role, needed):
+            raise HTTPException(403, f"this needs the role {needed}")
         return token
 
     def _is_local(self, request: Request) -> bool:
@@ -151,4 +153,5 @@ async def _admin_name(request: Request) -> str:
 
 
 Operator = Annotated[str, Depends(_operator_name)]  # `AccessControl` has checked the role, on any route but a GET
+Aggregator = Operator  # on the routes of demand response, where that role is enough
 Admin = Annotated[str, Depends(_admin_name)]

@@ -25,7 +25,9 @@ Database = Annotated[str | None, typer.Option(metavar="URL", help="As given to `
 def create(
     site: SiteFile,
     name: Name,
-    role: Annotated[Role, typer.Option(help="A viewer reads, an operator also commands.")] = "viewer",
+    role: Annotated[
+        Role, typer.Option(help="A viewer reads, an aggregator also posts demand response, an operator commands.")
+    ] = "viewer",
     days: Annotated[int | None, typer.Option(min=1, max=36500, help="How long it lasts. [default: for ever]")] = None,
     database: Database = None,
 ) -> None:

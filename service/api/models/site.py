@@ -61,6 +61,8 @@ class SiteView(Answer):
     """How long an approval lasts, unless its plan ends sooner."""
     poll_seconds: float | None
     has_network: bool
+    currency: str
+    """Of all costs and prices. Empty where the site names none."""
     tanks: list[TankView]
     actuators: list[ActuatorView]
     sensors: list[SensorView]

@@ -51,6 +51,7 @@ async def site(context: Running, request: Request) -> SiteView:
         approval_seconds=site.control.approval_lasts,
         horizon_seconds=site.control.horizon,
         poll_seconds=site.scada.poll if site.scada else None,
+        currency=hmi.tariff.currency,
         has_network=hmi.network is not None,
         tanks=tank_views(hmi),
         actuators=[

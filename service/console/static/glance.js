@@ -120,7 +120,7 @@ function cost({ today }) {
   return tile(
     "Cost today",
     null,
-    figure(today.cost),
+    `${figure(today.cost)} ${live.site.currency}`.trim(),
     h("p", `${figure(today.energy_kwh, 0)} kWh${live.site.has_network ? ", and stored water" : ""}`),
     today.baseline_cost !== null && h("p", `Today's rules: ${figure(today.baseline_cost)}`),
   );

@@ -8,6 +8,7 @@ import { bearer, signIn, takeTokenFromLink } from "./sign-in.js";
 import { connect, live, want } from "./store.js";
 import { alarmsView } from "./views/alarms.js";
 import { auditView } from "./views/audit.js";
+import { electricityView } from "./views/electricity.js";
 import { equipmentView } from "./views/equipment.js";
 import { mapView } from "./views/map.js";
 import { overviewView } from "./views/overview.js";
@@ -19,6 +20,7 @@ const VIEWS = {
   overview: { title: "Overview", make: overviewView },
   map: { title: "Map", make: mapView },
   equipment: { title: "Equipment", make: equipmentView },
+  electricity: { title: "Meters", make: electricityView },
   "what-if": { title: "What-if", make: whatIfView },
   sensors: { title: "Sensors", make: sensorsView },
   alarms: { title: "Alarms", make: alarmsView },

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from domain.clock import DAY, WEEK
-from domain.meter import BlockCharge, DemandCharge, Meter, MeterTerms
+from domain.meter import BlockCharge, DemandCharge, DemandRate, Meter, MeterTerms
 from domain.plan import Plan
 from domain.problem import Problem
 from service.control.records.ledgers import Ledgers
@@ -23,11 +23,11 @@ def priced_by_ledger(meter: Meter, ledger: MeterLedger, start: float, end: float
     )
 
 
-def expected_kw(ledger: MeterLedger, charge: DemandCharge, now: float) -> float:
+def expected_kw(ledger: MeterLedger, rate: DemandRate, month_start: float, now: float) -> float:
     """The peak that the month will need anyway: what at least two of the last days before it needed on their own."""
-    before = next((month for month in ledger.months if month.end == charge.start), None)
-    needed = sorted(before.needed.get(hours_of(charge.rate), ())) if before else []
-    return needed[-2] if len(needed) > 1 and now < charge.start + _EXPECTED_FOR else 0.0
+    before = next((month for month in ledger.months if month.end == month_start), None)
+    needed = sorted(before.needed.get(hours_of(rate), ())) if before else []
+    return needed[-2] if len(needed) > 1 and now < month_start + _EXPECTED_FOR else 0.0
 
 
 def _demand(terms: MeterTerms, charge: DemandCharge, ledger: MeterLedger, start: float, end: float) -> DemandCharge:
@@ -36,7 +36,7 @@ def _demand(terms: MeterTerms, charge: DemandCharge, ledger: MeterLedger, start:
     planned = max(min(end, charge.end) - first, DAY)
     weekdays = len({day for window in rate.windows for day in window.days})
     remaining = _RECURRENCE * (charge.end - first) * weekdays / 7
-    paid = max(ledger.billed_kw(terms, rate, charge.start, charge.end), expected_kw(ledger, charge, start))
+    paid = max(ledger.billed_kw(terms, rate, charge.start, charge.end), expected_kw(ledger, rate, charge.start, start))
     counted = replace(rate, earlier_peak_kw=0.0)  # `paid` has the ratchet in it
     return replace(charge, rate=counted, price=rate.price * planned / max(remaining, planned), paid_kw=paid)
 

@@ -98,10 +98,10 @@ class Guard:
             self._limit_travel(decision, link, present, arrival)
         arrivals = {link: now + decision.delays.get(link, 0.0) for link in decision.settings}
         freedom = self._freedom(arrivals, essential, held, duty, limits)
-        for ceiling in ceilings(decision.settings != asked):
-            _object(decision, arrivals, keep_under(ceiling, asked, decision.settings, duty, freedom))
         _object(decision, arrivals, space_starts(limits, arrivals, decision.settings, duty, freedom))
         self._make_before_break(decision, asked, held, duty)
+        for ceiling in ceilings(decision.settings != asked):
+            _object(decision, arrivals, keep_under(ceiling, asked, decision.settings, duty, freedom))
         _object(decision, arrivals, keep_interlocks(limits, decision.settings, duty, freedom))
         return decision
 
