@@ -12,6 +12,8 @@ _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNOREC
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
 _CURRENCY_AND_SPACING = re.compile(r"[\s'\u2019€$£¥]|\b(EUR|DKK|SEK|NOK|GBP|USD|CHF|PLN|CZK|kr)\b")
 _HAS_DIGIT = re.compile(r"(?!#).*\d", re.DOTALL)
+_SIMPLE = re.compile(r"(-?\d{1,30}(\.\d+)?)?", re.ASCII)
+_SURE_POINT = re.compile(r"\.(\d\d?|\d{4,})$")
 _OTHER = {".": ",", ",": "."}
 
 
@@ -23,6 +25,8 @@ def read_numbers(sheet: Sheet, column: int) -> Floats:
     """NaN for a blank, "N/A", "-", a historian's "Bad", or "#DIV/0!"."""
     cells = sheet.column(column)
     typed = dict.fromkeys(cell for cell in cells if type(cell) is not Number)
+    if all(map(_SIMPLE.fullmatch, typed)) and any(map(_SURE_POINT.search, typed)):  # as most are, and quick to read
+        return np.array([float(cell or "nan") for cell in cells])
     texts = {cell: _bare(cell) for cell in typed if _HAS_DIGIT.match(cell)}
     marks = {cell: _decimal_mark(text) for cell, text in texts.items()}
     shown = set(marks.values()) - {None, ""}

@@ -73,8 +73,8 @@ def price_column(table: TimedTable, market: Market, area: str | None) -> int:
     words = {k: header_words(table.header[k]) for k in numeric}
     columns = [k for k in numeric if re.fullmatch(market.price, words[k]) or _may_be_price(table.header[k])]
     if not columns:
-        names = listed(table.header[k] for k in numeric)
-        raise InputError(f"{table.data.name} has no column of prices among {names}: {option_hint('column', 'NAME')}")
+        others = listed(table.header[k] for k in numeric)
+        raise InputError(f"{table.data.name} has no column of prices among {others}: {option_hint('column', 'NAME')}")
     columns = [k for k in columns if area and k in _columns_of(table, area)] or columns
     for preferred in (market.price, rf"{_PRICE}|.*[km] ?wh.*", "price|.*day ahead.*", ".*price eur"):
         columns = [k for k in columns if re.fullmatch(preferred, words[k])] or columns

@@ -85,7 +85,9 @@ def read_readings(sheet: Sheet, column: int) -> Floats:
         for cell in set(cells)
         if cell.lower() in STATES or (type(cell) is not Number and _ERROR_TEXT.match(cell) and not is_number(cell))
     }
-    values = read_numbers(replace(sheet, rows=[[texts.get(cell, cell)] for cell in cells]), 0)
+    if texts:
+        sheet, column = replace(sheet, rows=[[texts.get(cell, cell)] for cell in cells]), 0
+    values = read_numbers(sheet, column)
     return np.where(np.isin(values, _NO_DATA_NUMBERS) | (abs(values) > _LARGEST_READING), np.nan, values)
 
 
