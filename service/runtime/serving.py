@@ -110,16 +110,23 @@ async def open_service(
         Processes that are started already, for the workers to use. Those left over are closed.
     """
     site, workers, waiting = installation.site, list[ProcessExecutor[Any]](), iter(spares)
+    later = list[ProcessExecutor[Any]]()
     assert site.scada
 
     def start_worker(build: Callable[[], Any]) -> ProcessExecutor[Any]:
         workers.append(ProcessExecutor(build, next(waiting, None)))
         return workers[-1]
 
+    def start_when_needed(build: Callable[[], Any]) -> ProcessExecutor[Any]:
+        later.append(ProcessExecutor(build))
+        return later[-1]
+
     scada = ScadaClient(with_meter_tags(site), installation.actuators, installation.network, store.record_event)
-    loop = assemble(installation, scada, store, start_worker, today)
+    loop = assemble(installation, scada, store, start_worker, today, start_when_needed)
     async with AsyncExitStack() as stack:
         stack.push_async_callback(loop.hmi.close)
+        for worker in later:
+            stack.push_async_callback(worker.close)
         for unused in waiting:
             await ProcessExecutor(object, unused).close()
         for worker in workers:  # they warm up while the rest starts

@@ -1,1 +1,1 @@
-"""Learning the real network while the service runs."""
+"""What the service keeps so as to learn the real network: a journal of readings, and the learned model."""

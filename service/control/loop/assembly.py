@@ -11,12 +11,14 @@ from service.control.monitoring.scada_monitor import PlantLink, ScadaMonitor
 from service.control.operators.interface import OperatorInterface
 from service.control.planning.cycle_timing import CycleTiming
 from service.control.planning.fallback_chain import FallbackChain
+from service.control.planning.learner import Learner, ModelUser
 from service.control.planning.observer import StateObserver
 from service.control.planning.planner import Planner
 from service.control.plant.stations import plc_stations
 from service.control.plant.topology import SupplyTopology
 from service.control.records.alarms import Alarms, Records
 from service.control.safety.supervisor import SafetySupervisor
+from service.control.workers.calibration_worker import CalibrationWorker, learned_model_worker, learned_solver
 from service.control.workers.executor import Executor
 from service.control.workers.model_worker import ModelWorker
 from service.control.workers.solver_worker import SolverWorker
@@ -31,8 +33,12 @@ def assemble(
     records: Records,
     executor: Callable[[Callable[[], Any]], Executor[Any]],
     today: Replay | None = None,
+    background: Callable[[Callable[[], Any]], Executor[Any]] | None = None,
 ) -> ControlLoop:
-    """`executor` hosts the solver and the model worker. `today` is the network's own operation over a study."""
+    """`executor` hosts the solver and the model worker. `today` is the network's own operation over a study.
+
+    `background` hosts the calibration worker, where that is not to be `executor`'s too.
+    """
     site = installation.site
     # Where a plug-and-play site names a network, that is only the plant to practise on.
     network = None if site.control.method == "plug-and-play" else installation.network
@@ -48,15 +54,25 @@ def assemble(
     planner = Planner(hmi, monitor, safety, solver, model_worker, records, alarms)
     planner.imported_readings = () if network else past_readings(site)
     file_switched = (*network.switched_links, *network.speed_patterned) if network else ()
+    observer, learner = StateObserver(hmi, monitor, model_worker, records, alarms), None
+    if network and model_worker and site.estimation.learning:
+        fitter = (background or executor)(partial(CalibrationWorker, installation, network))
+        users: list[ModelUser] = [
+            (model_worker, partial(learned_model_worker, installation, network, imported, today)),
+            (solver, partial(learned_solver, site, network)),
+            (hmi.what_if_solver, partial(learned_solver, site, network)),
+        ]
+        learner = Learner(hmi, network, monitor, observer, fitter, users, records, alarms)
     return ControlLoop(
         hmi=hmi,
         link=link,
         monitor=monitor,
-        observer=StateObserver(hmi, monitor, model_worker, records, alarms),
+        observer=observer,
         planner=planner,
         fallback=FallbackChain(model_worker, topology, frozenset(hmi.actuators.keys() & file_switched)),
         dispatcher=Dispatcher(hmi, link, monitor, safety, topology, stations, records, alarms),
         timing=CycleTiming(site.control),
         records=records,
         alarms=alarms,
+        learner=learner,
     )

@@ -8,12 +8,12 @@ from math import inf
 
 from domain.events import Event
 from service.control.dispatch.dispatcher import Dispatcher
-from service.control.learning.learner import Learner
 from service.control.monitoring.scada_monitor import PlantLink, ScadaMonitor
 from service.control.operators.interface import OperatorInterface
 from service.control.planning.case import CycleStart, PlanningCase
 from service.control.planning.cycle_timing import CycleTiming, TimeBudget
 from service.control.planning.fallback_chain import FallbackChain, FallbackChoice
+from service.control.planning.learner import Learner
 from service.control.planning.observer import StateObserver
 from service.control.planning.planner import Planner
 from service.control.records.alarms import Alarms, Records

@@ -42,6 +42,9 @@ class Executor(Protocol[Host]):
     ) -> Answer:
         """Run a method of the hosted object. Raises `WorkFailed`, or the method's own `InputError`."""
 
+    async def rebuild(self, build: Callable[[], Any]) -> None:
+        """Host what `build` makes from now on. Raises `WorkFailed`."""
+
 
 class InlineExecutor(Generic[Host]):
     """Does the work here and now, for a simulation, where the plant waits."""
@@ -56,6 +59,9 @@ class InlineExecutor(Generic[Host]):
             raise
         except Exception as error:
             raise _failure(error) from error
+
+    async def rebuild(self, build: Callable[[], Host]) -> None:
+        self._host = await InlineExecutor(object).call(LONG_DEADLINE, lambda _: build())
 
 
 class WorkerProcess:
@@ -149,10 +155,19 @@ class ProcessExecutor(Generic[Host]):
             raise answer
         return answer
 
+    async def rebuild(self, build: Callable[[], Host]) -> None:
+        self._build = build
+        if self._process:
+            await self.call(LONG_DEADLINE, _replace_host, build)
+
     async def close(self) -> None:
         process, self._process = self._process, None
         if process:
             await process.kill()
+
+
+def _replace_host(host: object, build: Callable[[], object]) -> None:
+    """`_work` knows this call, and carries it out itself."""
 
 
 def _send(pipe: IO[bytes], frame: bytes) -> None:
@@ -209,6 +224,8 @@ def _work() -> None:
     while True:
         method, args, kwargs = pickle.loads(calls.get())
         try:
+            if method is _replace_host:
+                build, host = args[0], None
             host = build() if host is None else host
             answer = method(host, *args, **kwargs)
         except Exception as error:
