@@ -6,7 +6,7 @@ import json
 import math
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from domain.plan import Plan
 from domain.text import spreadsheet_text
 from domain.units import unit_name, unit_size
 from hydraulics.export import plan_inp
+from hydraulics.export_check import export_mismatch
 from hydraulics.network import LinkKind, Network
 from service.report.page import render_report
 from service.report.saving import saving_components
@@ -41,20 +42,31 @@ def prepare_folder(folder: Path, inputs: Iterable[Path] = ()) -> None:
         raise InputError(f"cannot write to the folder {folder}: {error.strerror}") from None
 
 
-def write_outcome(outcome: Outcome, folder: Path) -> None:
+def write_outcome(outcome: Outcome, folder: Path) -> Outcome:
+    """Returns the outcome as it was written: with a further note, if plan.inp does not run as the plan does."""
     prepare_folder(folder, outcome.files)
+    if outcome.command == "plan":
+        outcome = _write_plan_inp(outcome, folder / "plan.inp")
     _write(folder / "schedule.csv", _csv(["seconds", "link", "setting"], _schedule_rows(outcome)))
     _write(
         folder / "setpoints.csv", _csv(["seconds", "time", "link", "kind", "setting", "unit"], _setpoint_rows(outcome))
     )
     _write(folder / "summary.json", summary_json(outcome))
     _write(folder / "prices.csv", _price_csv(outcome))
-    if outcome.command == "plan":
-        speeds = outcome.replay.drive_speeds if outcome.replay else ()
-        tariffs = {pump.id: outcome.prices.of(pump.id) for pump in outcome.network.pumps}
-        text = plan_inp(outcome.network, outcome.actuators, outcome.run, speeds, tariffs, outcome.prices.peak)
-        _write(folder / "plan.inp", outcome.network.encode(text))
     _write(folder / "report.html", render_report(outcome))
+    return outcome
+
+
+def _write_plan_inp(outcome: Outcome, path: Path) -> Outcome:
+    network, run = outcome.network, outcome.run
+    speeds = outcome.replay.drive_speeds if outcome.replay else ()
+    tariffs = {pump.id: outcome.prices.of(pump.id) for pump in network.pumps}
+    text = plan_inp(network, outcome.actuators, run, speeds, tariffs, outcome.prices.peak)
+    if mismatch := export_mismatch(network, text, run):
+        note = f"In plain EPANET, plan.inp does not run as the plan does: {mismatch}."
+        outcome = replace(outcome, run=replace(run, notes=(*run.notes, note)))
+    _write(path, network.encode(text))
+    return outcome
 
 
 def summary_json(outcome: Outcome) -> str:

@@ -31,6 +31,7 @@ _MOST_NODES_TO_REPLAY = 2000  # nodes
 _WRITING_SECONDS = 0.3
 _LEAST_SEARCH_SECONDS = 0.1
 _REOPENING_SHARE = 0.25  # of the time that it took to open the network and replay it
+_EXPORT_SHARE = 0.8  # likewise, to replay plan.inp
 
 
 def run_plan(options: StudyOptions, effort: Effort, folder: Path | None, began: float, terminal: Terminal) -> Outcome:
@@ -51,7 +52,9 @@ def run_plan(options: StudyOptions, effort: Effort, folder: Path | None, began: 
     )
     solving = time.monotonic()
     if options.time_limit is not None:
-        to_finish = _WRITING_SECONDS + opening * (1 if replays else _REOPENING_SHARE)
+        to_finish = _WRITING_SECONDS + opening * (
+            (1 if replays else _REOPENING_SHARE) + (_EXPORT_SHARE if folder else 0)
+        )
         effort = replace(effort, seconds=max(began + options.time_limit - solving - to_finish, _LEAST_SEARCH_SECONDS))
     problem = replace(study.problem, effort=effort)
     try:
@@ -61,7 +64,7 @@ def run_plan(options: StudyOptions, effort: Effort, folder: Path | None, began: 
     except HydraulicsError as error:
         raise InputError(f"{study.network.name} cannot be planned: {error}") from None
     if folder:
-        write_outcome(outcome, folder)
+        outcome = write_outcome(outcome, folder)
     terminal.conclude(outcome, folder)
     return outcome
 
