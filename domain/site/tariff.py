@@ -31,9 +31,9 @@ class PriceFileSection(Section):
     """How to read a price file, where the file itself leaves doubt."""
 
     unit: Literal["kWh", "MWh"] | None = None
-    """What the file's prices are per. The default is what its header says, or else kWh."""
+    """What the file's prices are per. The default is what its header or market says, or else kWh if that is likely."""
     area: str | None = None
-    """The bidding area, such as "DK1" or "PT", in a file that holds several."""
+    """The bidding area or pricing node, such as "DK1" or "HB_NORTH", in a file that holds several."""
     column: str | None = None
     """The header of the price column, or a part of it such as "EUR", in a file that has several."""
     timezone: Timezone | None = None

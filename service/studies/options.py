@@ -47,7 +47,7 @@ class StudyOptions:
 
     tariff: Annotated[Path | None, option("FILE", "Energy prices. Default: the network file's own.")] = None
     tariff_unit: Annotated[str | None, option("kWh|MWh", "What the prices are per, if the file does not say.")] = None
-    tariff_area: Annotated[str | None, option("AREA", "The bidding area, in a file with several.")] = None
+    tariff_area: Annotated[str | None, option("AREA", "The area or node, in a file with several.")] = None
     tariff_column: Annotated[str | None, option("HEADER", "The price column, in a file with several.")] = None
     tariff_timezone: Annotated[str | None, option("TZ", "The zone of the file's times, if not --timezone.")] = None
     date_format: Annotated[str | None, option("FORMAT", "Such as DD/MM/YYYY, where the file leaves doubt.")] = None
