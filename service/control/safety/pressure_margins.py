@@ -23,6 +23,7 @@ _MEMORY = 2 * DAY  # s in which an error that was seen fades; longer than from o
 _FIRST_FACTOR, _LAST_FACTOR = 2.0, 1.0  # on the largest error seen, which at first is one of few
 _FACTOR_FADES = 12 * HOUR  # of evidence
 _LEAST_LOSS = 5.0  # m; an error at a node that loses less is not one of friction
+_MOST_LOSS = 4.0  # times the range of a node's pressure today, as at twice the flow
 _LOSS_EXPONENT = 1.85  # of flow, by Hazen-Williams
 _ASSUMED_NOISE = 0.01  # of a reading
 _NOISE_SDS = 2.5  # of an error, which are put down to the sensor
@@ -100,7 +101,8 @@ class PressureMargins:
         lows = pressure_limits(self._network, limits)[0]
         nodes = np.flatnonzero(np.isfinite(lows))
         lows, lowest, highest, zones = lows[nodes], self._lowest[nodes], self._highest[nodes], self._zones[nodes]
-        loss = np.nan_to_num(np.maximum(highest - lows, 0), nan=_LEAST_LOSS)
+        # Where a valve holds a node's pressure steady, what a plan takes off it is not lost by friction.
+        loss = np.nan_to_num(np.clip(highest - lows, 0, _MOST_LOSS * (highest - lowest)), nan=_LEAST_LOSS)
         seen, cautious = (error / (1 + error) for error in self._relative_errors())
         least = _SLOW_TELEMETRY_MARGIN if slow_telemetry else 0.0
         by_caution = np.fmin(lows + np.maximum(cautious[zones] * loss, least), lowest)
