@@ -5,6 +5,7 @@ from importlib import import_module
 from typing import Protocol
 
 from domain.errors import InputError
+from domain.limits import Limits
 from domain.plan import Plan
 from domain.problem import Problem
 from domain.site import Site
@@ -24,8 +25,16 @@ class Controller(Protocol):
 
 def create_controller(site: Site, network: Network | None) -> Controller:
     """The site's method. Each is a sub-package with a `create(site, network)`, imported only when asked for."""
+    refuse_rules(site.control.method, site.limits.to_limits(site.timezone))
     package = import_module(f"controllers.{site.control.method.replace('-', '_')}")
     return package.create(site, network)
+
+
+def refuse_rules(method: str, limits: Limits) -> None:
+    """Only `slp` plans for the operating rules, and no method may ignore one."""
+    if limits.rules and method != "slp":
+        names = "; ".join(rule.name for rule in limits.rules)
+        raise InputError(f'`{method}` cannot keep {names}: use method = "slp", or leave out these rules')
 
 
 def require_network(method: str, network: Network | None) -> Network:

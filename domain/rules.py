@@ -78,6 +78,7 @@ class Turnover:
     name: str
     tank: str
     share: float
+    by_day: bool = True  # or else only the mean over a plan's horizon counts
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,9 @@ def daily_volumes(network: Network, problem: Problem) -> list[DailyVolume]:
     days = [(start, end)] if problem.horizon == DAY and not problem.closed_loop else _days(start, end, problem.timezone)
     found = []
     for rule, (least, most) in bounds.items():
+        if isinstance(rule, Turnover) and not rule.by_day:
+            found.append(DailyVolume(rule, start, end, least * problem.horizon / DAY, most))
+            continue
         for first, last in days:
             low, high, before = least * (last <= end), most, 0.0
             if first < start and rule.name in problem.state.volumes_today:

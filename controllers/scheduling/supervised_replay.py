@@ -6,6 +6,7 @@ from math import ceil, inf
 import numpy as np
 
 from controllers.evaluation.violations import pressure_limits
+from controllers.scheduling.rule_keeping import RuleKeeper
 from controllers.scheduling.station_model import StationModel
 from controllers.scheduling.station_supervisor import StagePolicy, StationSupervisor
 from controllers.verification import judge
@@ -78,6 +79,7 @@ class _Safeguard:
             for station in station_model.stations
         ]
         self.holds = problem.limits.holds
+        self.rules = RuleKeeper(station_model, problem, self.supervisors) if RuleKeeper.is_needed(problem) else None
         self.units = {unit.lead: unit for station in station_model.stations for unit in station.units}
         self.min_pressures = pressure_limits(network, problem.limits)[0]
         self.gains = np.array([station.pressure_gains for station in station_model.stations])
@@ -127,6 +129,8 @@ class _Safeguard:
         return False
 
     def collect_settings(self) -> None:
+        if self.rules:
+            self.rules.restrain(self.time, self.levels)
         self.settings: dict[str, Setting] = self.fixed_settings.copy()
         for supervisor in self.supervisors:
             self.settings.update(supervisor.settings)

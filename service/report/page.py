@@ -12,6 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from domain.plan import Plan
 from service.report.assumptions import assumptions
 from service.report.binding import binding_limits
+from service.report.demand_charges import charge_rows
 from service.report.drawing import TimeAxis
 from service.report.figures import decimals_for, duration, figure, named
 from service.report.saving import mean_price, pumped_m3, saving_components
@@ -51,6 +52,7 @@ def render_report(outcome: Outcome) -> str:
         decimals=decimals,
         caveat=caveat(len(run.violations), len(outcome.waived), bool(outcome.baseline_warnings)),
         shares=[share for share in saving_components(outcome) if round(share.amount, decimals)],
+        charges=charge_rows(outcome),
         tank_rows=_tank_rows(outcome),
         comparisons=_comparisons(outcome),
         consumers=outcome.extra.get("consumers") or run.details.get("consumers") or [],

@@ -74,6 +74,7 @@ def split_saving(run: Bill, today: Bill, demand_m3: float, run_m3: float, today_
         ("leakage", "Leakage", lost, "water lost, and the pumping of it"),
         ("peak_charge", "Peak charge", today.peak_cost - run.peak_cost, "the highest power drawn"),
         ("demand_charges", "Demand charges", today.demand_cost - run.demand_cost, "each meter's billed peaks"),
+        ("solar", "Solar power", today.other_load_cost - run.other_load_cost, "used by the pumps, and not exported"),
         ("sources", "Sources", today.source_cost - run.source_cost, "water bought"),
     )
     return [SavingComponent(*part) for part in parts]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from adapters.site_file import Fault, Key
+from domain.clock import DAY
 from domain.site import Site
 from domain.site.limits import RULE_KEYS, LimitsSection
 
@@ -13,7 +14,8 @@ def rule_references(limits: LimitsSection) -> Iterator[tuple[Key, str, str]]:
     """Each id that a rule names: where, which, and what it must be."""
     for kind in RULE_KEYS:
         for index, rule in enumerate(getattr(limits, kind)):
-            for key, what in _NAMED.items():
+            for key, usual in _NAMED.items():
+                what = "pump or valve" if kind == "production" else usual
                 yield from ((("limits", kind, index, key), name, what) for name in getattr(rule, key, ()))
 
 
@@ -22,7 +24,12 @@ def meter_references(site: Site) -> Iterator[tuple[Key, str, str]]:
         yield from ((("tariff", "meters", index, "pumps"), pump, "pump") for pump in meter.pumps)
 
 
-def repeated_in_rules(limits: LimitsSection) -> Iterator[Fault]:
+def limit_faults(limits: LimitsSection, site: Site) -> Iterator[Fault]:
+    """In `limits`, which are the site's or an operator's in their place."""
+    if limits.water_age and site.control.horizon < DAY:
+        yield Fault(
+            ("limits", "water_age", 0), "water age is checked over whole days, so `horizon` must be 24 h or more"
+        )
     seen = set()
     for key, name, _ in rule_references(limits):
         if (key, name) in seen:
@@ -31,7 +38,7 @@ def repeated_in_rules(limits: LimitsSection) -> Iterator[Fault]:
 
 
 def rule_faults(site: Site) -> Iterator[Fault]:
-    yield from repeated_in_rules(site.limits)
+    yield from limit_faults(site.limits, site)
     names, meter_of = set(), {}
     for index, meter in enumerate(site.tariff.meters):
         key = ("tariff", "meters", index)

@@ -15,6 +15,7 @@ from domain.prices import Prices
 from domain.problem import End
 from hydraulics.network import Network
 from hydraulics.replay import Replay
+from service.studies.rule_results import RuleResult
 from service.studies.storage import StorageUse, storage_by_tank
 from service.studies.weak_baseline import baseline_warnings, negative_limits
 
@@ -44,6 +45,7 @@ class Outcome:
     inputs: Mapping[str, str] = field(default_factory=dict)  # what else the report should list, by label
     extra: Mapping[str, Any] = field(default_factory=dict)  # more JSON for the top level of summary.json
     files: tuple[Path, ...] = ()  # all that was read, which the output must not replace
+    rules: tuple[RuleResult, ...] = ()
 
     @cached_property
     def waived(self) -> tuple[Waiver, ...]:

@@ -25,6 +25,7 @@ from hydraulics.network import LinkKind, Network
 from service.report.page import render_report
 from service.report.saving import saving_components
 from service.studies.outcome import Outcome
+from service.studies.rule_results import rules_json
 from service.studies.storage import StorageUse, total_storage
 
 _FILES = ("schedule.csv", "setpoints.csv", "summary.json", "prices.csv", "report.html", "plan.inp")
@@ -96,6 +97,8 @@ def summary(outcome: Outcome) -> dict[str, Any]:
         "actuators": [{"link": each.link, "kind": each.kind} for each in outcome.actuators],
         "bill": asdict(run.bill),
         "baseline_bill": asdict(today.bill) if today else None,
+        "currency": outcome.prices.currency or None,
+        "rules": rules_json(outcome.rules, zone),
         "saving_split": {part.key: part.amount for part in saving_components(outcome)} or None,
         "storage": _storage(outcome.storage),
         "baseline_storage": _storage(outcome.today_storage),

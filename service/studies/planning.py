@@ -9,6 +9,7 @@ from pathlib import Path
 from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from controllers.evaluation.ranking import rank_key
+from controllers.evaluation.water_age_checks import check_water_ages, oldest_water, with_age_violations
 from controllers.protocol import create_controller
 from controllers.verification import judge, replay_problem
 from domain.actuator import OPEN
@@ -47,8 +48,10 @@ def run_plan(options: StudyOptions, effort: Effort, folder: Path | None, began: 
         terminal.say(note)
     # plan.inp needs a replay for drives' speeds, and the report is the better for one.
     network, actuators = study.network, study.problem.actuators
-    replays = len(network.node_ids) <= _MOST_NODES_TO_REPLAY or any(
-        needs_local_loop(network, each) for each in actuators
+    replays = (
+        len(network.node_ids) <= _MOST_NODES_TO_REPLAY
+        or bool(study.problem.limits.rules)
+        or any(needs_local_loop(network, each) for each in actuators)
     )
     solving = time.monotonic()
     if options.time_limit is not None:
@@ -109,7 +112,9 @@ def _baseline_plan(study: Study) -> Plan | None:
     if any(fault.kind == "hold" for fault in plan.violations):  # it would run a pump that is out of service
         return None
     note = "Nothing better than today's operation was found, so the schedule is empty and the file's controls stay."
-    return replace(plan, setpoints=(), notes=(note,))
+    plan = replace(plan, setpoints=(), notes=(note,))
+    ages = check_water_ages(network, problem, plan, oldest_water(network, problem, plan))
+    return with_age_violations(plan, ages, problem.timezone)
 
 
 def _replay(network: Network, problem: Problem, plan: Plan) -> Replay:

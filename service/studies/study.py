@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import cast
 
 from controllers.evaluation.baseline import EndOption, allowance, end_rule, why_unusable
+from controllers.evaluation.water_age_checks import with_age_violations
+from controllers.protocol import refuse_rules
 from controllers.scheduling.actuator_choice import choose_actuators
 from controllers.verification import judge, replay_problem
 from domain.actuator import Actuator
@@ -30,6 +32,7 @@ from service.studies.consumer_shares import consumer_summary
 from service.studies.flags import flagged_actuators, flagged_holds, site_with_flags, with_travel
 from service.studies.options import StudyOptions
 from service.studies.outcome import Command, Outcome
+from service.studies.rule_results import all_checks, rule_results
 from service.studies.start import study_start
 from service.studies.storage import tank_links
 
@@ -54,6 +57,13 @@ class Study:
         today = None if self.no_baseline else self.today
         # Today's own switching is not held to the limits on starts and travel, which bind commanded links only.
         as_today = replace(problem, actuators=(), limits=replace(problem.limits, holds=()))
+        baseline = judge(self.network, as_today, today.file_setpoints, today, "today") if today else None
+        checks, usual = [], []
+        if problem.limits.rules and replay:
+            as_run = replace(problem, closed_loop=self.command != "plan")
+            checks = all_checks(self.network, as_run, run, replay, commanded=True)
+            usual = all_checks(self.network, as_run, baseline, today, commanded=False) if baseline and today else []
+            run = with_age_violations(run, [check for check in checks if check.kind == "water-age"], site.timezone)
         return Outcome(
             command=self.command,
             name=site.name,
@@ -65,7 +75,7 @@ class Study:
             end_option=self.end_option,
             end=problem.end,
             run=run,
-            today=judge(self.network, as_today, today.file_setpoints, today, "today") if today else None,
+            today=baseline,
             solve_seconds=solve_seconds,
             no_baseline=self.no_baseline,
             replay=replay,
@@ -74,6 +84,7 @@ class Study:
             inputs={"Files": listed(dict.fromkeys(path.name for path in self.files))},
             extra=consumer_summary(self.network, site.equitable.consumers, replay, self.today) if replay else {},
             files=self.files,
+            rules=rule_results(problem, checks, usual) if replay else (),
         )
 
 
@@ -87,6 +98,9 @@ def open_study(options: StudyOptions, command: Command) -> Study:
     if not site.actuators:
         actuators = list(choose_actuators(network, site.tariff.water_price > 0, actuators))
     limits = installation.limits
+    refuse_rules(site.control.method, limits)
+    if limits.water_ages and seconds < DAY:
+        raise InputError("limits.water_age is checked over whole days, so --hours must be 24 or more")
     problem = Problem(
         state=State(start),
         prices=installation.tariff.prices(start, start + seconds),
@@ -111,6 +125,7 @@ def open_study(options: StudyOptions, command: Command) -> Study:
     files = (options.target, site.network, site.tariff.file, *(own.file for own in site.tariff.pumps.values()))
     # With the network as its file has it: a study runs the timers once, as EPANET does.
     installation = replace(installation, network=network, actuators=problem.actuators, limits=problem.limits)
+    files += tuple(part.file for meter in site.tariff.meters for part in (meter, meter.load, meter.solar) if part)
     read = tuple(file.absolute() for file in files if file)
     return Study(command, installation, network, problem, option, today, no_baseline, tuple(notes), read)
 

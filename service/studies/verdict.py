@@ -46,7 +46,7 @@ def age_in_words(hours: float | None) -> str:
 
 
 def _cost(outcome: Outcome) -> str:
-    line, saving = f"Cost {outcome.run.bill.cost:,.2f}", outcome.saving_percent
+    line, saving = f"Cost {outcome.run.bill.cost:,.2f} {outcome.prices.currency}".strip(), outcome.saving_percent
     if not outcome.today:
         return f"{line}."
     line += f" against {outcome.today.bill.cost:,.2f} for today's operation"

@@ -5,11 +5,12 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from controllers.protocol import refuse_rules
 from domain.errors import InputError
 from domain.site import Site
 from domain.site.limits import LimitsSection
 from hydraulics.network import Network
-from service.site.rule_validation import repeated_in_rules
+from service.site.rule_validation import limit_faults
 from service.site.validation import unknown_in_rules
 
 
@@ -31,7 +32,8 @@ def changed_limits(
         for key in changes.keys() & keys:
             if unknown := [name for name in getattr(section, key) if name not in known]:
                 raise InputError(f"{key}: there is no {what} {unknown[0]}")
-    if faults_found := [*repeated_in_rules(section), *(unknown_in_rules(section, network) if network else ())]:
+    refuse_rules(site.control.method, section.to_limits(site.timezone))
+    if faults_found := [*limit_faults(section, site), *(unknown_in_rules(section, network) if network else ())]:
         raise InputError("; ".join(f"{fault.key[1]}: {fault.message}" for fault in faults_found))
     if "holds" in changes and (stray := [hold.link for hold in section.holds if hold.link not in actuators]):
         raise InputError(f"holds: {stray[0]} is not one of the actuators")
