@@ -36,6 +36,7 @@ def plan(
     time_limit: float | timedelta | None = None,
     network_encoding: str | None = None,
     tariff: PriceSource | None = None,
+    tariff_sheet: str | None = None,
     tariff_unit: Literal["kWh", "MWh"] | None = None,
     tariff_area: str | None = None,
     tariff_column: str | None = None,
@@ -92,6 +93,8 @@ def plan(
     tariff : path or pandas.Series
         Energy prices, each of which holds from its time on. A series is indexed by dates and times, with or without a
         zone, or by times of day. The default is the network's own prices.
+    tariff_sheet : str
+        The sheet of a tariff workbook, or the label of a URDB rate, in a file with several.
     tariff_unit : str
         "kWh" or "MWh": what the prices are per, if neither the file nor the series' name says. The default is kWh.
     tariff_area, tariff_column, tariff_timezone, date_format : str

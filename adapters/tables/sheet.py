@@ -122,19 +122,29 @@ def _trimmed(cell: str) -> str:
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell  # Excel's way to keep text as text
 
 
-def _workbook(data: bytes, name: str) -> Sheet:
+def open_workbook(data: bytes, name: str = "the workbook") -> Any:
+    """openpyxl's workbook, to read. A damaged one can raise anything."""
     from openpyxl import load_workbook  # slow to import, and seldom needed
 
+    if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > 5 * MAX_MEGABYTES * MEGABYTE:
+        raise InputError(f"{name} unpacks to more than the limit of {5 * MAX_MEGABYTES} MB")
+    return load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+
+
+def page_of(page: Any, name: str) -> Sheet:
+    """The cells of one of a workbook's sheets."""
+    page.reset_dimensions()  # some programs state them wrongly
+    return _collect(name, _rows(page))
+
+
+def _workbook(data: bytes, name: str) -> Sheet:
     try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > 5 * MAX_MEGABYTES * MEGABYTE:
-            raise InputError(f"{name} unpacks to more than the limit of {5 * MAX_MEGABYTES} MB")
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions that hold no data
-            book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            book = open_workbook(data, name)
             pages = [page for page in book.worksheets if page.sheet_state == "visible"]
             page = max(pages, key=_filled_rows)
-            page.reset_dimensions()  # some programs state them wrongly
             title = f'{name} (sheet "{page.title}")' if len(pages) > 1 else name
-            return _collect(title, _rows(page))
+            return page_of(page, title)
     except InputError:
         raise
     except Exception as error:  # a damaged workbook can raise anything

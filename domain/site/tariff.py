@@ -48,7 +48,9 @@ class EnergySection(PriceFileSection):
     """The price of energy: a file, or a flat price with rates that replace it at times."""
 
     file: Path | None = None
-    """A daily `time,price` table, a dated one, or an export from ENTSO-E, Energinet or OMIE. CSV or xlsx."""
+    """A daily `time,price` table, a dated one, a market's export, or a whole tariff: a workbook's or URDB's."""
+    sheet: Id | None = None
+    """Which tariff, in a file with several: a workbook's sheet, or a URDB rate's label."""
     price: float | None = None
     """Per kWh, whenever none of `rates` holds."""
     rates: tuple[RateSection, ...] = ()
@@ -58,7 +60,7 @@ class EnergySection(PriceFileSection):
     def _one_source(self) -> Self:
         if self.file and (self.rates or self.price is not None):
             raise ValueError("give either `file`, or `price` and `rates`")
-        if not self.file and (idle := [key for key in PriceFileSection.model_fields if getattr(self, key)]):
+        if not self.file and (idle := [key for key in (*PriceFileSection.model_fields, "sheet") if getattr(self, key)]):
             raise ValueError(f"`{idle[0]}` says how to read a price file, and none is named")
         return self
 

@@ -129,6 +129,7 @@ class SiteCheck:
     def _prices(self, site: Site, network: Network | None) -> Iterator[Finding]:
         sections: dict[Key, EnergySection] = {("tariff",): site.tariff}
         sections |= {("tariff", "pumps", pump): section for pump, section in site.tariff.pumps.items()}
+        sections |= {("tariff", "meters", k): m for k, m in enumerate(site.tariff.meters) if m.file or m.rates}
         for key, section in sections.items():
             place = (*key, "file" if section.file else "rates")
             try:
@@ -138,7 +139,7 @@ class SiteCheck:
                 continue
             if prices:
                 self.notes.append(f"Prices: {prices.description}.")
-            elif section is not site.tariff or lacks_prices(network):
+            elif section is not site.tariff or (lacks_prices(network) and not site.tariff.meters):
                 yield Finding(key, "there are no energy prices: give `file`, or `price` and `rates`", "warning")
             if isinstance(prices, DatedPrices):
                 yield from _gaps(place, prices, site)

@@ -96,6 +96,9 @@ def _uses(site: Site) -> Iterator[_TagUse]:
             if tag := getattr(actuator, key):
                 holds = "number" if key == "mode_tag" else "switch"
                 yield _TagUse(("actuators", index, key), tag, holds, key in _COMMAND_BITS)
+    for index, meter in enumerate(site.tariff.meters):
+        for what, power in meter.tags.items():
+            yield _TagUse(("tariff", "meters", index, f"{what}_tag"), power.tag, "number")
     for index, station in enumerate(site.stations):
         if station.heartbeat:
             yield _TagUse(("stations", index, "heartbeat"), station.heartbeat, "switch", written=True)

@@ -1,5 +1,6 @@
 """A site's `[tariff]` section, its price files and its network's own rates, made into one tariff."""
 
+from dataclasses import replace
 from datetime import UTC, date, datetime
 
 import numpy as np
@@ -12,6 +13,7 @@ from domain.site import Site
 from domain.site.tariff import EnergySection, PowerFileSection
 from domain.tariff import CalendarPrices, EnergyPrices, MeterTariff, Rate, RepeatingPrices, Tariff
 from hydraulics.network import Network
+from service.site.meter_terms import meters_of, published_tariff
 
 
 def site_tariff(site: Site, network: Network | None, clock: ModelClock) -> Tariff:
@@ -26,6 +28,8 @@ def site_tariff(site: Site, network: Network | None, clock: ModelClock) -> Tarif
     if section.meters and network and not _gives_prices(section) and all(pump.id in own for pump in network.pumps):
         energy = next(iter(own.values()))  # no pump is left on the network file's prices
     peak = (network.peak_rate if network else 0.0) if section.peak_price == "network" else section.peak_price
+    pumps = [pump.id for pump in network.pumps] if network else [actuator.link for actuator in site.actuators]
+    published = filter(None, map(published_tariff, (section, *section.meters, *section.pumps.values())))
     return Tariff(
         clock,
         energy,
@@ -36,15 +40,18 @@ def site_tariff(site: Site, network: Network | None, clock: ModelClock) -> Tarif
         peak,
         section.peak_paid_kw,
         tuple(
-            MeterTariff(meter.to_terms(_holidays(site)), _power(meter.load, site), _power(meter.solar, site))
-            for meter in section.meters
+            MeterTariff(terms, _power(meter.load, site), _power(meter.solar, site))
+            for meter, terms in meters_of(section, pumps, _holidays(site))
         ),
-        section.currency,
+        section.currency or next((tariff.currency for tariff in published), ""),
     )
 
 
 def energy_prices(section: EnergySection, site: Site) -> EnergyPrices | None:
     """None where the section gives no prices."""
+    if tariff := published_tariff(section):
+        rates = tuple(replace(rate, price=rate.price + section.surcharge) for rate in tariff.rates)
+        return CalendarPrices(rates, tariff.description, _holidays(site))
     if section.file:
         return read_price_file(section.file, section, site.timezone if "timezone" in site.model_fields_set else None)
     rates = (*(() if section.price is None else [Rate(section.price)]), *(rate.to_rate() for rate in section.rates))

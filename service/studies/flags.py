@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from adapters.site_file import Fault, faults_of
+from adapters.tables.published_tariff import read_published_tariff
 from controllers.scheduling.actuator_choice import NUMERIC_KINDS
 from domain.actuator import CLOSED, Actuator, ActuatorKind
 from domain.clock import HOUR
@@ -27,6 +28,7 @@ _SINGLE = {
     "timezone": ("timezone",),
     "method": ("control", "method"),
     "tariff": ("tariff", "file"),
+    "tariff_sheet": ("tariff", "sheet"),
     "tariff_unit": ("tariff", "unit"),
     "tariff_area": ("tariff", "area"),
     "tariff_column": ("tariff", "column"),
@@ -61,6 +63,12 @@ def site_with_flags(site: Site, network: Network, options: StudyOptions) -> Site
     if options.tariff:  # for every pump, and with nothing left of how another file was read
         replaced = {*EnergySection.model_fields, "pumps"}
         values["tariff"] = {key: value for key, value in values["tariff"].items() if key not in replaced}
+        if site.tariff.meters and read_published_tariff(options.tariff, options.tariff_sheet):
+            replaced |= {"demand_charges", "blocks"}
+        values["tariff"]["meters"] = [
+            {key: getattr(meter, key) for key in meter.model_fields_set - replaced | {"pumps"}}
+            for meter in site.tariff.meters
+        ]
     for option, (*section_name, key) in _SINGLE.items():
         if (value := getattr(options, option)) is not None:
             (values[section_name[0]] if section_name else values)[key] = value

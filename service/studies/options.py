@@ -46,6 +46,7 @@ class StudyOptions:
     ] = None
 
     tariff: Annotated[Path | None, option("FILE", "Energy prices. Default: the network file's own.")] = None
+    tariff_sheet: Annotated[str | None, option("NAME", "The sheet or URDB label, in a file of several tariffs.")] = None
     tariff_unit: Annotated[str | None, option("kWh|MWh", "What the prices are per, if the file does not say.")] = None
     tariff_area: Annotated[str | None, option("AREA", "The area or node, in a file with several.")] = None
     tariff_column: Annotated[str | None, option("HEADER", "The price column, in a file with several.")] = None
