@@ -55,6 +55,7 @@ def _latin_bits(alphabet: str, word: str) -> float:
             # Several bytes are a vowel in one Latin page and a consonant in the other.
             bits += _UNUSUAL * (_is_vowel(letter) == (_is_vowel(before) or _is_vowel(after)))
             bits += _WRONG * (letter.isupper() and before.islower())
+            bits += _WRONG * (letter in "õÕ" and after not in "eE")
             bits += _WRONG * (letter in "ñÑ" and not _is_vowel(after))
             bits += _WRONG * (letter in "èÈòìù" and (_is_vowel(after) or not before.isalpha()))
         elif letter != "\u00a0":
