@@ -66,6 +66,9 @@ def write_cases(folder: Path, scale: float) -> Iterator[tuple[str, Callable[[Pat
     yield f"ENTSO-E prices, {len(lines) - 1:,} quarter hours", prices, saved("prices.csv", lines)
     lines = ["time,a,b,c,d,e", *(",".join(map(str, [t, *flows(t)])) for t in moments(scale, 15))]
     yield f"CSV history, {len(lines) - 1:,} rows of 5 series", history, saved("history.csv", lines)
+    readings = (f"{t},FT{k},{flow},Good" for t in moments(scale / 5, 15) for k, flow in enumerate(flows(t)))
+    lines = ["time,tag,value,quality", *readings]
+    yield f"CSV history, {len(lines) - 1:,} rows of one reading", history, saved("readings.csv", lines)
     book = Workbook(write_only=True)
     page, rows = book.create_sheet(), [["time", *"abcde"], *([t, *flows(t)] for t in moments(scale, 60))]
     for row in rows:

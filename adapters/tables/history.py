@@ -103,7 +103,7 @@ class _HistoryReader:
             stamps = self._stamps(table)
             main = next((k for k in [*value_headers(table), *valued[::-1]] if k in valued), None)
             unexplained = [column for column in rest if column != main and column not in self._typed]
-            if not tags and len(set(stamps.seconds.tolist())) == len(names):  # numbers can only be ids of shared times
+            if not tags and 1.5 * len(np.unique(stamps.seconds)) > len(names):  # ids need times that are shared
                 unexplained = [column for column in unexplained if column not in valued]
             if main is not None and (tags or unexplained):
                 self._naming, names = row_names(table, tags, unexplained, stamps.seconds, self._read(main))
