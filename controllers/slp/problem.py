@@ -8,7 +8,9 @@ import numpy as np
 
 from controllers.evaluation.billing import pump_prices, source_prices
 from controllers.evaluation.violations import EMPTY_LEVEL, LEVEL_TOLERANCE
+from controllers.slp.level_windows import LevelWindows
 from controllers.slp.path_constraints import MARGIN_TOLERANCE, PathConstraints
+from controllers.slp.power_terms import PowerCosts
 from controllers.slp.schedule import SHUT, Schedule
 from controllers.slp.simulator_cache import SimulatorCache
 from controllers.slp.storage import StorageStates
@@ -18,6 +20,7 @@ from domain.arrays import Bools, Floats, Ints
 from domain.clock import DAY, HOUR
 from domain.plan import Plan
 from domain.problem import Problem
+from domain.rules import Rule
 from domain.state import State
 from hydraulics.network import LinkKind
 from hydraulics.replay import Replay
@@ -27,6 +30,10 @@ METHOD = "slp"
 FULL_TOLERANCE = 0.001  # m; a tank this near its top is full
 _SAME_SETTING = 1e-3  # of its span
 _SWITCHING_VIOLATIONS = ("starts", "run-time", "rest-time", "travel", "hold")
+_SWITCHING_RULES = ("production", "interlock", "start-gap")
+_PRICED_RULES = ("power", "volume", "turnover")
+_TICK = 900  # s
+_BROKEN_RULE = 0.1  # of the day's cost, for each priced rule that is past its tolerance
 # Token costs, as shares of the day's, so that nothing runs or switches for no gain at all.
 _IDLING = 1e-4
 _SWITCHING = 2e-5
@@ -77,11 +84,19 @@ class SchedulingProblem:
         self._factors: dict[int, Floats] = {}
 
         self.hours = self._hours()
+        self.power_costs = PowerCosts(network, problem)
         self.edges = self._edges()
         # (slots, pumps), per kW and second
         self.prices = pump_prices(network, problem.prices, problem.start + self.edges.astype(float)) / HOUR
         self.source_prices = source_prices(network, problem.prices)
         self.storage = StorageStates(network, problem, self.prices * HOUR)
+        self.level_windows = LevelWindows(network, problem, self.storage)
+        self._rule_seconds = [*self.level_windows.changes, *(tally.last for tally in self.storage.tallies.stores)]
+        edges = np.union1d(self.edges, np.array(self._rule_seconds, np.int64))
+        self.edges, self._tariffs = edges, self.prices[self.slot(edges[:-1])]
+        self.prices = self._tariffs  # and, once there is a trial, the surcharges of the blocks that it reaches
+        self.power_costs.set_slots(edges)
+        self._pump_kw = np.nan_to_num(self._duty_power, posinf=0)
         self.constraints = PathConstraints(network, problem)
         self.drift = np.zeros(self.storage.count)  # of the final stores, from a coarse step to the verifying one
         self._set_scale(float(self.storage.worth @ self.storage.ranges) or 1.0)
@@ -89,6 +104,9 @@ class SchedulingProblem:
     def rescale(self, trial: "Trial") -> None:
         """Size the token costs and the penalties to what this network spends, at its mean prices."""
         durations = trial.replay.durations
+        self.prices = self._tariffs + self.power_costs.block_surcharges(trial.replay)
+        if trial.replay.pump_running.any():
+            self._pump_kw = trial.replay.pump_power.max(axis=0)
         energy = durations @ trial.replay.pump_power @ np.abs(self.prices).mean(axis=0)
         spent = energy + np.abs(trial.water_costs) @ durations + self.problem.prices.peak * trial.peak
         self._set_scale(max(float(spent), _MIN_RESCALE * self.scale))
@@ -98,9 +116,31 @@ class SchedulingProblem:
         self.idling_cost = _IDLING * day_cost / DAY / max(self.is_pump.sum(), 1)
         share = _SWITCHING_LIVE if self.problem.closed_loop else _SWITCHING
         self.switching_cost = share * day_cost * 3 / max(len(self.actuators), 3)
-        worth = self.storage.worth
-        groups = np.full(len(self.constraints.group_starts), _PATH_PENALTY * day_cost)
-        self.penalties = Penalties(1.5 * worth + 0.5 * worth.mean() if len(worth) else worth, groups)
+        # A month's demand charge can be worth many days of energy, and no limit may be traded for it.
+        self.stakes = 1 + self.power_costs.dearest_start(self._pump_kw) / day_cost
+        self.power_costs.price_caps(day_cost * self.stakes, self._pump_kw)
+        self.storage.price_tallies(self.stakes)
+        worth = self.storage.worth * self.stakes
+        typical = worth[: self.storage.first_tally].mean() if self.storage.first_tally else 0.0
+        groups = np.full(len(self.constraints.group_starts), _PATH_PENALTY * day_cost * self.stakes)
+        self.penalties = Penalties(1.5 * worth + 0.5 * typical, groups)
+
+    @cached_property
+    def ticks(self) -> Ints:
+        """The slots, cut into the quarter hours or less for which a pattern chooses modes."""
+        counts = np.ceil(np.diff(self.edges) / _TICK).astype(int)
+        parts = [
+            np.linspace(a, b, n, endpoint=False) for a, b, n in zip(self.edges, self.edges[1:], counts, strict=False)
+        ]
+        return np.round(np.concatenate([*parts, [self.horizon]])).astype(np.int64)
+
+    @cached_property
+    def steady(self) -> set[int]:
+        """The actuators whose changes of setting a rule counts or spaces."""
+        rules = [
+            rule for rule in self.problem.limits.production if rule.min_gap or rule.max_changes_per_day is not None
+        ]
+        return {k for k, link in enumerate(self.links) if any(link in rule.links for rule in rules)}
 
     @property
     def starts_alone(self) -> Bools:
@@ -135,7 +175,7 @@ class SchedulingProblem:
             self.problem.forecast.mean,
             step=step,
             stops=() if step == VERIFY_STEP else self._extra_stops(schedule),
-            links=self.constraints.links,
+            links=self.problem.limits.flow_links,
             keep_pressures=True,
             max_steps=self.max_steps(step, len(setpoints)),
         )
@@ -200,7 +240,7 @@ class SchedulingProblem:
         ends = np.concatenate(
             [self.hours, *(track.seconds for track, pump in zip(schedule.tracks, self.is_pump, strict=True) if pump)]
         )
-        return ((ends - 1) // VERIFY_STEP * VERIFY_STEP).tolist()
+        return [*((ends - 1) // VERIFY_STEP * VERIFY_STEP).tolist(), *self._rule_seconds]
 
     def _hours(self) -> Ints:
         """Times between which demand stays about the same."""
@@ -210,9 +250,9 @@ class SchedulingProblem:
         return np.unique(np.concatenate([[0, self.horizon], *(np.arange(-offset % s, self.horizon, s) for s in steps)]))
 
     def _edges(self) -> Ints:
-        """The hours, cut wherever a price or a hold changes."""
+        """The hours, cut wherever a price, a hold, a demand charge or a cap changes."""
         start, prices = self.problem.start, self.problem.prices
-        cuts: list[np.ndarray] = [self.hours]
+        cuts: list[np.ndarray] = [self.hours, *(term.changes for term in self.power_costs.terms)]
         cuts += [np.array(hold[:2]) for k in range(len(self.links)) for hold in self.holds(k)]
         cuts += [prices.of(pump.id).changes(start, start + self.horizon) - start for pump in self.network.pumps]
         return np.unique(np.round(np.concatenate(cuts)).astype(np.int64))
@@ -257,6 +297,11 @@ class Trial:
         self.under = np.maximum(self.floors - lowest, 0)
         self.under[0] += np.maximum(self.dry_gaps, 0)
         self.over = np.maximum(highest - storage.ceilings, 0) * ~storage.overflows
+        if windows := scheduling.level_windows:
+            short = windows.floors(-np.inf, self.seconds[1:]) - self.stores[1:]
+            excess = self.stores[1:] - windows.ceilings(np.inf, self.seconds[1:])
+            self.under = np.maximum(self.under, np.maximum.reduceat(short, firsts))
+            self.over = np.maximum(self.over, np.maximum.reduceat(excess, firsts))
         final = self.stores[-1] + scheduling.drift if step > VERIFY_STEP else self.stores[-1]
         self.end_gaps = storage.end_targets + storage.periodic @ self.stores[0] - storage.end_rows @ final
         self.slot_deficits = np.maximum.reduceat(self.deficits, firsts)
@@ -265,11 +310,13 @@ class Trial:
         self.power = scheduling.charged_power(replay.pump_power, replay.pump_flows)
         energy = pump_prices(scheduling.network, prices, replay.times) * self.power
         self.cost_rates = energy.sum(axis=1) / HOUR + self.water_costs
+        self.cost_rates += scheduling.power_costs.export_loss(scheduling.slot(self.seconds[:-1]), self.power)
+        self.mean_power = [term.means(self.seconds, replay.pump_power) for term in scheduling.power_costs.terms]
         self.peak = float(replay.pump_power.sum(axis=1).max())
 
     @property
     def cost(self) -> float:
-        """The bill, with the worth of the water left and the token costs."""
+        """The bill, with the worth of the water left, the token costs, and the prices of the caps and volume rules."""
         scheduling, replay, storage, prices = (
             self.scheduling,
             self.replay,
@@ -279,6 +326,7 @@ class Trial:
         return float(
             (self.cost_rates + scheduling.idling_cost * replay.pump_running.sum(axis=1)) @ replay.durations
             + prices.peak * max(self.peak - prices.peak_paid_kw, 0)
+            + scheduling.power_costs.cost(replay, self.mean_power)
             + storage.end_prices @ np.maximum(self.end_gaps, 0)
             - storage.end_values @ (self.stores[-1] - self.stores[0])
             + scheduling.switching_cost * self._switch_count
@@ -326,11 +374,30 @@ class Trial:
     @property
     def switching_violations(self) -> set[str]:
         """The links whose own settings break a limit. Only a new pattern repairs that."""
-        return {violation.where for violation in self.plan.violations if violation.kind in _SWITCHING_VIOLATIONS}
+        own = {violation.where for violation in self.plan.violations if violation.kind in _SWITCHING_VIOLATIONS}
+        return own | self._links_of(self._broken(_SWITCHING_RULES))
+
+    @property
+    def rule_penalty(self) -> float:
+        """A fixed cost for each cap or volume rule that it breaks, however slightly."""
+        return _BROKEN_RULE * self.scheduling.scale * self.scheduling.stakes * len(self._broken(_PRICED_RULES))
+
+    @property
+    def links_past_rules(self) -> set[str]:
+        """Those that count towards a cap or a volume rule that it breaks."""
+        return self._links_of(self._broken(_PRICED_RULES))
+
+    def _broken(self, kinds: tuple[str, ...]) -> list[Rule]:
+        rules = self.scheduling.problem.limits.rules
+        return [rule for rule in rules if any(v.kind in kinds and v.where == rule.name for v in self.plan.violations)]
+
+    @staticmethod
+    def _links_of(rules: list[Rule]) -> set[str]:
+        return {link for rule in rules for link in getattr(rule, "pumps", None) or getattr(rule, "links", ())}
 
     @property
     def keeps_limits(self) -> bool:
-        return not any(part.any() for part in self.violated())
+        return not any(part.any() for part in self.violated()) and not self._broken(_PRICED_RULES)
 
     def may_keep(self, actuator: int) -> bool:
         """Whether a setting that is in force can stand for the rest of the hour, so that it does not follow noise."""

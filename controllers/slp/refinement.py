@@ -86,7 +86,14 @@ class Refiner:
             )
         )
         shortfalls = trial.store_violations[stores]
-        score += self._scheduling.scale * _SHORTFALL_PENALTY * shortfalls @ np.minimum(shortfalls, 0.2)
+        score += (
+            self._scheduling.scale
+            * self._scheduling.stakes
+            * _SHORTFALL_PENALTY
+            * shortfalls
+            @ np.minimum(shortfalls, 0.2)
+        )
+        score += trial.rule_penalty
         return score + _SWITCHING_PENALTY * self._scheduling.scale * len(trial.switching_violations)
 
     def run(self, schedule: Schedule, step: int | None = None) -> Trial:

@@ -166,6 +166,9 @@ class TrialSnapshots:
             snapshot, settings, [scheduling.links[k] for k in scheduling.adjustable]
         )
         per_store = storage.level_slopes(levels)
+        rates = storage.rates(found.tank_inflows, found.source_flows, found.leakage)
+        if storage.tallies.stores:
+            rates = np.concatenate([rates, storage.tallies.rates(snapshot, found)])
 
         def columns(by_level: Floats) -> Floats:
             by_level = _finite(by_level)
@@ -180,7 +183,7 @@ class TrialSnapshots:
                 [self._effective_setting(snapshot, k, values[k]) for k in scheduling.adjustable]
             ),
             base=self._operating_point(snapshot),
-            rates=columns(storage.rates(found.tank_inflows, found.source_flows, found.leakage)),
+            rates=columns(rates),
             power=columns(found.pump_power),
             water_cost=columns(scheduling.water_cost(found.source_flows, found.leakage)),
             margins=columns(scheduling.constraints.slopes(found)),
@@ -229,8 +232,11 @@ class TrialSnapshots:
         sources, leakage = -snapshot.outflows[network.source_nodes], float(snapshot.leakage.sum())
         margins = scheduling.constraints.of_snapshot(snapshot)
         converged = snapshot.balanced and bool(np.isfinite(snapshot.heads).all())
+        rates = scheduling.storage.rates(snapshot.outflows[network.tank_nodes], sources, leakage)
+        if scheduling.storage.tallies.stores:
+            rates = np.concatenate([rates, scheduling.storage.tallies.rates(snapshot)])
         return OperatingPoint(
-            rates=_finite(scheduling.storage.rates(snapshot.outflows[network.tank_nodes], sources, leakage)),
+            rates=_finite(rates),
             power=scheduling.charged_power(
                 np.minimum(np.maximum(_finite(snapshot.pump_power), 0), _MAX_POWER), snapshot.flows[network.pump_links]
             ),

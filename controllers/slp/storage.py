@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controllers.evaluation.violations import LEVEL_TOLERANCE, SUPPLY_TOLERANCE, level_limits, tolerated_empty_seconds
-from domain.arrays import Floats
+from controllers.slp.tallies import Tallies
+from domain.arrays import Floats, Ints
 from domain.clock import HOUR
 from domain.problem import Problem
 from hydraulics.equipment import KW_PER_FLOW_AND_HEAD
@@ -15,6 +16,8 @@ _CLEARANCE = 0.02  # m kept above an empty tank's floor
 _END_TOLERANCE = LEVEL_TOLERANCE / 2  # as for constraints
 _TYPICAL_EFFICIENCY = 0.7
 _MIN_LIFT = 20  # m
+# Times the water's worth, for each m3 past a volume rule. It does not rise as penalties do, so supply comes first.
+_VOLUME_PRICE = 10
 
 
 class StorageStates:
@@ -22,7 +25,8 @@ class StorageStates:
 
     A store is measured in metres: its volume over its mean area, which for a cylinder is just its level.
 
-    Where demand depends on pressure, a last store counts the water supplied beyond what is due. The end rule is
+    Where demand depends on pressure, a further store counts the water supplied beyond what is due. After that come
+    the `tallies` of the operating rules. The end rule is
     `end_rows @ final >= end_targets + periodic @ initial`, each row either a limit or, with a price, a cost.
 
     Parameters
@@ -39,7 +43,9 @@ class StorageStates:
         self._network, self._problem = network, problem
         tanks = network.tanks
         self.tanks = len(tanks)
-        self.count = self.tanks + 1 if network.pressure_demand else self.tanks
+        self.tallies = Tallies(network, problem)
+        self.first_tally = self.tanks + 1 if network.pressure_demand else self.tanks
+        self.count = self.first_tally + len(self.tallies.stores)
         self._shaped = [k for k, tank in enumerate(tanks) if len(tank.curve_levels) > 2]
         self.empty = np.array([tank.min_level for tank in tanks])
         self.full = np.array([tank.max_level for tank in tanks])
@@ -48,7 +54,7 @@ class StorageStates:
             network.demands(problem.state.model_second + k * problem.horizon / 8).clip(0).sum() for k in range(8)
         )
         owed_area = max(owed / 8 * problem.horizon * SUPPLY_TOLERANCE / LEVEL_TOLERANCE, 1.0)
-        self.areas = np.array([*areas, owed_area][: self.count])
+        self.areas = np.array([*areas, owed_area][: self.first_tally] + [tally.area for tally in self.tallies.stores])
         self.start_levels = network.tank_levels(problem.state.tank_levels).clip(self.empty, self.full)
         self.ranges = self._padded(np.maximum(self.full - self.empty, 0.01), 2.0)
 
@@ -67,6 +73,24 @@ class StorageStates:
         dearest = np.abs(prices).max(initial=0) or (0.0 if water else 1.0)
         self.worth = dearest * self._kwh_per_metre + water * self.areas  # of a metre, at its dearest
         self._set_end_rule(prices)
+        for k, tally in enumerate(self.tallies.stores, self.first_tally):
+            self.worth[k] = self.worth[k] if tally.is_limit else self.worth.min()
+            self.end_targets[k] = tally.target
+        self.price_tallies(1.0)
+
+    def price_tallies(self, stakes: float) -> None:
+        self.end_prices[self.first_tally :] = _VOLUME_PRICE * stakes * self.worth[self.first_tally :]
+
+    def store_of(self, rule: str) -> int:
+        """The first tally of the rule with this name."""
+        return self.first_tally + [tally.rule.name for tally in self.tallies.stores].index(rule)
+
+    def counting(self, seconds: Ints) -> Floats:
+        """Factors (..., stores) for the rates of snapshots at these seconds: 0 for a tally outside its day."""
+        factors = np.ones((*np.shape(seconds), self.count))
+        if self.tallies.stores:
+            factors[..., self.first_tally :] = self.tallies.counting(seconds)
+        return factors
 
     def of_levels(self, levels: Floats) -> Floats:
         """Convert levels (..., tanks) to stores of the same shape, both in m."""
@@ -86,11 +110,15 @@ class StorageStates:
     def of_replay(self, replay: Replay) -> tuple[Floats, Floats]:
         """The stores at each step and at the end, and their rates in each step."""
         stores, inflows = self.of_levels(replay.tank_levels), replay.tank_inflows
-        if self.count > self.tanks:
+        areas = self.areas[: self.first_tally]
+        if self.first_tally > self.tanks:
             surplus = replay.supplied - self._problem.limits.allowance.supplied_share * replay.demand
-            stores = np.column_stack([stores, np.append(0, np.cumsum(surplus * replay.durations)) / self.areas[-1]])
+            stores = np.column_stack([stores, np.append(0, np.cumsum(surplus * replay.durations)) / areas[-1]])
             inflows = np.column_stack([inflows, surplus])
-        return stores, inflows / self.areas
+        if not self.tallies.stores:
+            return stores, inflows / areas
+        tallies, rates = self.tallies.of_replay(replay)
+        return np.hstack([stores, tallies]), np.hstack([inflows / areas, rates])
 
     def rates(self, tank_inflows: Floats, source_flows: Floats, leakage: Floats | float) -> Floats:
         """Compute the stores' rates from a snapshot's flows, or the rates' slopes from a sensitivity's.
@@ -109,12 +137,12 @@ class StorageStates:
         Returns
         -------
         ndarray, shape (stores, ...)
-            The rates, in m/s.
+            The rates in m/s, of all stores but the tallies.
         """
-        if self.count > self.tanks:
+        if self.first_tally > self.tanks:
             supplied = source_flows.sum(axis=0) - tank_inflows.sum(axis=0) - leakage
             tank_inflows = np.concatenate([tank_inflows, [supplied]])
-        return (tank_inflows.T / self.areas).T
+        return (tank_inflows.T / self.areas[: self.first_tally]).T
 
     def level_slopes(self, levels: Floats) -> Floats:
         """How far each level moves for a metre of its store."""

@@ -28,6 +28,7 @@ class SwitchShift:
     cost: float  # per second
     deficits: Floats  # (constraint groups,), m
     clears: bool  # whether going the whole reach would rid its slot of the violation that it repairs
+    power: Floats  # (pumps,), kW
 
     def clashes(self, other: "SwitchShift") -> bool:
         """Whether the two, of one group and second, would not add up if both were made."""
@@ -58,9 +59,8 @@ def find_pieces(scheduling: SchedulingProblem, schedule: Schedule) -> list[Setti
     pieces = []
     for k in scheduling.adjustable:
         track, holds = schedule.tracks[k], scheduling.holds(k)
-        cuts = np.unique(
-            [*scheduling.hours, *track.seconds, *(second for hold in holds for second in hold[:2])]
-        ).tolist()
+        hours = scheduling.hours[[0, -1]] if k in scheduling.steady else scheduling.hours
+        cuts = np.unique([*hours, *track.seconds, *(second for hold in holds for second in hold[:2])]).tolist()
         for first, last, value in zip(cuts, cuts[1:], track.at(cuts).tolist(), strict=False):
             if np.isfinite(value) and not any(start <= first < end for start, end, _ in holds):
                 pieces.append(SettingPiece(k, first, last, value))
@@ -173,13 +173,18 @@ def _shifts_at(
             )
             cost = scheduling.prices[slot] @ (point.power - base.power) + point.water_cost - base.water_cost
             cost += scheduling.idling_cost * running
+            cost += scheduling.power_costs.export_loss(slot, point.power)
+            cost -= scheduling.power_costs.export_loss(slot, base.power)
             deficits = scheduling.constraints.deficits(point.margins) - scheduling.constraints.deficits(base.margins)
             # What a move does within the tolerance is left to the rows, which know how it depends on the levels.
             deficits[np.abs(deficits) < MARGIN_TOLERANCE] = 0
             lasts, clears = _violation_extent(trial, mine, direction, deficits)
-            rates = point.rates - base.rates
+            rates, power = (
+                (point.rates - base.rates) * scheduling.storage.counting(np.array(when)),
+                point.power - base.power,
+            )
             shifts.append(
-                SwitchShift(group, second, direction, min(reach, lasts), rates, float(cost), deficits, clears)
+                SwitchShift(group, second, direction, min(reach, lasts), rates, float(cost), deficits, clears, power)
             )
     return shifts
 

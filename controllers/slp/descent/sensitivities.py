@@ -5,6 +5,7 @@ from copy import copy
 import numpy as np
 
 from controllers.slp.descent.moves import find_pieces, find_shifts
+from controllers.slp.descent.power_rows import mean_power_rows, within_peaks
 from controllers.slp.level_triggers import find_triggers
 from controllers.slp.problem import Trial
 from controllers.slp.schedule import Switch
@@ -29,7 +30,8 @@ class StepSensitivities:
     `fixed` and `following` have the shape (knots, stores, variables), in m for each unit of a variable. `fixed`
     gives the change in the stores at each knot's present second, and `following` at the second to which the knot's
     switch moves, where a level turns round. `costs` (variables,) is the gradient of the cost, and `margins` (blocks,
-    constraints) is the least margin in each block, in m.
+    constraints) is the least margin in each block, in m. For each demand charge and cap, `mean_power` (intervals,)
+    is in kW, and `power_rows` (intervals, variables) is its gradient.
 
     Parameters
     ----------
@@ -44,7 +46,7 @@ class StepSensitivities:
     def __init__(self, snapshots: TrialSnapshots, trial: Trial, group_of: Ints) -> None:
         self.trial = trial
         scheduling, storage = trial.scheduling, trial.scheduling.storage
-        self.shifts = find_shifts(snapshots, trial, group_of)
+        self.shifts = [within_peaks(trial, shift) for shift in find_shifts(snapshots, trial, group_of)]
         self.pieces = find_pieces(scheduling, trial.schedule)
         self.spans = np.array(
             [scheduling.actuators[p.actuator].high - scheduling.actuators[p.actuator].low for p in self.pieces]
@@ -85,6 +87,7 @@ class StepSensitivities:
         self.following = self.fixed.copy()
         self._add_shifts_at_knots()
         self._find_tightest()
+        self.mean_power, self.power_rows = trial.mean_power, self._power_rows()
 
     def margins_after(self, block: int, step: Floats, following: Floats) -> Floats:
         """Predict each path constraint's least margin in a block after a step.
@@ -130,6 +133,8 @@ class StepSensitivities:
         corrected, storage = copy(self), self.trial.scheduling.storage
         errors = candidate.stores_at(self.knots) - self.stores - self.fixed @ step
         corrected.stores, corrected.end_gaps = self.stores + errors, self.end_gaps - storage.end_rows @ errors[-1]
+        pairs = zip(candidate.mean_power, self.power_rows, strict=True)
+        corrected.mean_power = [means - rows @ step for means, rows in pairs]
         later, sooner = self.knots.copy(), self.knots.copy()
         for (_, second), by in offsets.items():
             knot = np.searchsorted(self.knots, second)
@@ -157,10 +162,11 @@ class StepSensitivities:
         """
         scheduling, count = self.trial.scheduling, self.trial.scheduling.storage.count
         durations = np.diff(self.knots).astype(float)
-        rates = np.array([slopes.rates for slopes in self.slopes])
+        rates = np.array([slopes.rates for slopes in self.slopes]) * scheduling.storage.counting(middles)[:, :, None]
         transition, input_matrix = transitions(rates[:, :, :count], durations)
         increments = input_matrix @ rates[:, :, count:] * self.piece_spans[:, None, :]
-        prices = scheduling.prices[scheduling.slot(middles)]
+        slots, power = scheduling.slot(middles), self.trial.power[self.trial.step_at(middles)]
+        prices = scheduling.prices[slots] - scheduling.power_costs.solar_discount(slots, power)
         saturation = find_saturation(self.trial, self.knots)
         saturated = self._refused_per_spell(saturation.refused)
         triggers = find_triggers(self.trial, self.knots)
@@ -197,6 +203,18 @@ class StepSensitivities:
                 self.costs -= saved * change[tank]
                 change = change - np.outer(displaced, change[tank])
             self.fixed[block + 1] = change
+
+    def _power_rows(self) -> list[Floats]:
+        trial, count = self.trial, self.trial.scheduling.storage.count
+        if not (terms := trial.scheduling.power_costs.terms):
+            return []
+        # On a large network the slopes are those of the hour, in which a pump that is stopped now may have run.
+        running = trial.replay.pump_running[trial.step_at(self.knots[:-1])]
+        slopes = np.array([one.power for one in self.slopes]) * running[:, :, None]
+        drifts = slopes[:, :, :count] @ (self.fixed[:-1] + self.fixed[1:]) / 2
+        for block, k in np.argwhere(self.piece_spans).tolist():
+            drifts[block, :, self.piece_columns[block, k]] += slopes[block, :, count + k] * self.piece_spans[block, k]
+        return [mean_power_rows(term, self.shifts, self.knots, drifts) for term in terms]
 
     def _takeover(self, tank: int, block: int) -> Floats:
         """Once a tank is dry, others supply in its place: what a metre more in it would have spared them."""

@@ -1,5 +1,6 @@
 """The linear program for one step of the descent, inside a trust region."""
 
+import math
 from dataclasses import dataclass
 from itertools import combinations, pairwise
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from controllers.slp.descent.moves import NEAR_EDGE, moved, switch_seconds
 from controllers.slp.descent.sensitivities import StepSensitivities
+from controllers.slp.descent.switch_spacing import spacings
 from controllers.slp.path_constraints import MARGIN_TOLERANCE
 from controllers.slp.problem import Penalties
 from controllers.slp.schedule import SHUT, Schedule, Switch, staggered
@@ -28,6 +30,9 @@ _MIN_PUMP_SETTING = 0.02  # of its highest
 _USABLE_TRAVEL = 0.999  # of the limit on travel
 _PATH_PENALTY_FACTOR = 1.5
 _MIN_SHIFT = 1e-7  # hours
+_POWER_TOLERANCE = 0.02  # kW; an interval's row is added once its mean is this far above what is paid for
+_POWER_ROWS_A_PASS = 8  # for each demand charge
+_USABLE_STEP = 0.98  # of a works' largest step
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +102,11 @@ class _StepProgram:
         self._add_end_rows()
         self._add_switching_rows()
         self._add_travel_rows()
+        self._add_spacing_rows()
+        self._add_production_step_rows()
+        windows, ends = self.scheduling.level_windows, sensitivities.knots[1:]
+        self._floors = windows.floors(self.trial.floors[self.slots], ends)
+        self._ceilings = windows.ceilings(np.inf, ends)
 
     def solve(self, orders: set[tuple[Switch, Switch]]) -> TrustRegionStep:
         sensitivities = self.sensitivities
@@ -154,6 +164,8 @@ class _StepProgram:
             np.zeros((2, len(self.penalties.constraint_groups))),
         )
         for (kind, _, number), (column, _, present) in self.slacks.items():
+            if kind == "power":
+                continue
             if column < len(solution) and not (kind == "end" and self.scheduling.storage.end_prices[number]):
                 (groups if kind == "path" else stores)[:, number] += present, solution[column]
         left = [
@@ -190,6 +202,8 @@ class _StepProgram:
                 else actuator.low
             )
             steady = piece.first == 0 and self.trial.may_keep(piece.actuator)
+            # In closed loop, a new setting from now on would be one more change of production.
+            steady |= piece.first == 0 and piece.actuator in scheduling.steady and bool(scheduling.problem.previous)
             reach.append((0, 0) if steady else ((low - piece.value) / span, (actuator.high - piece.value) / span))
         for k in range(len(sensitivities.start_columns)):
             start = sensitivities.stores[0, k]
@@ -269,6 +283,49 @@ class _StepProgram:
         if rows:
             self.lp.add_rows(self.columns, np.array(rows), bounds)
 
+    def _add_spacing_rows(self) -> None:
+        no_move = np.zeros(self.sensitivities.size)
+        for earlier, later, least, locked in spacings(self.scheduling, self.trial.schedule):
+            if (gap := later[1] - earlier[1]) < least + 2 * HOUR:
+                row = self.moves_of.get(later, no_move) - self.moves_of.get(earlier, no_move)
+                self.lp.add_rows(self.columns, row[None], min(least - gap, 0) / HOUR, 0 if locked else np.inf)
+
+    def _add_production_step_rows(self) -> None:
+        """Keep each step in a works' flow within its largest, as the settings on either side of it move."""
+        sensitivities, storage = self.sensitivities, self.scheduling.storage
+        for rule in self.scheduling.problem.limits.production:
+            if not (math.isfinite(rule.max_step) and sensitivities.pieces):
+                continue
+            store, most = storage.store_of(rule.name), _USABLE_STEP * rule.max_step
+            flows = np.zeros((len(self.slots), sensitivities.size))
+            slopes = np.array([one.rates[store, storage.count :] for one in sensitivities.slopes])
+            places = np.arange(len(flows))[:, None], sensitivities.piece_columns
+            np.add.at(flows, places, slopes * sensitivities.piece_spans * storage.areas[store])
+            steps = self.trial.step_at(sensitivities.knots[1:-1])
+            jumps = (self.trial.rates[steps, store] - self.trial.rates[steps - 1, store]) * storage.areas[store]
+            self.lp.add_rows(
+                self.columns,
+                np.diff(flows, axis=0) / most,
+                np.minimum(-1 - jumps / most, 0),
+                np.maximum(1 - jumps / most, 0),
+            )
+
+    def _add_power_rows(self, solution: Floats) -> None:
+        """A demand charge's intervals share one slack, which is its peak above what is free. A cap's have one each."""
+        sensitivities, step = self.sensitivities, solution[: self.sensitivities.size]
+        for number, term in enumerate(self.scheduling.power_costs.terms):
+            if term.price <= 0:  # a tier that is cheaper than the one below; the replay's cost has it
+                continue
+            means, rows = sensitivities.mean_power[number], sensitivities.power_rows[number]
+            slack = None if term.is_cap else self.slacks.get(("power", -1, number))
+            excess = means + rows @ step - term.free_kw - (solution[slack[0]] if slack else 0)
+            past = np.flatnonzero(term.counted & (excess > _POWER_TOLERANCE * step.any()))
+            for interval in past[np.argsort(-excess[past])][: None if term.is_cap else _POWER_ROWS_A_PASS].tolist():
+                if (key := ("power", interval, number)) not in self.added:
+                    self.added.add(key)
+                    shared = key if term.is_cap else ("power", -1, number)
+                    self._soft_row(shared, -rows[interval], term.free_kw - means[interval], term.price)
+
     def _add_travel_rows(self) -> None:
         sensitivities, problem = self.sensitivities, self.scheduling.problem
         first = len(sensitivities.shifts)
@@ -296,14 +353,15 @@ class _StepProgram:
         if step.any():
             self._add_level_rows("fixed", self.sensitivities.fixed, self.sensitivities.fixed @ step, reach)
         self._add_path_constraint_rows(step, following, reach)
+        self._add_power_rows(solution)
         return self._flush()
 
     def _add_level_rows(self, name: str, rows: Floats, changes: Floats, reach: float) -> None:
         storage, present = self.scheduling.storage, self.sensitivities.stores[1:]
         tops = np.maximum(storage.ceilings - _TOP_CLEARANCE, present * storage.overflows)
         for side, sign, margins in (
-            ("under", 1, present - self.trial.floors[self.slots]),
-            ("over", -1, tops - present),
+            ("under", 1, present - self._floors),
+            ("over", -1, np.minimum(tops, self._ceilings) - present),
         ):
             after = margins + sign * changes[1:]
             # Only a level's turning points can bind.

@@ -35,6 +35,7 @@ class ModeEffects:
     costs: Floats  # (slots, modes), per second
     margins: Floats  # (slots, modes, monitored constraints); against the mode that the slot's snapshot was taken in
     allowed: Bools  # (slots, modes)
+    power: Floats  # (slots, modes, pumps), kW; not against anything
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +88,8 @@ class LinearisedModel:
         self._settings = self._linearisation_settings()
         by_hour = [snapshots.fresh_slopes(trial, *pair) for pair in zip(self._middles, self._settings, strict=True)]
         slopes = [by_hour[hour] for hour in self._hour_of]
-        self.rates = np.array([one.rates[:, :count] for one in slopes])
+        self._counting = scheduling.storage.counting(scheduling.edges[:-1])
+        self.rates = np.array([one.rates[:, :count] for one in slopes]) * self._counting[:, :, None]
         self.level_costs = np.array(
             [
                 (prices @ one.power + one.water_cost)[:count]
@@ -194,11 +196,13 @@ class LinearisedModel:
         scheduling, group = self.trial.scheduling, self.groups[number]
         shares = group.shares(self.trial, scheduling.edges)
         by_slot = [tables[hour] for hour in self._hour_of]
-        rates = np.array([table.rates for table in by_slot])
+        rates = np.array([table.rates for table in by_slot]) * self._counting[:, None]
+        power = np.array([table.power for table in by_slot])
         running = (group.modes[:, scheduling.is_pump[group.actuators]] != SHUT).sum(axis=1)
         costs = np.array(
             [t.power @ prices + t.water_costs for t, prices in zip(by_slot, scheduling.prices, strict=True)]
         )
+        costs += scheduling.power_costs.export_loss(np.arange(len(costs))[:, None], power)
         margins = np.array([
             table.margins[:, monitored] - table.margins[self._mode_at(group, hour), monitored]
             for table, monitored, hour in zip(by_slot, self.monitored, self._hour_of, strict=True)
@@ -213,4 +217,6 @@ class LinearisedModel:
             if scheduling.holds(k):
                 allowed[~held] &= np.isinf(column) | ((column >= actuator.low) & (column <= actuator.high))
         rates -= np.einsum("km,kms->ks", shares, rates)[:, None]
-        return ModeEffects(shares, rates, costs + scheduling.idling_cost * running, margins.astype(float), allowed)
+        return ModeEffects(
+            shares, rates, costs + scheduling.idling_cost * running, margins.astype(float), allowed, power
+        )

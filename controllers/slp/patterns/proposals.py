@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from controllers.evaluation.violations import LEVEL_TOLERANCE
 from controllers.slp.actuator_groups import make_groups
 from controllers.slp.grouping import Grouping
 from controllers.slp.patterns.linearised_model import LinearisedModel
@@ -23,6 +24,7 @@ _CAP_OVERSHOOT = 1.05  # times the power cap, past which the cap counts as too l
 _DEPTH_SCALE = 0.15  # of a tank's range below its ceiling
 _MIN_WEIGHT = 0.04  # keeps every choice of tank possible
 _RANDOM_STORE_CHANCE = 0.2
+_BROKEN_RULE_CHANCE = 0.7  # that a proposal plans again every group that counts towards a broken cap or volume rule
 
 
 class PatternGenerator:
@@ -64,11 +66,11 @@ class PatternGenerator:
         if self._authority is None:
             whole = self._linearise(trial, tuple(range(len(self._groups))), None)
             self._authority = np.array([authority(whole, n) for n in range(len(self._groups))])
-        violating = {
-            n
-            for n, one in enumerate(self._groups)
-            if trial.switching_violations & {scheduling.links[k] for k in one.actuators}
-        }
+        broken = trial.switching_violations
+        if trial.links_past_rules and random.random() < _BROKEN_RULE_CHANCE:
+            broken = broken | trial.links_past_rules
+        self._vary = vary
+        violating = {n for n, one in enumerate(self._groups) if broken & {scheduling.links[k] for k in one.actuators}}
         chosen = tuple(sorted({*(self._choose_groups(trial) if vary else self._ungated), *violating})) or (0,)
         self._filled, window = self._choose_filling(trial, chosen) if vary else (None, None)
         model = self._linearise(trial, chosen, self._filled)
@@ -95,7 +97,7 @@ class PatternGenerator:
         perturbations = [
             self._cost_perturbations(modes.costs, modes.shares, incumbent_bias, noise) for modes in model.modes
         ]
-        relaxation = Relaxation(model, penalties, perturbations)
+        relaxation = Relaxation(model, penalties, perturbations, self._random if self._vary else None)
         if window is not None:
             relaxation.keep_full(window)
         beam = _LIVE_BEAM_WIDTH if scheduling.problem.closed_loop else _BEAM_WIDTH
@@ -141,6 +143,8 @@ class PatternGenerator:
         if not flows.size or random.random() < 2 / count:
             return self._ungated
         stores, constraint_groups = trial.violated()
+        storage = self._scheduling.storage
+        stores[storage.first_tally :] = trial.end_gaps[storage.first_tally :] > LEVEL_TOLERANCE
         stores |= self._scheduling.constraints.stores_of(constraint_groups, len(stores))
         if not stores.any() or random.random() < _RANDOM_STORE_CHANCE:
             stores[random.choice(len(stores), 1 + count // 10)] = True

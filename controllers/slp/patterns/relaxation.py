@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from controllers.slp.patterns.linearised_model import LinearisedModel
+from controllers.slp.patterns.shared_limits import SharedLimits
 from controllers.slp.problem import Penalties
 from controllers.slp.snapshots import transitions
 from controllers.solvers.linear_program import LinearProgram
@@ -47,9 +48,17 @@ class Relaxation:
         The weights of the exact penalty.
     extra_costs
         For each group, (slots, modes) costs per second that are added to its modes.
+    random
+        Varies the choice of the demand charges' peaks.
     """
 
-    def __init__(self, model: LinearisedModel, penalties: Penalties, extra_costs: list[Floats]) -> None:
+    def __init__(
+        self,
+        model: LinearisedModel,
+        penalties: Penalties,
+        extra_costs: list[Floats],
+        random: np.random.Generator | None = None,
+    ) -> None:
         self.model, self.penalties = model, penalties
         scheduling = self.scheduling = model.trial.scheduling
         self.lp = lp = LinearProgram(scheduling.scale / 100)
@@ -78,7 +87,10 @@ class Relaxation:
             np.where(saturation.refused > 0, _SPILL_PRICE_FULL, _SPILL_PRICE_ELSEWHERE) * storage.worth
             - saturation.costs
         )
-        self._spills = lp.add_variables(spilling, 0, np.where(storage.overflows, np.inf, 0))
+        self._ceilings = scheduling.level_windows.ceilings(storage.ceilings, scheduling.edges[1:])
+        # Spilling is no way to come down to the ceiling of a level rule.
+        may_spill = storage.overflows & ((self._ceilings == storage.ceilings).all(axis=0) | (saturation.refused > 0))
+        self._spills = lp.add_variables(spilling, 0, np.where(may_spill, np.inf, 0))
         trigger_costs = (triggered @ input_matrix).transpose(0, 2, 1) / durations[:, None, None]
         self._surcharges = [self._surcharge(modes.margins) for modes in model.modes]
         self._shares = [
@@ -94,15 +106,18 @@ class Relaxation:
         self._add_dynamics()
         self._add_levels()
         self._add_path_constraints()
+        self.shared = SharedLimits(model, lp, self._shares, random)
 
     def keep_full(self, window: Bools) -> None:
         """Let the tank that a group fills be shut only in these slots, and hold it full where that pays."""
         pairs = zip(self.model.groups, self._shares, strict=True)
         group, columns = next(pair for pair in pairs if pair[0].tank is not None)
+        allowed = self.shared.allowed[self.model.groups.index(group)]
         self.lp.set_bounds(self._spills[:, group.tank], 0, 0)
         self.lp.set_bounds(columns[~window][:, group.shut], 0, 0)
         shut = self.lp.solve()[columns][:, group.shut].sum(axis=1) > _MIN_SHUT_SHARE
         self.lp.set_bounds(columns[~shut][:, group.shut], 0, 0)
+        allowed[np.ix_(~shut, group.shut)] = False
         # It may fill in the first of such slots, or start to drain in the last.
         between = np.flatnonzero(shut[1:] & shut[:-1]) + 1
         edges = np.union1d(between, np.flatnonzero(shut & ~np.roll(shut, 1)) + 1)
@@ -167,7 +182,8 @@ class Relaxation:
         model, storage, lp = self.model, self.scheduling.storage, self.lp
         weights = self.penalties.stores * np.minimum(model.durations / HOUR, 1)[:, None]
         columns = np.stack([self._changes[1:], lp.add_variables(weights), lp.add_variables(weights)], -1).reshape(-1, 3)
-        lower, upper = model.floors - model.stores[1:], storage.ceilings - model.stores[1:]
+        floors = self.scheduling.level_windows.floors(model.floors, self.scheduling.edges[1:])
+        lower, upper = floors - model.stores[1:], self._ceilings - model.stores[1:]
         signs = np.tile([1.0, 1.0, -1.0], (len(columns), 1))
         self._level_rows = lp.add_rows(columns, signs, np.minimum(lower, upper).ravel(), upper.ravel())
         slacks = lp.add_variables(np.where(storage.end_prices > 0, storage.end_prices, 2 * self.penalties.stores))

@@ -4,8 +4,8 @@ import numpy as np
 
 from controllers.slp.patterns.linearised_model import LinearisedModel
 from controllers.slp.patterns.relaxation import Relaxation, RelaxedSolution
+from controllers.slp.patterns.rule_tracker import RuleTracker
 from controllers.slp.patterns.start_limit_tracker import StartLimitTracker
-from controllers.slp.problem import SchedulingProblem
 from controllers.slp.schedule import Schedule, Track
 from controllers.slp.snapshots import transitions
 from domain.arrays import Floats, Ints
@@ -45,18 +45,24 @@ def round_groups(relaxation: Relaxation, order: list[int], beam: int, tolerance_
     """
     model = relaxation.model
     scheduling, tracks = model.trial.scheduling, list(model.trial.schedule.tracks)
-    ticks = _ticks(scheduling)
+    ticks = scheduling.ticks
     slots = scheduling.slot(ticks[:-1])
     chosen: dict[int, Ints] = {}
     levels = model.trial.schedule.start_levels
+    relaxation.shared.choose_peaks()
     for number in order:
         relaxed = relaxation.solve()
         if scheduling.problem.end.rule == "periodic":
             levels = scheduling.storage.to_levels(relaxed.stores[0])
         relaxation.hold_start()
-        modes = chosen[number] = _BeamSearch(relaxation, relaxed, number, chosen, ticks, tolerance_factor).best_modes(
-            beam
-        )
+        rules = None
+        if relaxation.shared.limits or scheduling.problem.limits.rules:
+            unsettled = {scheduling.links[k] for n in order if n not in chosen for k in model.groups[n].actuators}
+            settled = Schedule(tuple(tracks), levels), {*scheduling.links} - unsettled
+            rules = RuleTracker(model, relaxation.shared, number, settled)
+        search = _BeamSearch(relaxation, relaxed, number, chosen, ticks, tolerance_factor)
+        modes = chosen[number] = search.best_modes(beam, rules)
+        relaxation.shared.take(number, modes)
         group = model.groups[number]
         spent = np.zeros((len(model.durations), len(group.modes)))
         np.add.at(spent, (slots, modes), np.diff(ticks))
@@ -81,16 +87,10 @@ def authority(model: LinearisedModel, group: int) -> Floats:
     ndarray, shape (stores,)
         Rates, in m/s.
     """
-    return np.median(np.ptp(model.modes[group].rates, axis=1), axis=0)
-
-
-def _ticks(scheduling: SchedulingProblem) -> Ints:
-    counts = np.ceil(np.diff(scheduling.edges) / _TICK).astype(int)
-    parts = [
-        np.linspace(a, b, n, endpoint=False)
-        for a, b, n in zip(scheduling.edges, scheduling.edges[1:], counts, strict=False)
-    ]
-    return np.round(np.concatenate([*parts, [scheduling.horizon]])).astype(np.int64)
+    ranges, storage = np.ptp(model.modes[group].rates, axis=1), model.trial.scheduling.storage
+    if storage.tallies.stores:
+        return np.nanmedian(np.where(storage.counting(model.trial.scheduling.edges[:-1]), ranges, np.nan), axis=0)
+    return np.median(ranges, axis=0)
 
 
 class _BeamSearch:
@@ -154,8 +154,12 @@ class _BeamSearch:
             tolerance_factor * np.minimum(own * _TICK / 2, storage.ranges / 4)[affected]
             + (1 - influence) * storage.ranges[affected] / 8
         )
-        self.above_floor = (path - model.floors[slots])[:, affected].clip(None, _MAX_ROOM)
-        self.below_ceiling = (storage.ceilings - path)[:, affected].clip(None, _MAX_ROOM)
+        self.above_floor = (path - scheduling.level_windows.floors(model.floors[slots], ticks[1:]))[:, affected].clip(
+            None, _MAX_ROOM
+        )
+        self.below_ceiling = (scheduling.level_windows.ceilings(storage.ceilings, ticks[1:]) - path)[:, affected].clip(
+            None, _MAX_ROOM
+        )
         self.level_penalties = relaxation.penalties.stores[affected] * lengths[:, None] / HOUR * 2
         self.level_duals = (relaxed.level_duals[slots] * (slot_fraction == 1))[:, affected] * influence
         self.deviation_costs = _DEVIATION_COST * storage.worth[affected]
@@ -185,7 +189,7 @@ class _BeamSearch:
         )
         self.bins = self._bins(storage.ranges[affected])
 
-    def best_modes(self, beam: int) -> Ints:
+    def best_modes(self, beam: int, rules: RuleTracker | None) -> Ints:
         """Find the mode in each tick, (ticks,), by dynamic programming over a beam of partial schedules.
 
         The state of a partial schedule is its mode, its use of starts, and the deviation in m of each affected store
@@ -200,25 +204,28 @@ class _BeamSearch:
         for tick, second in enumerate(self.ticks[:-1].tolist()):
             held = self.modes.allowed[self.slots[tick]]
             allowed = tracker.allowed(second) & held & reachable[modes]
+            if rules:
+                allowed = rules.allowed(second, self.slots[tick], modes, allowed)
             # A hold outranks the limits on starts.
             parents, taken = np.nonzero(allowed if allowed.any() else np.broadcast_to(held, allowed.shape))
             after = (deviations @ self.transition[tick])[parents] + self.increments[tick][taken]
-            totals = (
-                scores[parents]
-                + switching[modes[parents], taken]
-                + self._cost(tick, after, taken)
-            )
+            totals = scores[parents] + switching[modes[parents], taken] + self._cost(tick, after, taken)
+            used = tracker.used(second, parents, taken)
+            if rules:
+                totals += rules.cost(tick, parents, taken)
+                used += rules.used(parents, modes[parents], taken)
             estimates = (
                 totals
                 + np.abs(after) @ self.deviation_costs
                 + scheduling.switching_cost * tracker.unevenness()[parents]
             )
-            used = tracker.used(second, parents, taken)
             if second == self.ticks[-2]:
                 totals += self._end_cost(after)
                 kept = totals.argmin(keepdims=True)
             else:
                 kept = self._survivors(estimates, used, taken, after, width)
+            if rules:
+                rules.advance(tick, second, parents[kept], modes[parents[kept]], taken[kept])
             deviations, scores, modes = after[kept], totals[kept], taken[kept]
             tracker.advance(second, parents[kept], modes)
             history.append((parents[kept], modes))
