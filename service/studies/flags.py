@@ -63,6 +63,10 @@ def site_with_flags(site: Site, network: Network, options: StudyOptions) -> Site
     if options.tariff:  # for every pump, and with nothing left of how another file was read
         replaced = {*EnergySection.model_fields, "pumps"}
         values["tariff"] = {key: value for key, value in values["tariff"].items() if key not in replaced}
+        values["tariff"]["meters"] = [
+            {key: getattr(meter, key) for key in meter.model_fields_set - EnergySection.model_fields.keys()}
+            for meter in site.tariff.meters
+        ]
         if site.tariff.meters and read_published_tariff(options.tariff, options.tariff_sheet):
             replaced |= {"demand_charges", "blocks"}
         values["tariff"]["meters"] = [

@@ -13,8 +13,13 @@ from service.studies.typical_day import typical_start
 _ANY_DAY = date(2025, 1, 13)
 
 
-def study_start(asked: str | None, seconds: int, tariff: Tariff, country: str | None = None) -> tuple[float, list[str]]:
-    """The instant of the file's second 0, and what to tell the user about it. `country` gives the public holidays."""
+def study_start(
+    asked: str | None, seconds: int, tariff: Tariff, country: str | None = None, by_date: bool = False
+) -> tuple[float, list[str]]:
+    """The instant of the file's second 0, and what to tell the user about it.
+
+    `country` gives the public holidays, and `by_date` says that an operating rule depends on the date.
+    """
     zone, start_clock = tariff.clock.timezone, tariff.clock.start_clock
     file_start = (datetime.min + timedelta(seconds=start_clock)).time()
     dated = [source for source in tariff.sources if isinstance(source, DatedPrices)]
@@ -36,7 +41,7 @@ def study_start(asked: str | None, seconds: int, tariff: Tariff, country: str | 
     elif dated:
         start = _first_full_day(dated, file_start, seconds, tariff)
         notes.append(f"The run starts at {iso(start, zone)} ({zone}), on the prices' first day; --start moves it.")
-    elif any(isinstance(source, CalendarPrices) and source.depends_on_date for source in tariff.sources):
+    elif by_date or _depends_on_date(tariff):
         start = instant(datetime.combine(datetime.now(ZoneInfo(zone)), file_start), zone)
         notes.append(f"The run starts today, {_local(start, zone):%A}, at {iso(start, zone)}; --start moves it.")
     else:
@@ -47,6 +52,17 @@ def study_start(asked: str | None, seconds: int, tariff: Tariff, country: str | 
                 f"there are no prices for a run from {iso(start, zone)}: change --start. {source.description}"
             )
     return start, [*notes, *filter(None, [tariff.stand_in(start, start + seconds)])]
+
+
+def _depends_on_date(tariff: Tariff) -> bool:
+    terms = [meter.terms for meter in tariff.meters]
+    windows = [rate.windows for each in terms for rate in each.demand_rates]
+    windows += [rate.windows for each in terms for rate in each.block_rates]
+    return (
+        any(isinstance(source, CalendarPrices) and source.depends_on_date for source in tariff.sources)
+        or any(window.depends_on_date for group in windows for window in group)
+        or any(isinstance(power, DatedPrices) for meter in tariff.meters for power in (meter.load, meter.solar))
+    )
 
 
 def _asked_instant(text: str, file_start: time, zone: str) -> float:

@@ -31,6 +31,7 @@ class BillView(Answer):
     source_cost: Number
     peak_cost: Number
     storage_cost: Number
+    other_load_cost: Number = 0.0
     demand_cost: Number = 0.0
     """The share of any new peak's demand charge that this plan bears."""
 
