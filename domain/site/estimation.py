@@ -48,10 +48,11 @@ class EstimationSection(Section):
     """How often outstations report, for each sensor that does not say. By default this is learned, tag by tag."""
     demand_error_percent: float = Field(20.0, gt=0, le=200)
     """How far a zone's demand typically lies from the model's. More follows changes sooner, and noise too."""
-    gap_percent: float = Field(15.0, gt=0)
-    """A zone whose demand stays this far from its usual level for `gap_after` raises an event."""
+    gap_percent: float = Field(10.0, gt=0)
+    """The least rise in a zone's use, as a percentage of its mean, that is reported as a possible leak."""
     gap_after: Duration = 43200.0
-    """How long a gap between the model and the plant must last to raise an event."""
+    """The longest time over which evidence of a leak is gathered, from 2 h to 24 h. A clear change is reported
+    sooner. A zone whose demand no sensor tells is reported after this long."""
     learning: bool = True
     """Whether the service fits pump curves, tank areas, head loss and demand shapes to its readings, and plans on
     them. With false it plans on the network file as drawn."""

@@ -10,10 +10,12 @@ from scipy.special import stdtrit
 from domain.arrays import Bools, Floats, Ints
 
 _HELD_OUT = 6  # the last hours, which are under test and so set no standard
+_MAIN_WINDOW, _STRICTER = 6, 1.3  # hours; on the threshold of the others, where real demand has heavier tails
 _LEAST_HOURS = 10  # of residuals, before anything is tested
 _DAY_MEMORY = 10.0  # days in which a day's weight in the usual profile falls to 1/e
 _OTHER_KIND = 0.1  # the weight of a working day in the profile of a day off, and the other way round
 _FIRST_OF_KIND = 2.0  # on the standard deviation, on the first day of its kind
+_STEEPNESS, _LEAST_SHARE = 2, 0.1  # a predictor's weight: the power of its squared error, and the least that counts
 _AREA_SD, _MOST_AREA_ERROR = 0.1, 0.2  # of a tank's drawn area
 _LEVEL_MEMORY = 10.0  # hours over which the recent level of demand is averaged
 _PRIOR_PERSISTENCE, _PRIOR_HOURS = 0.7, 48  # how much of that level carries on, and the weight of this guess
@@ -59,13 +61,18 @@ class Excess:
     usual: float  # m3/s: the district's mean use
     strength: float  # 1 at the threshold
 
+    @property
+    def share(self) -> float:
+        return self.flow / max(self.usual, _LEAST_SD_FLOW)
+
 
 def residuals(history: UseHistory, reference: Bools) -> tuple[Floats, Floats, bool]:
     """Compare each hour's use with what the other days, or the model's patterns, give for that hour.
 
-    Three predictors compete: the model's patterns scaled to the mean use, the mean of the other days at the same
-    hour, and the patterns corrected by that mean. The one with the least squared error in `reference` is taken. A
-    tank whose area is wrong makes the balance err in proportion to the net inflow, which is regressed out.
+    Three predictors are combined: the model's patterns scaled to the mean use, the mean of the other days at the
+    same hour, and the patterns corrected by that mean. Their weights fall steeply with their squared errors in
+    `reference`. A tank whose area is wrong makes the balance err in proportion to the net inflow, which is
+    regressed out.
 
     Parameters
     ----------
@@ -113,9 +120,12 @@ def residuals(history: UseHistory, reference: Bools) -> tuple[Floats, Floats, bo
         fits.append((float(np.average(errors[known] ** 2, weights=w)), number, errors, expected))
     if not fits:
         return np.full(len(use), np.nan), patterns, False
-    _, number, errors, expected = min(fits, key=lambda fit: fit[:2])
+    squares, numbers, all_errors, all_expected = map(np.array, zip(*fits, strict=True))
+    shares = ((squares.min() + 1e-18) / (squares + 1e-18)) ** _STEEPNESS
+    used = shares > _LEAST_SHARE
+    errors, expected = (np.average(each[used], axis=0, weights=shares[used]) for each in (all_errors, all_expected))
     seen = reference.reshape(days, 24).any(axis=1)[:-1] & same_kind[-1, :-1]
-    return errors, expected, number > 0 and not seen.any()
+    return errors, expected, bool(numbers[used].any() and not seen.any())
 
 
 def compare(history: UseHistory, now: int) -> Comparison | None:
@@ -148,7 +158,7 @@ def strongest_excess(compared: Comparison, elsewhere: Floats, windows: Sequence[
     windows : sequence of int
         Their lengths, in hours, from 2 on.
     chance : float
-        The nominal probability that one window passes its threshold with nothing wrong.
+        The nominal probability that the six-hour window passes its threshold with nothing wrong.
 
     Returns
     -------
@@ -188,6 +198,7 @@ def strongest_excess(compared: Comparison, elsewhere: Floats, windows: Sequence[
         scatter *= _FIRST_OF_KIND if compared.first_of_kind else 1.0
         flow = float(flows[-1] - centre / np.sqrt(total[-1]))
         threshold = -stdtrit(past.sum() / np.sqrt(width), chance) * scatter
+        threshold *= 1.0 if width == _MAIN_WINDOW else _STRICTER
         found.append(Excess(width, flow, float(scatter), usual, float(flow / threshold)))
     return max(found, key=lambda excess: excess.strength, default=None)
 

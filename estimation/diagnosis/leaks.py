@@ -18,12 +18,13 @@ from estimation.forecast.calendar import SATURDAY, Calendar
 from estimation.state.estimate import Estimate
 from hydraulics.network import Network
 
-CHANCE = 2e-4  # nominal, that a test of one window in any district passes with nothing wrong; see the manual
+CHANCE = 3e-4  # nominal, that an hour's test in any district passes with nothing wrong; tuned on real demand
 _WINDOWS = 2, 3, 4, 6, 9, 12, 18, 24  # hours
 _DAYS_KEPT = 21
 _LONGEST_WAIT = 2 * HOUR  # for the samples that close an hour
 _LEAST_FLOW = 5e-4  # m3/s
 _SUSPECT = 0.8  # of the threshold
+_GENERAL_DISTRICTS, _GENERAL = 2, 0.5  # so many others, at this much of the threshold and of the rise, mean weather
 _OVER_FOR, _OVER = 8, 0.5  # hours in most of which the excess must be under this share of what was reported
 _BECOMES_USUAL = WEEK
 
@@ -37,6 +38,7 @@ class _Watch:
     flow: float = 0.0  # m3/s, as reported
     closed_until: float | None = None
     compared: Comparison | None = None
+    excess: Excess | None = None
     first: int = 0  # the local hour at which the arrays of `compared` begin
 
 
@@ -74,8 +76,13 @@ class LeakDetector:
         ends = [
             (watch, end) for watch in self._watches if (end := self._close_hours(watch, estimate.state)) is not None
         ]
-        for watch, end in [(watch, end) for watch, end in ends if self._compare(watch, end)]:
-            self._test(watch, end)
+        ends = [(watch, end) for watch, end in ends if self._compare(watch, end)]
+        for watch, _ in ends:
+            watch.excess = self._test(watch)
+        for watch, end in ends:
+            if watch.excess and self._stands_out(watch.excess):
+                watch.suspicion = _suspicion(watch.district, watch.excess, end)
+                watch.onset, watch.flow = self._hour(end) + 1 - watch.excess.hours, watch.excess.flow
         return [watch.suspicion for watch in self._watches if watch.suspicion]
 
     def _close_hours(self, watch: _Watch, state: State) -> float | None:
@@ -109,6 +116,7 @@ class LeakDetector:
         columns[np.array(list(watch.hours)) - first] = list(watch.hours.values())
         use, inflow, variance, modelled = columns.T
         history = UseHistory(use, inflow, variance, modelled, self._calendar.kinds(days)[0] >= SATURDAY)
+        watch.excess = None
         if watch.suspicion and watch.suspicion.confirmed:
             watch.compared = None
             self._follow(watch, history, hour - first, watch.onset - first)
@@ -116,13 +124,16 @@ class LeakDetector:
             watch.suspicion, watch.compared, watch.first = None, compare(history, hour - first), first
         return watch.compared is not None
 
-    def _test(self, watch: _Watch, end: float) -> None:
+    def _test(self, watch: _Watch) -> Excess | None:
         assert watch.compared
         elsewhere, chance = self._elsewhere(watch, len(watch.compared.errors)), self.chance / len(self._watches)
-        excess = strongest_excess(watch.compared, elsewhere, self._windows, chance)
-        if excess and excess.strength >= _SUSPECT and excess.flow >= max(self._least_share * excess.usual, _LEAST_FLOW):
-            watch.suspicion = _suspicion(watch.district, excess, end)
-            watch.onset, watch.flow = self._hour(end) + 1 - excess.hours, excess.flow
+        return strongest_excess(watch.compared, elsewhere, self._windows, chance)
+
+    def _stands_out(self, excess: Excess) -> bool:
+        others = [watch.excess for watch in self._watches if watch.excess and watch.excess is not excess]
+        alike = sum(other.strength >= _GENERAL and other.share >= _GENERAL * excess.share for other in others)
+        large = excess.share >= self._least_share and excess.flow >= _LEAST_FLOW
+        return excess.strength >= _SUSPECT and large and alike < _GENERAL_DISTRICTS
 
     def _elsewhere(self, watch: _Watch, hours: int) -> Floats:
         """The median of the other districts' relative residuals, in each of this one's hours."""
@@ -164,7 +175,7 @@ def _suspicion(district: District, excess: Excess, end: float) -> Suspicion:
     evidence = (
         f"Zone {place} has drawn "
         f"{1000 * excess.flow:.1f} L/s more than usual for {excess.hours} h: look for a leak or a large draw. "
-        f"{source}, that is {excess.flow / max(excess.usual, _LEAST_FLOW):.0%} of its mean use, and "
+        f"{source}, that is {excess.share:.0%} of its mean use, and "
         f"{excess.flow / excess.scatter:.0f} times its usual scatter"
     )
     since, confirmed = end - excess.hours * HOUR, excess.strength >= 1
