@@ -20,7 +20,7 @@ _LEVEL_SD = 0.15
 _PROFILE_SD, _WIGGLE_SD = 0.5, 0.7  # of factors on the file's daily profile, and on its differences from day to day
 _DAILY_SD, _HOURLY_SD, _WEEKEND_SD, _WEEKDAY_SD = 0.2, 0.04, 0.1, 0.025
 _ANCHORED = 0.15  # the share of the prior's variance that is left where a shape has been learned before
-_LEAST_SCATTER = 0.04
+_LEAST_SCATTER, _FIRST_SCATTER = 0.04, 0.08
 _CORRELATION = 2.0  # the variance of an hour's error counts this many times, since neighbouring hours share it
 _FIRE = 3.5  # scatters above the shape, beyond which an hour is left out
 _BURST = 0.12  # a day this far above the median day, and three times as far as is usual, is left out
@@ -97,10 +97,11 @@ def fit_shape(drawn: Network, demand: HourlyDemand, hours: Bools, anchor: Demand
     prior = _prior_covariance(drawn, demand.week) * (_ANCHORED if anchor else 1.0)
     slots, errors = demand.slots[hours], demand.errors(before)[hours]
     residuals, change, gain = errors - np.median(errors), np.zeros(WEEK_HOURS), np.zeros(prior.shape)
-    for _ in range(4):
+    for turn in range(4):
         scatter = max(MAD_TO_SD * float(np.median(np.abs(residuals))), _LEAST_SCATTER)
         weights = (residuals < _FIRE * scatter) / (1 + (residuals / (_FIRE * scatter)) ** 2)
-        weights /= _CORRELATION * scatter**2
+        # At first the residuals hold the whole shape, and taken for noise they would keep it from being learned.
+        weights /= _CORRELATION * (scatter if turn else min(scatter, _FIRST_SCATTER)) ** 2
         precision, score = (np.bincount(slots, each, WEEK_HOURS) for each in (weights, weights * errors))
         gain = np.linalg.solve(np.eye(WEEK_HOURS) + prior * precision, prior)
         change = gain @ score

@@ -9,7 +9,20 @@ from adapters.database.store import Store
 from service.api.access import AccessControl
 from service.api.context import Context
 from service.api.failures import explain_failures, failures
-from service.api.routes import electricity, history, live, logs, orders, plans, previews, prices, probes, site, stream
+from service.api.routes import (
+    electricity,
+    history,
+    learning,
+    live,
+    logs,
+    orders,
+    plans,
+    previews,
+    prices,
+    probes,
+    site,
+    stream,
+)
 from service.console.routes import router as console
 from service.control.operators.interface import OperatorInterface
 
@@ -45,7 +58,7 @@ def create_app(hmi: OperatorInterface, store: Store) -> FastAPI:
         lifespan=lambda _: context.running(),
     )
     app.state.context = context
-    for group in (live, site, plans, prices, electricity, orders, previews, history, logs, stream):
+    for group in (live, site, plans, prices, electricity, orders, previews, history, logs, learning, stream):
         app.include_router(group.router, prefix="/api/v1", responses=failures(401, 422, 429))
     app.include_router(probes.router)
     app.include_router(console)

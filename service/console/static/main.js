@@ -11,6 +11,7 @@ import { auditView } from "./views/audit.js";
 import { electricityView } from "./views/electricity.js";
 import { equipmentView } from "./views/equipment.js";
 import { mapView } from "./views/map.js";
+import { modelView } from "./views/model.js";
 import { overviewView } from "./views/overview.js";
 import { sensorsView } from "./views/sensors.js";
 import { whatIfView } from "./views/what-if.js";
@@ -23,6 +24,7 @@ const VIEWS = {
   electricity: { title: "Meters", make: electricityView },
   "what-if": { title: "What-if", make: whatIfView },
   sensors: { title: "Sensors", make: sensorsView },
+  model: { title: "Model", make: modelView },
   alarms: { title: "Alarms", make: alarmsView },
   audit: { title: "Audit", make: auditView },
 };

@@ -133,7 +133,9 @@ class RealTimeRunner:
             await loop.close_cycle()
             self._learn_now.set()
         elif loop.learner and not loop.due:
+            revision = self._hmi.learning.revision
             await loop.learner.adopt()
+            loop.replan |= self._hmi.learning.revision != revision
 
     async def _learn(self) -> None:
         """A fit runs beside the cycles, and its result is put in force between two of them."""

@@ -119,7 +119,7 @@ class StateObserver:
         self._alarms.follow(state.time, "forecast", "", trouble, "the demand forecast is back")
         last = hmi.live.estimation
         estimation = CycleEstimate(
-            state=state,
+            state=rescaled_state(state, self._calibration, AS_DRAWN),
             level_sd=estimate.level_sd,
             factor_sd=estimate.factor_sd,
             expected=_expected(estimate),
