@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from pydantic import BaseModel
 
 from adapters.site_file import Fault, Key, SiteFile, read_site
+from adapters.tables.power import read_power_file
 from controllers.protocol import create_controller
 from domain.clock import ModelClock, iso
 from domain.errors import InputError
@@ -130,6 +132,10 @@ class SiteCheck:
         sections: dict[Key, EnergySection] = {("tariff",): site.tariff}
         sections |= {("tariff", "pumps", pump): section for pump, section in site.tariff.pumps.items()}
         sections |= {("tariff", "meters", k): m for k, m in enumerate(site.tariff.meters) if m.file or m.rates}
+        for index, meter in enumerate(site.tariff.meters):
+            for name, table in (("load", meter.load), ("solar", meter.solar)):
+                if table:
+                    self._attempt(("tariff", "meters", index, name), partial(read_power_file, table, site.timezone))
         for key, section in sections.items():
             place = (*key, "file" if section.file else "rates")
             try:

@@ -28,6 +28,8 @@ from service.setup.finding import Finding
 _LIMIT_KEYS = {
     "low-level": "tank_reserve_percent", "high-level": "max_level_m", "low-pressure": "min_pressure_m",
     "high-pressure": "max_pressure_m", "low-flow": "min_flow_lps", "high-flow": "max_flow_lps",
+    "power": "power", "volume": "volume", "level-rule": "level", "production": "production", "turnover": "turnover",
+    "interlock": "interlock", "start-gap": "start_gap",
 }  # fmt: skip
 _MANY_CUSTOMERS = 0.25  # of the customers; with more outside their pressure limits, a warning becomes a problem
 _MAX_VELOCITY = 6.0  # m/s

@@ -17,6 +17,8 @@ _EXAMPLE_RATES = """\
 price = 0.10  # per kWh, whenever no rate below holds
 rates = [{ start = "07:00", end = "21:00", price = 0.25 }]  # a rate may also name `days` and `months`"""
 
+_SUGGESTED_RESERVE, _SUGGESTED_MORNING_LEVEL = 25, 70  # percent of a tank's range
+
 
 def site_text(
     draft: Draft,
@@ -106,6 +108,13 @@ def _limits(draft: Draft, network: Network | None) -> Iterator[str]:
     yield from _table("min_pressure_at_m", draft.min_pressure_at, why)
     yield from _table("min_level_m", draft.min_level, why)
     yield from _table("max_level_m", draft.max_level, why)
+    if network and network.tanks:
+        tanks = f"# tanks = [{', '.join(_quoted(tank.id) for tank in network.tanks)}]"
+        yield from ("", "# Suggested rules, which only slp keeps. Take the # off those that you want.")
+        yield from ("# [[limits.level]]", '# name = "the reserve for fire and bursts"', tanks)
+        yield f"# min_percent = {_SUGGESTED_RESERVE}  # of each tank's range, at all times"
+        yield from ("#", "# [[limits.level]]", '# name = "the morning level"', tanks)
+        yield from (f"# min_percent = {_SUGGESTED_MORNING_LEVEL}", '# start = "06:00"', '# end = "06:15"')
 
 
 def _consumers(draft: Draft) -> Iterator[str]:
