@@ -4,19 +4,21 @@ import multiprocessing
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from multiprocessing.connection import Connection, wait
 
 import numpy as np
 
 from controllers.evaluation.ranking import rank_key
 from controllers.protocol import Progress
+from controllers.slp.causes import find_causes
 from controllers.slp.problem import METHOD, SchedulingProblem
+from controllers.slp.replanning import ReplanningPolicy
 from controllers.slp.search import SearchChain
 from controllers.slp.simulator_cache import SimulatorCache
 from controllers.verification import verify
 from controllers.worker_process import follow_parent
-from domain.actuator import Setting
-from domain.clock import DAY, HOUR
+from domain.clock import DAY
 from domain.plan import Plan
 from domain.problem import Problem
 from hydraulics.network import Network
@@ -24,8 +26,6 @@ from hydraulics.project import HydraulicsError
 from hydraulics.simulator import Simulator
 
 _SECONDS_BY_NODES = ((200, 14.0), (1500, 34.0), (np.inf, 100.0))
-_FIRST_LIVE_ROUNDS = 4
-_NEW_PATTERN_EVERY = 6 * HOUR
 _MIN_SECONDS_FOR_WORKERS = 4.0  # s; one takes about a second to start
 _WORKER_OVERRUN = 0.5  # s that a worker may overrun
 _UNLIMITED_ROUNDS = 10**6
@@ -38,8 +38,7 @@ class SlpController:
     def __init__(self, network: Network) -> None:
         self.network = network
         self._simulators: SimulatorCache | None = None
-        self._last_pattern_time = -np.inf
-        self._held: set[tuple[str, Setting]] = set()
+        self._replanning = ReplanningPolicy()
 
     def plan(self, problem: Problem, progress: Progress | None = None) -> Plan:
         """Search for the cheapest schedule that keeps the limits.
@@ -49,7 +48,7 @@ class SlpController:
         problem
             The problem, whose `effort` sets the time, rounds, workers and seed.
         progress
-            Is called with each verified plan that ranks above all earlier ones.
+            Is called with each verified plan that ranks above all earlier ones, and with the plan that is returned.
 
         Returns
         -------
@@ -72,14 +71,23 @@ class SlpController:
 
         parallel = not problem.closed_loop and seconds >= _MIN_SECONDS_FOR_WORKERS
         with _Workers(self.network, problem, began + seconds, effort.workers - 1 if parallel else 0) as workers:
-            self.search(problem, 0, began + seconds, found)
+            chain = self.search(problem, 0, began + seconds, found)
+            least_cost = chain.least_cost() if chain and not problem.closed_loop else None
             for plan in workers.plans():
                 found(plan)
         if not plans:
             raise HydraulicsError("EPANET cannot solve the network under any schedule that was tried")
-        return plans[-1]
+        if problem.closed_loop:
+            self._replanning.record(problem, plans[-1])
+            return plans[-1]
+        best = self._explained(problem, plans[-1], least_cost)
+        if progress and best is not plans[-1]:
+            progress(best)
+        return best
 
-    def search(self, problem: Problem, chain: int, deadline: float, found: Callable[[Plan], None]) -> None:
+    def search(
+        self, problem: Problem, chain: int, deadline: float, found: Callable[[Plan], None]
+    ) -> SearchChain | None:
         """Run one chain of the search in this process.
 
         Parameters
@@ -92,30 +100,44 @@ class SlpController:
             When to stop, on the clock of `time.monotonic`.
         found
             Is called with each verified plan.
+
+        Returns
+        -------
+        SearchChain or None
+            The finished chain, unless EPANET stopped it.
         """
         if not (self._simulators and self._simulators.matches(problem)):
             self._simulators = SimulatorCache(self.network, problem)
         rounds = problem.effort.rounds
         if rounds is None:
-            rounds = _UNLIMITED_ROUNDS if not problem.closed_loop else self._live_rounds(problem)
+            rounds = _UNLIMITED_ROUNDS if not problem.closed_loop else self._replanning.rounds(problem)
         # Each plan of a closed loop takes up the search where the last left off, so each needs new random numbers.
         seed = [problem.effort.seed, chain, problem.state.model_second]
         plain_rounds = 0 if problem.previous or chain else 1
         with suppress(HydraulicsError):
-            search = SearchChain(SchedulingProblem(problem, self._simulators), seed, deadline, found)
+            search = SearchChain(
+                SchedulingProblem(problem, self._simulators),
+                seed,
+                deadline,
+                found,
+                self._replanning.unrepaired(problem),
+            )
             search.run(rounds, problem.effort.rounds or _PATIENCE * len(problem.actuators) ** 2, plain_rounds)
+            return search
+        return None
 
-    def _live_rounds(self, problem: Problem) -> int:
-        """Between new patterns, a closed loop only retimes the last plan. That is quick, and does not dither."""
-        held = {(hold.link, hold.setting) for hold in problem.limits.holds}
-        if (
-            problem.previous
-            and held == self._held
-            and 0 <= problem.start - self._last_pattern_time < _NEW_PATTERN_EVERY
-        ):
-            return 0
-        self._last_pattern_time, self._held = problem.start, held
-        return 1 if problem.previous and problem.previous.method == METHOD else _FIRST_LIVE_ROUNDS
+    def _explained(self, problem: Problem, plan: Plan, least_cost: float | None) -> Plan:
+        """With the causes of its violations or, where it has none, with how far it may be from the best."""
+        if plan.violations and (causes := find_causes(self.network, problem, plan)):
+            return replace(plan, notes=(*plan.notes, *causes), details={**plan.details, "causes": list(causes)})
+        if plan.violations or least_cost is None:
+            return plan
+        least_cost = min(least_cost, plan.bill.cost)  # another worker may have found better
+        note = (
+            f"With pumps free to switch at any moment, the least cost would be about {least_cost:,.2f}. "
+            "That is an estimate from a linear model, and not a bound."
+        )
+        return replace(plan, notes=(*plan.notes, note), details={**plan.details, "least_cost_estimate": least_cost})
 
     def _usual_seconds(self, problem: Problem) -> float:
         seconds = next(seconds for nodes, seconds in _SECONDS_BY_NODES if len(self.network.node_ids) <= nodes)

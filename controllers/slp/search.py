@@ -2,12 +2,15 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
+from controllers.slp.patterns.least_cost import estimate_least_cost
 from controllers.slp.patterns.proposals import PatternGenerator
 from controllers.slp.problem import SchedulingProblem, Trial
 from controllers.slp.refinement import Refiner
+from controllers.slp.replanning import Fault, can_wait, faults
 from controllers.solvers.errors import SolverError
 from domain.plan import Plan
 from hydraulics.project import HydraulicsError
@@ -46,11 +49,19 @@ class SearchChain:
         When to stop, on the clock of `time.monotonic`.
     found
         Is called with each verified plan.
+    unrepaired
+        Faults that a recent search failed to repair. They are no reason for further rounds.
     """
 
     def __init__(
-        self, scheduling: SchedulingProblem, seed: list[int], deadline: float, found: Callable[[Plan], None]
+        self,
+        scheduling: SchedulingProblem,
+        seed: list[int],
+        deadline: float,
+        found: Callable[[Plan], None],
+        unrepaired: frozenset[Fault] = frozenset(),
     ) -> None:
+        self._unrepaired, self._only_known_faults = unrepaired, False
         self._scheduling, self._random = scheduling, np.random.default_rng(seed)
         self._refiner = refiner = Refiner(scheduling, deadline, found)
         self._patterns = PatternGenerator(refiner.snapshots, refiner.grouping, self._random)
@@ -58,6 +69,7 @@ class SearchChain:
         self._best = self._current = refiner.first
         self._finished: Trial | None = None  # the last to be finished
         self._feasible: Trial | None = None  # the last whose finish kept every limit
+        self._cheapest: Trial | None = None  # of the verified trials with no violation
         self._rounds_without_gain = 0
         self._enough = _ENOUGH_TOLERANCES * refiner.gain_tolerance if scheduling.problem.previous else 0.0
 
@@ -81,7 +93,7 @@ class SearchChain:
                 self._best.cost < refiner.first.cost - _DISTURBANCE_GAIN * scheduling.scale
                 or not self._nearly_feasible(self._best)
             )
-            if disturbed:
+            if disturbed and not self._unrepaired:
                 rounds = max(rounds, 1)
         for number in range(rounds if refiner.grouping.groups else 0):
             if refiner.late() or self._rounds_without_gain > patience:
@@ -95,11 +107,20 @@ class SearchChain:
                 self._finish()
         self._finish()
         for _ in range(_RESCUE_ROUNDS if refiner.grouping.groups else 0):
-            if self._feasible is None and not refiner.late():
+            if self._feasible is None and not (self._only_known_faults or refiner.late()):
                 self._round(vary=True)
                 self._finish()
         if not refiner.has_plan:
             refiner.verify_any([self._best, refiner.first])
+
+    def least_cost(self) -> float | None:
+        """Estimate the least possible cost, where the chain has a plan that keeps the limits, and the time to do so."""
+        refiner = self._refiner
+        out_of_time = self._scheduling.problem.effort.seconds is not None and refiner.late(0)
+        if self._cheapest and not out_of_time:
+            with suppress(HydraulicsError, SolverError):
+                return estimate_least_cost(refiner.snapshots, refiner.grouping, self._cheapest)
+        return None
 
     def _nearly_feasible(self, trial: Trial) -> bool:
         return self._refiner.score(trial) < trial.cost + _NEARLY_FEASIBLE * self._scheduling.scale
@@ -145,8 +166,13 @@ class SearchChain:
         scheduling = self._scheduling
         self._best, verified = self._refiner.finish(self._best)
         self._current = self._finished = self._best
+        if verified and not verified.plan.violations:
+            self._cheapest = min(self._cheapest or verified, verified, key=lambda trial: trial.plan.bill.cost)
+        self._only_known_faults = verified is not None and faults(verified.plan.violations) <= self._unrepaired
         if verified and all(
-            violation.time < scheduling.problem.start + _UNAVOIDABLE_SECONDS for violation in verified.plan.violations
+            violation.time < scheduling.problem.start + _UNAVOIDABLE_SECONDS
+            or can_wait(scheduling.network, scheduling.problem, violation)
+            for violation in verified.plan.violations
         ):
             self._feasible = self._best
         elif verified:
