@@ -25,9 +25,10 @@ import httpx
 import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
+from benchmarks.sources import DATA
 from hydraulics.inp_file import open_network
 
-NETWORK = Path(__file__).resolve().parents[2] / "shared/data/networks/Net6.inp"
+NETWORK = DATA / "networks/Net6.inp"
 WATERMASTER = [sys.executable, "-m", "service"]
 ROUTES = [
     *("status", "plan", "status", "alarms", "state"),

@@ -15,8 +15,9 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import mean
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
-TARIFF = ["--tariff", str(SHARED / "data/prices/day-night.csv")]
+from benchmarks.sources import DATA, JUDGE
+
+TARIFF = ["--tariff", str(DATA / "prices/day-night.csv")]
 CASES = {
     "Richmond_skeleton": ("Richmond_skeleton.inp", []),
     "Net3": ("Net3.inp", [*TARIFF, "--min-pressure", "20"]),
@@ -29,7 +30,7 @@ ERRORS = ["--demand-error", "0.1", "--sensor-noise", "0.01", "--roughness-error"
 def run(name: str, hours: float, seed: int | None, folder: Path) -> dict:
     """The run's summary, with its wall time and, if it is undisturbed, the referee's verdict."""
     file, options = CASES[name]
-    network = str(SHARED / "data/networks" / file)
+    network = str(DATA / "networks" / file)
     hours = min(hours, 72) if "--water-price" in options else hours
     flags = [*options, "--hours", str(hours), "--end", "priced", "--max-starts", "4"]
     errors = [] if seed is None else [*ERRORS, "--seed", str(seed)]
@@ -40,7 +41,7 @@ def run(name: str, hours: float, seed: int | None, folder: Path) -> dict:
         sys.exit(f"{name} failed: {said.stderr}")
     summary = json.loads((out / "summary.json").read_text()) | {"wall": time.monotonic() - began}
     if seed is None:
-        referee = [sys.executable, SHARED / "referee.py", network, out / "schedule.csv", *flags]
+        referee = [sys.executable, JUDGE, network, out / "schedule.csv", *flags]
         summary["verdict"] = json.loads(subprocess.run(referee, capture_output=True).stdout)
     return summary
 

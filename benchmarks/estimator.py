@@ -9,16 +9,16 @@ import tomllib
 import warnings
 from dataclasses import replace
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 
 from adapters.plant.outstations import Telemetry
+from benchmarks.sources import DATA
 from domain.actuator import Actuator
 from hydraulics.inp_file import open_network
 from tests.estimation.rig import Rig, SlowRig
 
-NETWORKS = Path(__file__).resolve().parents[2] / "shared/data/networks"
+NETWORKS = DATA / "networks"
 
 
 def step(options: argparse.Namespace) -> None:

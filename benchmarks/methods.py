@@ -17,6 +17,7 @@ from unittest.mock import patch
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.sources import DATA
 from controllers.protocol import create_controller
 from domain.clock import HOUR
 from domain.plan import Plan
@@ -27,7 +28,6 @@ from service.studies.simulation.run import simulate
 from service.studies.simulation.scenario import Scenario
 from service.studies.study import open_study
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 NETWORKS = {  # Richmond has prices of its own
     "Richmond": ("Richmond_skeleton.inp", None),
     "Net3": ("Net3.inp", DATA / "prices" / "day-night.csv"),

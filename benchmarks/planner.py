@@ -1,8 +1,8 @@
-"""The planner on the benchmark networks, as the referee judges it, beside annealing with ten times the time.
+"""The planner on the benchmark networks, as the referee judges it.
 
-    python benchmarks/planner.py [--only NAME ...] [--anneal FACTOR] [--others]
+    python benchmarks/planner.py [--only NAME ...] [--others]
 
-It needs the public data and `referee.py` in ../shared. Run it alone on the machine.
+It needs the public networks: see download.py. Run it alone on the machine.
 """
 
 import argparse
@@ -12,22 +12,19 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from annealer import anneal
-
+from benchmarks.sources import DATA, JUDGE
 from controllers.verification import replay_problem
 from hydraulics.simulator import Simulator
 from service.studies.options import EndChoice, StudyOptions
 from service.studies.study import Study, open_study
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
-NETWORKS = SHARED / "data" / "networks"
-DAY_NIGHT = SHARED / "data" / "prices" / "day-night.csv"
+NETWORKS = DATA / "networks"
+DAY_NIGHT = DATA / "prices" / "day-night.csv"
 
 
 @dataclass(frozen=True)
@@ -73,7 +70,7 @@ CASES = (
 
 
 def referee(case: Case, schedule: Path, end: str | None = None) -> dict:
-    command = [sys.executable, SHARED / "referee.py", NETWORKS / case.file, schedule, *case.flags(end)]
+    command = [sys.executable, JUDGE, NETWORKS / case.file, schedule, *case.flags(end)]
     return json.loads(subprocess.run(command, capture_output=True, text=True).stdout)
 
 
@@ -100,16 +97,6 @@ def plain_day_seconds(case: Case) -> float:
     return time.process_time() - began
 
 
-def annealed(case: Case, cpu_seconds: float) -> dict:
-    study = case.study()
-    found = anneal(study.network, study.problem, cpu_seconds)
-    rows = [f"{point.time - found.start:.0f},{point.link},{point.setting}" for point in found.setpoints]
-    with tempfile.TemporaryDirectory() as folder:
-        schedule = Path(folder, "schedule.csv")
-        schedule.write_text("\n".join(["seconds,link,setting", *rows]))
-        return referee(case, schedule)
-
-
 def verdict(result: dict) -> str:
     if "schedule" not in result:
         return f"exit {result['exit']}"
@@ -121,7 +108,6 @@ def verdict(result: dict) -> str:
 def main() -> None:
     ask = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     ask.add_argument("--only", nargs="+", metavar="NAME")
-    ask.add_argument("--anneal", type=float, default=10, metavar="FACTOR", help="of the planner's time; 0 for none")
     ask.add_argument("--others", action="store_true", help="every other network, under the day/night tariff")
     args = ask.parse_args()
     cases = list(CASES)
@@ -130,26 +116,16 @@ def main() -> None:
     cases = [case for case in cases if not args.only or case.name in args.only]
 
     print("| network | today | planner | summary off by | seconds | EPANET days | MB |", "|---" * 7 + "|", sep="\n")
-    seconds = {}
     for case in cases:
         result = plan(case)
-        seconds[case] = result["seconds"]
+        seconds = result["seconds"]
         if "schedule" in result:
             cost, today = result["schedule"]["cost"], result["baseline"]["cost"]
             off = abs(result["summary"]["cost"] - cost) / (abs(cost) or 1)
-            figures = f"{seconds[case]:.1f} | {seconds[case] / plain_day_seconds(case):.0f} | {result['megabytes']:.0f}"
+            figures = f"{seconds:.1f} | {seconds / plain_day_seconds(case):.0f} | {result['megabytes']:.0f}"
             print(f"| {case.name} | {today:,.1f} | {verdict(result)} | {off:.3%} | {figures} |", flush=True)
         if result["exit"] or result["faults"]:
             print(f"{case.name}: exit {result['exit']}", result.get("faults", ""), result["said"][:600], flush=True)
-
-    if args.anneal and not args.others:
-        print("\n| network | annealing | CPU seconds |", "|---" * 3 + "|", sep="\n")
-        with ProcessPoolExecutor() as pool:
-            runs = {case: pool.submit(annealed, case, args.anneal * seconds[case]) for case in reversed(cases)}
-            for case in cases:
-                print(
-                    f"| {case.name} | {verdict(runs[case].result())} | {args.anneal * seconds[case]:.0f} |", flush=True
-                )
 
 
 if __name__ == "__main__":

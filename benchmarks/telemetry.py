@@ -24,9 +24,9 @@ from adapters.database.store import Store
 from adapters.plant.outstations import Telemetry
 from adapters.plant.server import PlantServer
 from adapters.plant.simulation import Plant
+from benchmarks.sources import DATA, JUDGE
 from service.site.installation import open_installation
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 # The minutes between reports and until a command arrives; whether values are restamped; whether pumps take levels.
 CASES = {
     "instant": (0, 0, False, False),
@@ -41,7 +41,7 @@ MONDAY = datetime(2025, 6, 2, tzinfo=UTC).timestamp()
 
 
 def write_site(folder: Path, by_levels: bool, served: bool) -> Path:
-    text = (SHARED / "data/sites/ctown-metered.toml").read_text().replace('"../', f'"{(SHARED / "data").as_posix()}/')
+    text = (DATA / "sites/ctown-metered.toml").read_text().replace('"../', f'"{DATA.as_posix()}/')
     for tank, links in TANKS.items() if by_levels else ():
         for link in links.split():
             keys = f'tank = "{tank}", start_level_tag = "ns=2;s=On_{link}", stop_level_tag = "ns=2;s=Off_{link}"'
@@ -100,9 +100,9 @@ def run(name: str, args: argparse.Namespace, root: Path) -> dict:
         alarms = asyncio.run(serve(site, telemetry, args.hours, args.speed))
     else:
         alarms = simulate(site, telemetry, args.hours)
-    judged = [SHARED / "data/networks/CTOWN.INP", site.parent / "schedule.csv", "--hours", str(args.hours)]
-    prices = ["--tariff", SHARED / "data/prices/day-night.csv", "--end", "priced"]
-    said = subprocess.run([sys.executable, SHARED / "referee.py", *judged, *prices, *LIMITS], capture_output=True)
+    judged = [DATA / "networks/CTOWN.INP", site.parent / "schedule.csv", "--hours", str(args.hours)]
+    prices = ["--tariff", DATA / "prices/day-night.csv", "--end", "priced"]
+    said = subprocess.run([sys.executable, JUDGE, *judged, *prices, *LIMITS], capture_output=True)
     return json.loads(said.stdout) | {"alarms": alarms}
 
 
