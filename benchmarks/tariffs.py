@@ -65,7 +65,8 @@ def main() -> None:
     for number, page in enumerate(open_workbook(options.workbook.read_bytes()).worksheets):
         tariff = sheet_tariff(page_of(page, page.title))
         header, *cells = page.iter_rows(values_only=True)
-        rows = pd.DataFrame(cells, columns=header).query("utility == 'electric' and type != 'customer'")
+        rows = pd.DataFrame([dict(zip(header, row, strict=False)) for row in cells])
+        rows = rows.query("utility == 'electric' and type != 'customer'")
         for turn in range(options.months):
             month = (number + turn * 12 // options.months) % 12 + 1
             start, end = (
@@ -73,7 +74,7 @@ def main() -> None:
                 datetime(2025 + month // 12, month % 12 + 1, 1, tzinfo=UTC),
             )
             times = np.arange(start.timestamp(), end.timestamp() + 1, QUARTER)
-            kw = 150 * 10 ** (turn % 3) * random.lognormal(0, 0.3, len(times) - 1)
+            kw = 150 * 10 ** ((number + turn) % 3) * random.lognormal(0, 0.3, len(times) - 1)
             own, theirs = own_bill(tariff, times, kw), eeco_bill(rows, start, end, kw)
             gaps[page.title, month] = gap = float(np.abs(np.subtract(own, theirs)).sum() / sum(theirs))
             if gap > 1e-6:

@@ -45,6 +45,8 @@ def draft_event(
     hmi: OperatorInterface, who: str, pumps: Sequence[str] | None, max_kw: float, start: float, end: float
 ) -> DemandResponseEvent:
     """Check an event, and order nothing. It is widened to whole quarter hours, over which a cap is measured."""
+    if (method := hmi.site.control.method) != "slp":
+        raise InputError(f'`{method}` cannot keep a demand-response event: use method = "slp"')
     commanded = [link for link in hmi.actuators if hmi.is_pump(link)]
     if stray := [pump for pump in pumps or () if pump not in commanded]:
         raise InputError(f"{stray[0]} is not one of the pumps that the service commands")

@@ -67,7 +67,7 @@ def standalone_day(problem: Problem, ledgers: Ledgers) -> Problem | None:
         replace(meter, demand_charges=tuple(replace(each, price=None, paid_kw=0.0) for each in meter.demand_charges))
         for meter in problem.prices.meters
     )
-    return replace(problem, prices=replace(problem.prices, meters=meters), readings=())
+    return replace(problem, prices=replace(problem.prices, meters=meters), previous=None, readings=())
 
 
 def note_needed_peaks(problem: Problem, plan: Plan, ledgers: Ledgers) -> None:

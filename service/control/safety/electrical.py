@@ -58,8 +58,7 @@ def power_ceilings(hmi: OperatorInterface, limits: Limits, overruled: bool) -> l
         if cap.start <= now < cap.end and cap.window.holds(np.array([now]), hmi.site.timezone)[0]:
             known = live.problem is not None and cap in live.problem.limits.power_caps
             broken = plan is not None and any(fault.where == cap.name for fault in plan.violations)
-            # Level rules look at no more than the guard does. An optimiser may break a cap to save a later supply.
-            weighed = known and (not broken or (live.rung == "plan" and hmi.site.control.method != "hysteresis"))
+            weighed = known and (not broken or live.rung == "plan")  # a new plan may break it to save a later supply
             why = f"{cap.name} allows {cap.max_kw:g} kW"
             ceilings.append(PowerCeiling(_ratings(hmi, cap.pumps), cap.max_kw, why, weighed, True))
     for meter in live.problem.prices.meters if live.problem and (overruled or not fresh) else ():

@@ -15,7 +15,7 @@ EVENT = {"start": "2026-01-14T03:05", "end": "2026-01-14T04:50", "max_kw": 0}
 
 @pytest.fixture
 async def api(tmp_path, open_store, monkeypatch):
-    monkeypatch.setattr(harness, "SITE", harness.SITE.replace("price = 0.2", METERS))
+    monkeypatch.setattr(harness, "SITE", harness.SITE.replace("price = 0.2", METERS).replace("hysteresis", "slp"))
     hmi = open_hmi(tmp_path)
     run_a_cycle(hmi)
     async with serving(hmi, open_store(None)) as api:

@@ -34,7 +34,11 @@ def plant_kw(rig):
 
 
 async def test_the_ledger_has_the_plant_s_peak_and_volume_across_a_restart(billed):
-    rig = billed(limits=', volume = [{ name = "licence", links = ["P1"], max_m3_per_year = 3650000 }]')
+    rig = billed(
+        method="slp",
+        horizon="4 h",
+        limits=', volume = [{ name = "licence", links = ["P1"], max_m3_per_year = 3650000 }]',
+    )
     await rig.loop.scan()
     rig.hmi.override("P1", "open", MONDAY + 1.25 * HOUR)
     await rig.hours(1.5)
@@ -84,12 +88,13 @@ async def test_other_load_from_a_tag_counts_and_is_forecast(billed):
 
 
 async def test_an_event_at_half_an_hour_s_notice_stops_the_pumps_and_outlasts_a_restart(billed):
-    rig = billed()
+    rig = billed(method="slp", horizon="4 h")
     await rig.loop.scan()
-    hold = rig.hmi.override("P1", "open", MONDAY + DAY)
+    rig.hmi.override("P1", "open", MONDAY + HOUR)
     await rig.hours(0.5)
-    rig.hmi.release(hold.id)
     post_event(rig.hmi, draft_event(rig.hmi, "grid", None, 0.0, MONDAY + HOUR, MONDAY + 1.5 * HOUR))
     rig.restart()
+    await rig.hours(0.1)
+    assert [cap.max_kw for cap in rig.hmi.live.problem.limits.power_caps] == [0]
     await rig.hours(1.1)
     assert plant_kw(rig)[3] > 0 and not plant_kw(rig)[4:6].any()
