@@ -27,7 +27,7 @@ def hourly(first, values):
 def test_a_daily_table_follows_the_clocks_through_daylight_saving_and_into_a_new_week(saturday):
     start = at(saturday)
     changes = Tariff(LIVE, DAY_NIGHT).prices(start, start + 3 * DAY).energy.changes(start, start + 3 * DAY)
-    days = [str(np.datetime64(saturday) + k) for k in range(3)]
+    days = [str(np.datetime64(saturday) + np.timedelta64(k, "D")) for k in range(3)]
     assert changes.tolist() == [at(f"{day} {hour}") for day in days for hour in ("07:00", "21:00")]
 
 
