@@ -112,6 +112,10 @@ class Reasons:
         )
 
     def _why_stop(self, point: Setpoint) -> str:
+        for event in self._hmi.orders.events:
+            stays_off = (self._next_switch(point) or self._plan.end) >= event.end - _AT_ONCE
+            if point.link in event.pumps and abs(point.time - event.start) <= _AT_ONCE and stays_off:
+                return " as a demand-response event begins"
         price = self._price(point.link)
         if price and price.step(point.time) > 0:
             return " as the price rises"

@@ -252,7 +252,8 @@ export function takeOver() {
 }
 
 export function planCost(plan) {
-  return `${figure(plan.bill.cost)} over ${span(seconds(plan.end) - seconds(plan.start))}`;
+  const cost = `${figure(plan.bill.cost)} ${live.site.currency}`.trim();
+  return `${cost} over ${span(seconds(plan.end) - seconds(plan.start))}`;
 }
 
 async function send(method, path, body, done) {

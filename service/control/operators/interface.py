@@ -288,9 +288,10 @@ class OperatorInterface:
             if order.hold.link not in self.actuators:
                 dropped.append(f"the {order.kind} of {order.hold.link} is dropped: it is no longer an actuator")
         holds = tuple(order for order in orders.holds if order.hold.link in self.actuators)
-        events = tuple(event for event in orders.events if self.actuators.keys() >= set(event.pumps))
+        capped = self.actuators.keys() if self.site.control.method == "slp" else set()
+        events = tuple(event for event in orders.events if capped >= set(event.pumps))
         for event in (event for event in orders.events if event not in events):
-            dropped.append(f"{event.cap.name} is dropped: one of its pumps is no longer an actuator")
+            dropped.append(f"{event.cap.name} is dropped: it no longer fits the site's method or actuators")
         self.orders = replace(orders, holds=holds, limits={}, events=events)
         for keys in (orders.limits, *({key: value} for key, value in orders.limits.items())):
             with suppress(InputError):  # all together first, as one change may rest on another
