@@ -21,6 +21,7 @@ from pathlib import Path
 import numpy as np
 
 from adapters.plant.simulation import Plant
+from benchmarks.sources import DATA
 from domain.actuator import CLOSED, OPEN, Actuator, Setpoint
 from domain.clock import DAY, HOUR, WEEK, ModelClock
 from domain.events import Event
@@ -42,7 +43,6 @@ from hydraulics.zones import zone_demands
 from service.site.installation import open_site
 from tests.estimation.rig import sensor, usual_sensors
 
-DATA = Path(__file__).resolve().parents[2] / "shared/data"
 MODELS = {"ctown": "CTOWN.INP", "batadal": "CTOWN.INP", "net3": "Net3.inp", "richmond": "Richmond_skeleton.inp"}
 RECORDS = "ctown-a", "ctown-b", "net3-a", "richmond-a", "batadal"
 MONDAY = datetime(2026, 3, 2, tzinfo=UTC).timestamp()

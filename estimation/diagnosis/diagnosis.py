@@ -73,6 +73,8 @@ class Diagnosis:
             return any(sensor.quantity == "flow" and sensor.link == suspicion.subject for sensor, _ in sensors)
         own = self._sensor_of[suspicion.subject]
         pumps = {each.subject for each in near if each.kind == PUMP}
+        if own.link and (PUMP, own.link) in self._raised:
+            return True
         if own.quantity == "power":
             return own.link in pumps or any(sensor.link == own.link for sensor, _ in sensors)
         if own.quantity == "pressure" and any(each.kind != SENSOR for each in near):

@@ -1,6 +1,5 @@
 """Following one series of samples into a lasting departure from its own past, and out of it."""
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -25,7 +24,7 @@ class Episodes:
 
     on_delay: float  # s
     departure: Callable[[Floats, Sample], float]  # of a sample from the past (samples, columns); +-1 at the threshold
-    past: deque[Sample] = field(default_factory=lambda: deque(maxlen=_MOST_PAST))
+    past: Floats = field(default_factory=lambda: np.zeros((0, 1)))
     run: list[Sample] = field(default_factory=list)  # those that depart, in the episode under way
     size: float = 0.0  # the last departure among them
     confirmed: bool = False
@@ -35,7 +34,7 @@ class Episodes:
 
     def add(self, sample: Sample) -> None:
         self.accepted = False
-        size = self.departure(np.array(self.past), sample) if len(self.past) >= _LEAST_PAST else 0.0
+        size = self.departure(self.past, sample) if len(self.past) >= _LEAST_PAST else 0.0
         if self.run and size * np.sign(self.size) >= _HOLDS:
             self._extend(sample, size)
         elif self.confirmed and self._back + 1 < _LEAST_RUN:
@@ -52,7 +51,7 @@ class Episodes:
     def accept(self) -> None:
         """Take the episode under way as the standard from now on."""
         run, self.run, self.confirmed, self.accepted, self._over = self.run, [], False, True, 0
-        self.past.clear()
+        self.past = self.past[:0]
         for sample in run:
             self._remember(sample)
 
@@ -65,5 +64,7 @@ class Episodes:
             self.accept()
 
     def _remember(self, sample: Sample) -> None:
-        if len(self.past) < _ENOUGH_PAST or abs(sample[0] - self.past[-1][0]) >= _PAST_EVERY:
-            self.past.append(sample)
+        if not len(self.past):
+            self.past = np.array([sample])
+        elif len(self.past) < _ENOUGH_PAST or abs(sample[0] - self.past[-1][0]) >= _PAST_EVERY:
+            self.past = np.vstack([self.past[1 - _MOST_PAST :], sample])

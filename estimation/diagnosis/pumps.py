@@ -1,7 +1,8 @@
 """Pumps that have lost head: the head at the metered flow, as a share of the drawn curve's, against its own past."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -19,9 +20,10 @@ from hydraulics.network import Network
 
 _LEAST_LOSS = 0.055  # of the head that it used to give
 _LEAST_UNDER_RANGE = 0.025  # the same, under the lowest tenth of its past
-_CORROBORATED = 0.4  # of the threshold, which the fitted heads must show too
-_SCATTER_SDS = 2.5
+_LEAST_FITTED_LOSS = 0.015  # the same, by the fitted heads
+_SCATTER_SDS = 2.0
 _MODEL_ERROR = 0.5  # of the amount by which an unmeasured lift is above its past range
+_WANTED_SD, _MOST_AVERAGED, _SHARES_KEPT = 0.015, 5, 48  # of a mean of shares; samples in it; samples to tell noise by
 _ON_DELAY = 2 * HOUR
 _NEAR = 300.0  # m of pipe, within which a pressure sensor tells the head at a pump
 _LEAST_FLOW = 5e-4  # m3/s
@@ -37,6 +39,7 @@ class _Watch:
     speed: str | None
     loggers: tuple[str | None, ...]  # at its suction and its discharge
     episodes: Episodes
+    shares: deque[float] = field(default_factory=lambda: deque(maxlen=_SHARES_KEPT))  # as measured, with their noise
 
 
 class PumpChanges:
@@ -67,7 +70,8 @@ class PumpChanges:
         for watch in self._watches:
             episodes, pump = watch.episodes, watch.pump.id
             if sample := self._sample(watch, estimate):
-                episodes.add(sample)
+                watch.shares.append(sample[1])
+                episodes.add((now, _smoothed(np.array(watch.shares)), *sample[2:]))
             if episodes.run and episodes.size < 0 and abs(now - episodes.run[0][0]) > _GAIN_EXPLAINS_FOR:
                 episodes.accept()
             if episodes.accepted:
@@ -100,6 +104,15 @@ class PumpChanges:
         return now, (lift + above - below) / curve, lift / curve, 1.0 if watch.loggers[1] else lift
 
 
+def _smoothed(shares: Floats) -> float:
+    """The mean of as many of the last shares as their noise calls for. A small lift between two large pressures
+    is noisy.
+    """
+    # The median size of the difference of two normal draws is 0.95 of their standard deviation.
+    sd = np.median(np.abs(np.diff(shares))) / 0.95 if len(shares) > 1 else 0.0
+    return float(shares[-int(np.clip(np.ceil((sd / _WANTED_SD) ** 2), 1, _MOST_AVERAGED)) :].mean())
+
+
 def _departure(past: Floats, sample: Sample) -> float:
     """The loss of head over its threshold, which is negative for a gain.
 
@@ -113,7 +126,7 @@ def _departure(past: Floats, sample: Sample) -> float:
     loss, beyond = 1 - measured / usual, max(low - measured, measured - high) / usual
     threshold = max(_LEAST_LOSS, _SCATTER_SDS * scatter) + _MODEL_ERROR * max(1 - past[:, 3].max() / lift, 0)
     fitted_loss = (1 - fitted / usual_fitted) * np.sign(loss)
-    size = min(abs(loss) / threshold, beyond / _LEAST_UNDER_RANGE, fitted_loss / (_CORROBORATED * threshold))
+    size = min(abs(loss) / threshold, beyond / _LEAST_UNDER_RANGE, fitted_loss / _LEAST_FITTED_LOSS)
     return float(np.sign(loss) * max(size, 0))
 
 
