@@ -20,7 +20,8 @@ from hydraulics.zones import components
 
 _INSTANTS = 12  # over the horizon, at which a zone's balance is solved
 _MAX_CAUSES = 5
-_CLEARANCE = 0.02  # m from a tank's top or floor, where EPANET would shut its pipes
+_CLEARANCE = 0.02  # m above a tank's floor, at which EPANET would shut its pipes
+_DOUBT = 0.2  # of a mean flow that is taken from so few instants
 _MIN_FLOW = 1e-5  # m3/s
 _SHORT_OF_WATER = ("low-level", "end-level")
 _ONE_WAY = (LinkKind.CHECK_VALVE, LinkKind.PUMP, LinkKind.PRV, LinkKind.PSV)
@@ -44,7 +45,7 @@ def find_causes(network: Network, problem: Problem, plan: Plan) -> tuple[str, ..
         A sentence for each cause, with its figures. There is none for a violation that no single zone, tank or node
         accounts for.
     """
-    analysis, causes = _BestCase(network, problem), []
+    analysis, causes = _BestCase(network, problem, plan), []
     for violation in plan.violations:
         with suppress(HydraulicsError):
             if (cause := analysis.explain(violation)) and cause not in causes:
@@ -57,8 +58,12 @@ def find_causes(network: Network, problem: Problem, plan: Plan) -> tuple[str, ..
 class _BestCase:
     """Solves the network with one zone's feeds on, its other commanded links shut, and the tanks around it full."""
 
-    def __init__(self, network: Network, problem: Problem) -> None:
+    def __init__(self, network: Network, problem: Problem, plan: Plan) -> None:
         self._network, self._problem = network, problem
+        levels = [plan.trace.tank_levels[tank.id] for tank in network.tanks]
+        pairs = list(zip(network.tanks, levels, strict=True))
+        self._gains = np.array([tank.volume(own[-1]) - tank.volume(own[0]) for tank, own in pairs]) / problem.horizon
+        self._emptied = np.array([own.min() <= tank.min_level + _CLEARANCE for tank, own in pairs], bool)
         self._simulator = Simulator(network, problem.actuators)
         joining = network.open_pipes() & (network.link_kinds == LinkKind.PIPE)
         joining[[network.link_index[actuator.link] for actuator in problem.actuators]] = False
@@ -100,16 +105,16 @@ class _BestCase:
         if area[network.source_nodes].any():
             return None
         tanks, inward = area[network.tank_nodes], self._inward(area)
-        levels = np.where(tanks, self._low + _CLEARANCE, self._high - _CLEARANCE)
+        levels = np.where(tanks, self._low + _CLEARANCE, self._high)
         snapshots = [self._favouring(area, second, levels) for second in self._seconds]
         if not all(snapshot.balanced for snapshot in snapshots):
             return None
         flows = np.mean([snapshot.flows for snapshot in snapshots], axis=0) * inward
         junctions = area.copy()
         junctions[network.tank_nodes] = False
-        draw = np.mean([snapshot.outflows[junctions].sum() for snapshot in snapshots]) - flows[flows < 0].sum()
+        draw = np.mean([snapshot.outflows[junctions].sum() for snapshot in snapshots])
         supply, spare = flows[flows > 0].sum(), self._spare_flows()[tanks].sum()
-        if draw <= supply + spare + _MIN_FLOW:
+        if draw <= supply + spare + _MIN_FLOW or self._refuted(tanks, supply - draw):
             return None
         feeds = (inward > 0) & (network.link_kinds == LinkKind.PUMP) | (flows > _MIN_FLOW)
         names = [network.link_ids[link] for link in np.flatnonzero(feeds)]
@@ -128,13 +133,15 @@ class _BestCase:
     def _tank_drains(self, node: int) -> str | None:
         """Its zone has water enough, but too little of it may reach this tank."""
         network, number = self._network, int(np.searchsorted(self._network.tank_nodes, node))
-        levels = self._high - _CLEARANCE
+        levels = self._high.copy()
         levels[number] = self._low[number] + _CLEARANCE
         zone = self._zone_of == self._zone_of[node]
         snapshots = [self._favouring(zone, second, levels) for second in self._seconds]
         inflow = float(np.mean([snapshot.outflows[node] for snapshot in snapshots]))
         spare = self._spare_flows()[number]
         if inflow + spare >= -_MIN_FLOW or not all(snapshot.balanced for snapshot in snapshots):
+            return None
+        if self._refuted(network.tank_nodes == node, inflow):
             return None
         does = f"gains only {_litres(inflow)}" if inflow > 0 else f"loses {_litres(-inflow)}"
         needs = f"can spare {_litres(spare)}" if spare > 0 else f"needs {_litres(-spare)} to end where it must"
@@ -143,8 +150,13 @@ class _BestCase:
             f"the other tanks full. It {needs}."
         )
 
+    def _refuted(self, tanks: Bools, best_gain: float) -> bool:
+        """Whether the plan itself put more m3/s into these tanks than the supposed best case, with none empty."""
+        beaten = self._gains[tanks].sum() > best_gain + _DOUBT * abs(best_gain)
+        return bool(tanks.any() and beaten and not self._emptied[tanks].any())
+
     def _pressure(self, node: int, second: int, limit: float) -> str | None:
-        snapshot = self._favouring(self._zone_of == self._zone_of[node], second, self._high - _CLEARANCE)
+        snapshot = self._favouring(self._zone_of == self._zone_of[node], second, self._high)
         best = snapshot.pressures[node]
         if not snapshot.balanced or not CUT_OFF_PRESSURE < best < limit - PRESSURE_TOLERANCE:
             return None
@@ -155,7 +167,7 @@ class _BestCase:
 
     def _cut_off(self, second: int) -> str | None:
         network = self._network
-        snapshot = self._favouring(np.ones(len(network.node_ids), bool), second, self._high - _CLEARANCE)
+        snapshot = self._favouring(np.ones(len(network.node_ids), bool), second, self._high)
         dry = np.flatnonzero(network.customers & (snapshot.pressures < CUT_OFF_PRESSURE))
         if not len(dry) or not snapshot.balanced:
             return None

@@ -93,7 +93,9 @@ def _search(study: Study, problem: Problem, terminal: Terminal) -> Plan:
             best = replace(best, notes=(*best.notes, f"The search stopped early{why}: this is the best plan so far."))
     # The other methods are asked for by name, to see what they do.
     if today and best.method == "slp" and rank_key(today) < rank_key(best):
-        return replace(today, notes=(*today.notes, *best.notes))
+        # Today's operation refutes the search's causes, or its least cost, by keeping the limits for less.
+        outdated = best.details and not today.violations
+        return replace(today, notes=today.notes if outdated else (*today.notes, *best.notes))
     return best
 
 
