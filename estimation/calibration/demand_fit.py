@@ -113,11 +113,11 @@ def fit_shape(drawn: Network, demand: HourlyDemand, hours: Bools, anchor: Demand
     return DemandFit(tuple(np.round(multipliers, 4).tolist()), float(np.sqrt(np.abs(np.diag(gain)).mean())))
 
 
-def predicts_better(demand: HourlyDemand, hours: Bools, new: DemandFit, old: DemandFit | None) -> bool:
-    """Whether the mean absolute error in these hours is markedly less with `new`."""
+def predicts_better(demand: HourlyDemand, hours: Bools, new: DemandFit, old: DemandFit | None, marked: bool) -> bool:
+    """Whether the mean absolute error in these hours is less with `new`, and markedly so if that is asked."""
     before = np.abs(demand.errors(np.array(old.multipliers) if old else np.ones(WEEK_HOURS))[hours]).mean()
     after = np.abs(demand.errors(np.array(new.multipliers))[hours]).mean()
-    return bool(before - after > max(_LEAST_GAIN * before, _LEAST_ERROR))
+    return bool(before - after > marked * max(_LEAST_GAIN * before, _LEAST_ERROR))
 
 
 def _prior_covariance(network: Network, week: Floats) -> Floats:

@@ -105,9 +105,12 @@ def calibration_round(
     demands, tested = dict(start.demands), dict(start.demands)
     for balance in district_balances(record, run, fit.offsets):
         names = [drawn.zones.names[zone] for zone in balance.zones]
-        if shapes := _demand_shapes(drawn, record, balance, hold_out, anchor.demands.get(names[0])):
-            tested |= dict.fromkeys(names, shapes[0])
-            demands |= dict.fromkeys(names, shapes[1])
+        before, in_use = anchor.demands.get(names[0]), start.demands.get(names[0])
+        if shapes := _demand_shapes(drawn, record, balance, hold_out, before, marked=in_use == before):
+            for kept, shape in zip((tested, demands), shapes, strict=True):
+                kept |= dict.fromkeys(names, shape) if shape else {}
+                for name in () if shape else names:
+                    kept.pop(name, None)
     power = np.nan_to_num(run.pump_power)
     for k, pump in enumerate(drawn.pumps):
         if (meter := record.column(pump.id, "power")) is not None and record.sensors[meter].tag not in suspects:
@@ -119,9 +122,12 @@ def calibration_round(
 
 
 def _demand_shapes(
-    drawn: Network, record: Record, balance: DistrictBalance, hold_out: HoldOut, anchor: DemandFit | None
-) -> tuple[DemandFit, DemandFit] | None:
-    """Without and with the held-out hours, if the first predicts them better than the anchor does."""
+    drawn: Network, record: Record, balance: DistrictBalance, hold_out: HoldOut, anchor: DemandFit | None, marked: bool
+) -> tuple[DemandFit | None, DemandFit | None] | None:
+    """The shapes without and with the held-out hours, or None where the record cannot tell.
+
+    Both are the anchor unless the first predicts those hours better, so a shape that was adopted by chance is given up.
+    """
     demand = hourly_demand(drawn, record, balance)
     if demand is None or len(demand.times) < LEAST_HOURS:
         return None
@@ -130,8 +136,8 @@ def _demand_shapes(
     if not ((usual & held_out).any() and (usual & ~held_out).any()):
         return None
     tested = fit_shape(drawn, demand, usual & ~held_out, anchor)
-    if not predicts_better(demand, usual & held_out, tested, anchor):
-        return None
+    if not predicts_better(demand, usual & held_out, tested, anchor, marked):
+        return anchor, anchor
     return tested, fit_shape(drawn, demand, usual, anchor)
 
 

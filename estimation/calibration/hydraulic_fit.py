@@ -23,6 +23,7 @@ from hydraulics.sensitivity import Jacobian
 
 _MOST_ITERATIONS, _CONVERGED = 4, 0.02  # the largest step in a logarithm after which the model is as good as linear
 _MOST_NUMBERS = 20_000_000  # in the sample's Jacobians
+_MOST_SENSORS = 150  # of pressure, and as many of flow
 _ROWS_A_PUMP = 6
 _FACTOR_SD, _UNBALANCED_FACTOR_SD = 0.15, 0.3  # of a zone's demand in a row, with and without a water balance
 _SMOOTHING = 0.75 * HOUR  # of the measured demand factors
@@ -135,7 +136,8 @@ class _RowModel:
     ) -> None:
         self._record, self._unknowns, self._running = record, unknowns, run.running()
         read = np.isfinite(record.values).any(axis=0)
-        self.columns = [k for k, sensor in enumerate(record.sensors) if sensor.quantity in _OFFSET_SD and read[k]]
+        by_quantity = (read & [sensor.quantity == quantity for sensor in record.sensors] for quantity in _OFFSET_SD)
+        self.columns = [k for own in by_quantity for k in _spread(np.flatnonzero(own), _MOST_SENSORS).tolist()]
         sensors, tanks = [record.sensors[k] for k in self.columns], len(drawn.tanks)
         self.width = len(sensors) + tanks
         self._flows = np.array([sensor.quantity == "flow" for sensor in sensors] + [False] * tanks, bool)
@@ -185,7 +187,7 @@ class _RowModel:
         for wanted in (*self._running.T, *metered.T):
             if wanted[np.concatenate(chosen)].sum() < _ROWS_A_PUMP:
                 chosen.append(_spread(np.flatnonzero(usable & wanted), _ROWS_A_PUMP))
-        return np.unique(np.concatenate(chosen))
+        return _spread(np.unique(np.concatenate(chosen)), 4 * most)
 
     def linearise(self, network: Network, vector: Floats, rows: Ints, factors: Floats) -> Linearised:
         """Solve and differentiate these rows, each at its own demand `factors`."""

@@ -12,6 +12,7 @@ from domain.errors import InputError
 from domain.events import Event
 from domain.text import counted
 from estimation.calibration.calibration import Calibration
+from estimation.calibration.record import ROW_STEP
 from hydraulics.network import Network
 from service.control.learning.journal import Journal
 from service.control.learning.learned_model import LearnedModel
@@ -24,6 +25,7 @@ from service.control.workers.executor import LONG_DEADLINE, Executor, WorkFailed
 
 MEMORY_KEY = "learned-model"
 _WINDOW = 4 * WEEK  # of readings that a fit sees
+_MOST_READINGS = 2_000_000  # in the journal, which shortens the window on a site with many sensors
 _SOONEST, _LATEST, _GROWTH = 2 * HOUR, 12 * HOUR, 1 / 3  # a fit is due when the journal has grown by this share
 _READ_EVERY = 30.0  # s
 _SET_BACK = 60.0  # s; a clock that goes back by more begins a new journal
@@ -55,6 +57,7 @@ class Learner:
         self._scanned = self._read = -inf
         self._next_fit = inf
         self._was_reset = False
+        self._window = min(_WINDOW, ROW_STEP * _MOST_READINGS / max(len(hmi.site.sensors), 1))
         hmi.reset_learning = self.reset
 
     @property
@@ -108,11 +111,12 @@ class Learner:
             self._next_fit = inf
             return
         self._next_fit = now + min(max(_GROWTH * (now - journal.began), _SOONEST), _LATEST)
-        if now - self._anchored_at > _WINDOW:
+        if now - self._anchored_at > self._window:
             self._anchor, self._anchored_at = hmi.learning.calibration, now
-        journal.forget_before(now - _WINDOW)
-        prices, trouble = hmi.tariff.prices(max(now - WEEK, journal.began), now + 1), None
+        journal.forget_before(now - self._window)
+        trouble = None
         try:
+            prices = hmi.tariff.prices(max(now - WEEK, journal.began), now + 1)
             given = journal.copy(), journal.began, hmi.learning.calibration, self._anchor, prices
             found = await self._worker.call(LONG_DEADLINE, CalibrationWorker.fit, *given)
         except (WorkFailed, InputError) as error:

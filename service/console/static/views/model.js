@@ -3,17 +3,17 @@
 import { get, request } from "../api.js";
 import { confirm } from "../dialog.js";
 import { fill, h } from "../dom.js";
-import { capital, figure, named, percent, seconds, signed, UNKNOWN, when } from "../format.js";
+import { figure, named, percent, seconds, signed, UNKNOWN, when } from "../format.js";
 import { orderButton } from "../orders.js";
 import { facts, flag, note, panel, table } from "../parts.js";
 import { live } from "../store.js";
 
 const SIZE = 100; // of a chart's own coordinates
-// Each part's name for its element, its unit, that unit's share of the SI one, and its decimals.
+// Each part's name for its element and for itself, its unit, that unit's share of the SI one, and its decimals.
 const PARTS = {
-  "tank-area": [(id) => `${named("Tank", id)}: area`, " m²", 1, 0],
-  demand: [(id) => `Zone ${id}: mean demand`, " L/s", 1000, 1],
-  "head-loss": [(id) => (id ? `Mains near ${id}: head loss` : "Other mains: head loss"), " ×", 1, 2],
+  "tank-area": [(id) => named("Tank", id), "Area", " m²", 1, 0],
+  demand: [(id) => `Zone ${id}`, "Mean demand", " L/s", 1000, 1],
+  "head-loss": [(id) => (id ? `Mains near ${id}` : "Other mains"), "Head loss", " ×", 1, 2],
 };
 
 export function modelView() {
@@ -110,12 +110,12 @@ function chart({ flows, duty_flow: duty }, caption, drawn, measured, scale, unit
 
 function valuesPanel({ enabled, values }) {
   const row = ({ part, element, drawn, fitted, sd }) => {
-    const [name, unit, scale, decimals] = PARTS[part];
+    const [name, what, unit, scale, decimals] = PARTS[part];
     const shown = (value) => figure(value * scale, decimals);
     const change = drawn ? signed(percent(100 * (fitted / drawn - 1))) : UNKNOWN;
-    return [capital(name(element)), shown(drawn) + unit, `${shown(fitted)} ± ${shown(sd)}`, change];
+    return [name(element), what, shown(drawn) + unit, `${shown(fitted)} ± ${shown(sd)}`, change];
   };
   const rows = Object.keys(PARTS).flatMap((part) => values.filter((value) => value.part === part).map(row));
-  const whole = table(["Value", "#As drawn", "#Measured", "#Change"], rows, "All are as drawn.");
+  const whole = table(["Where", "What", "#As drawn", "#Measured", "#Change"], rows, "All are as drawn.");
   return enabled && panel("Tanks, demand and mains", null, whole);
 }
