@@ -19,7 +19,7 @@ from service.studies.rule_results import RuleResult
 from service.studies.storage import StorageUse, storage_by_tank
 from service.studies.weak_baseline import baseline_warnings, negative_limits
 
-Command = Literal["plan", "simulate", "demo"]
+Command = Literal["plan", "simulate", "demo", "backtest"]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""What the closed loop would have cost over a recorded period."""
