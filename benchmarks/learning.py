@@ -19,6 +19,7 @@ from pathlib import Path
 import numpy as np
 
 import watermaster
+from benchmarks.sources import DATA, JUDGE
 from domain.clock import DAY, HOUR
 from domain.state import State
 from hydraulics.inp_file import open_network
@@ -27,8 +28,6 @@ from hydraulics.simulator import Simulator
 from hydraulics.zones import zone_demands
 from service.studies.calibration.run import calibrate_history, open_history
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
-DATA = SHARED / "data"
 PLANTS = {
     "ctown-a": ("CTOWN.INP", "plants/ctown-a.inp"),
     "ctown-b": ("CTOWN.INP", "plants/ctown-b.inp"),
@@ -90,9 +89,7 @@ def week(name: str, run: str, hours: float, folder: Path, time_limit: float | No
     seconds = time.process_time() - began
     limits = ["--max-starts=6", *(f"--min-pressure={each}" for each in PRESSURES[model])]
     judged = [plant, folder / "schedule.csv", f"--hours={hours}", "--tariff", DATA / "prices/day-night.csv"]
-    said = subprocess.run(
-        [sys.executable, SHARED / "referee.py", *judged, "--end=priced", *limits], capture_output=True
-    )
+    said = subprocess.run([sys.executable, JUDGE, *judged, "--end=priced", *limits], capture_output=True)
     events = json.loads((folder / "summary.json").read_text())["events"]
     alarms = [event["kind"] for event in events if event["severity"] == "alarm"]
     verdict = json.loads(said.stdout) | {"alarms": alarms, "cpu_seconds": round(seconds)}

@@ -96,14 +96,14 @@ def fit_shape(drawn: Network, demand: HourlyDemand, hours: Bools, anchor: Demand
     before = np.array(anchor.multipliers) if anchor else np.ones(WEEK_HOURS)
     prior = _prior_covariance(drawn, demand.week) * (_ANCHORED if anchor else 1.0)
     slots, errors = demand.slots[hours], demand.errors(before)[hours]
-    residuals, change, gain = errors - np.median(errors), np.zeros(WEEK_HOURS), np.zeros(prior.shape)
+    residuals, change, gain = errors - np.median(errors), np.zeros(WEEK_HOURS), np.zeros_like(prior)
     for turn in range(4):
         scatter = max(MAD_TO_SD * float(np.median(np.abs(residuals))), _LEAST_SCATTER)
         weights = (residuals < _FIRE * scatter) / (1 + (residuals / (_FIRE * scatter)) ** 2)
         # At first the residuals hold the whole shape, and taken for noise they would keep it from being learned.
         weights /= _CORRELATION * (scatter if turn else min(scatter, _FIRST_SCATTER)) ** 2
         precision, score = (np.bincount(slots, each, WEEK_HOURS) for each in (weights, weights * errors))
-        gain = np.linalg.solve(np.eye(WEEK_HOURS) + prior * precision, prior)
+        gain = np.linalg.solve(np.eye(WEEK_HOURS) + prior * precision, prior).astype(float)
         change = gain @ score
         residuals = errors - change[slots]
     multipliers = np.clip(before + change / np.maximum(demand.week, 0.01), *MULTIPLIER_RANGE)

@@ -108,7 +108,7 @@ def district_balances(record: Record, run: ModelledRecord, suspect: Collection[s
                 volume_sd=np.sqrt(((areas * record.level_sd)[:, tanks] ** 2).sum(axis=1)),
                 inflows=inflows[:, tanks],
                 unmetered=pumped @ unmetered,
-                disturbed=record.disturbed[:, zones].any(axis=1),
+                disturbed=record.disturbed[:, zones].sum(axis=1) > 0,
             )
         )
     return balances

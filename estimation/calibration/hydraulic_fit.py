@@ -73,7 +73,7 @@ def fit_hydraulics(
     unknowns = Parameters(drawn, record.sensors)
     mean, prior = unknowns.prior(anchor)
     vector = first = unknowns.vector(start)
-    information = np.linalg.inv(prior)
+    information = np.linalg.inv(prior).astype(float)
     score = information @ mean
     for balance in balances:
         own = unknowns.areas.start + balance.tanks
@@ -135,7 +135,7 @@ class _RowModel:
         area_changes: Floats,
     ) -> None:
         self._record, self._unknowns, self._running = record, unknowns, run.running()
-        read = np.isfinite(record.values).any(axis=0)
+        read = np.isfinite(record.values).sum(axis=0) > 0
         by_quantity = (read & [sensor.quantity == quantity for sensor in record.sensors] for quantity in _OFFSET_SD)
         self.columns = [k for own in by_quantity for k in _spread(np.flatnonzero(own), _MOST_SENSORS).tolist()]
         sensors, tanks = [record.sensors[k] for k in self.columns], len(drawn.tanks)

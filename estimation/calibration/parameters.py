@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from statistics import fmean
 
 import numpy as np
 from scipy import sparse
@@ -46,8 +47,8 @@ class Parameters:
             [
                 *(fit.head.value if fit else 1.0 for fit in heads),
                 *(fit.flow if fit else 1.0 for fit in heads),
-                *(np.mean([by_pipe.get(names[pipe], 1.0) for pipe in pipes]) for pipes in self._groups.values()),
-                *(calibration.areas.get(tank.id, (1.0,))[0] for tank in self._drawn.tanks),
+                *(fmean(by_pipe.get(names[pipe], 1.0) for pipe in pipes) for pipes in self._groups.values()),
+                *(calibration.areas.get(tank.id, Factor(1.0, 0.0)).value for tank in self._drawn.tanks),
             ]
         )
 

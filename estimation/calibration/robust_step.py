@@ -97,7 +97,7 @@ def _eliminate(linear: Linearised, weights: Floats) -> tuple[Floats, Floats]:
     local = linear.nuisance_slopes
     weighted = local * weights[:, :, None]
     prior = np.eye(local.shape[2]) / linear.nuisance_sd[:, None, :] ** 2
-    return weighted, np.linalg.inv(weighted.transpose(0, 2, 1) @ local + prior)
+    return weighted, np.linalg.inv(weighted.transpose(0, 2, 1) @ local + prior).astype(float)
 
 
 def _fit_nuisance(linear: Linearised, weighted: Floats, inverse: Floats, targets: Floats) -> tuple[Floats, Floats]:

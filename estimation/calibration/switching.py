@@ -108,7 +108,8 @@ def _switches(network: Network, sensor: SensorSection, samples: Samples, polled:
     on_change &= len(waits) < 3 or np.ptp(waits) > 1
     bad = samples.starts[~np.isfinite(samples.values)]
     own = network.own_settings(link)
-    started = next((setting for setting in (*own[1:], own[0]) if is_running(setting)), OPEN)
+    choices: list[Setting] = [*own[1:], own[0], OPEN]
+    started = next(filter(is_running, choices))
     found = [LinkSwitch(link, started if running[0] else CLOSED, good.starts[0], good.starts[0])]
     for k in np.flatnonzero(changed) + 1:
         earliest = good.starts[k - 1]
