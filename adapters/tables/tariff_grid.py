@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -53,8 +54,25 @@ def energy_rates(tiers: Tiers) -> tuple[tuple[Rate, ...], tuple[BlockRate, ...]]
 
 
 def demand_rates(periods: Sequence[Tiers]) -> tuple[DemandRate, ...]:
-    """Each period has a peak of its own."""
-    return tuple(DemandRate(price, windows, above) for tiers in periods for above, price, windows in _steps(tiers))
+    """Each period has a peak of its own.
+
+    Where a period has several prices in one month, its lowest is charged on all of its hours, and each further step
+    on the hours that reach it. That is exact if the peak falls in the dearest hours, and otherwise a little too much.
+    """
+    rates = []
+    for tiers in periods:
+        if has_several_prices(tiers):
+            prices = np.nan_to_num(tiers[0.0])
+            for lower, price in pairwise([0.0, *np.unique(prices[prices > 0]).tolist()]):
+                rates.append(DemandRate(round(price - lower, _DECIMALS), _windows(prices >= price)))
+        else:
+            rates += [DemandRate(price, windows, above) for above, price, windows in _steps(tiers)]
+    return tuple(rates)
+
+
+def has_several_prices(tiers: Tiers) -> bool:
+    """Whether a period with no tiers has more than one price in some month."""
+    return [*tiers] == [0.0] and any(len(np.unique(month[month > 0])) > 1 for month in tiers[0.0])
 
 
 def _steps(tiers: Tiers) -> Iterator[tuple[float, float, tuple[Window, ...]]]:

@@ -10,7 +10,14 @@ import numpy as np
 
 from adapters.tables.numbers import read_numbers
 from adapters.tables.sheet import Sheet, open_workbook, page_of, read_sheet
-from adapters.tables.tariff_grid import GRID, SLOTS_AN_HOUR, PublishedTariff, demand_rates, energy_rates
+from adapters.tables.tariff_grid import (
+    GRID,
+    SLOTS_AN_HOUR,
+    PublishedTariff,
+    demand_rates,
+    energy_rates,
+    has_several_prices,
+)
 from domain.arrays import Floats
 from domain.errors import InputError
 from domain.text import decode_text, did_you_mean, listed
@@ -112,6 +119,8 @@ def sheet_tariff(sheet: Sheet) -> PublishedTariff:
         cells = np.ix_(*(_cells(table, row, *span, *(edge[row] for edge in spans[span[0]])) for span in _SPANS))
         grid[cells] = np.nan_to_num(grid[cells]) + prices[row]  # charges that overlap add up
     energy = charges.pop(("energy", ""))
+    if any(map(has_several_prices, charges.values())):
+        left_out.append("that only the highest of a period's several demand prices is paid")
     title = sheet.name
     if free := np.isnan(energy.get(0.0, np.full(GRID, np.nan))).mean():
         title += f", where {free:.1%} of the hours have no energy price and count as 0"

@@ -110,3 +110,10 @@ def test_a_urdb_rate_has_its_periods_tiers_and_ratchet(tmp_path, document):
 def test_a_mistake_is_named(tmp_path, text, words):
     with pytest.raises(InputError, match=words):
         prices(tmp_path, "tariff.txt", text)
+
+
+def test_a_period_with_two_prices_is_charged_in_steps(tmp_path):
+    found, notes = prices(tmp_path, "tariff.csv", TABLE.replace("18,24,0,4,7", "18,24,0,4,9"))
+    both, evening = found.meters[0].terms.demand_rates[:2]
+    assert (both.price, len(both.windows), evening.price, len(evening.windows)) == (7, 2, 2, 1)
+    assert "only the highest" in notes
