@@ -11,7 +11,7 @@ from service.api.models.previews import PreviewView
 from service.api.views.operation import order_view, plan_waivers, tank_views
 from service.control.operators.interface import OperatorInterface
 from service.control.operators.orders import HoldOrder
-from service.control.operators.preview import plan_with
+from service.control.planning.preview import plan_with
 
 router = APIRouter(tags=["orders"], responses=ORDER_FAILURES)
 
