@@ -33,6 +33,7 @@ _SWITCHING_VIOLATIONS = ("starts", "run-time", "rest-time", "travel", "hold")
 _SWITCHING_RULES = ("production", "interlock", "start-gap")
 _PRICED_RULES = ("power", "volume", "turnover")
 _TICK = 900  # s
+_DEARER_WATER = 3  # on the penalties under a demand charge, which the last m3 pays as well as its energy
 _BROKEN_RULE = 0.1  # of the day's cost, for each priced rule that is past its tolerance
 # Token costs, as shares of the day's, so that nothing runs or switches for no gain at all.
 _IDLING = 1e-4
@@ -124,6 +125,8 @@ class SchedulingProblem:
         typical = worth[: self.storage.first_tally].mean() if self.storage.first_tally else 0.0
         groups = np.full(len(self.constraints.group_starts), _PATH_PENALTY * day_cost * self.stakes)
         self.penalties = Penalties(1.5 * worth + 0.5 * typical, groups)
+        if self.stakes > 1:
+            self.penalties = self.penalties.times(_DEARER_WATER, _DEARER_WATER)
 
     @cached_property
     def ticks(self) -> Ints:

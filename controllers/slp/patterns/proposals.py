@@ -1,11 +1,14 @@
 """New patterns of runs to descend from: the best on a linearised model of the network, or a variation on it."""
 
+from collections import Counter
+
 import numpy as np
 
 from controllers.evaluation.violations import LEVEL_TOLERANCE
 from controllers.slp.actuator_groups import make_groups
 from controllers.slp.grouping import Grouping
 from controllers.slp.patterns.linearised_model import LinearisedModel
+from controllers.slp.patterns.peak_spreading import spread_peak
 from controllers.slp.patterns.relaxation import Relaxation
 from controllers.slp.patterns.rounding import authority, round_groups
 from controllers.slp.problem import Trial
@@ -24,6 +27,8 @@ _CAP_OVERSHOOT = 1.05  # times the power cap, past which the cap counts as too l
 _DEPTH_SCALE = 0.15  # of a tank's range below its ceiling
 _MIN_WEIGHT = 0.04  # keeps every choice of tank possible
 _RANDOM_STORE_CHANCE = 0.2
+_SAME_CHARGE = 0.01  # of the day's cost
+_SPREAD_EVERY = 3  # proposals from about the same peaks
 _BROKEN_RULE_CHANCE = 0.7  # that a proposal plans again every group that counts towards a broken cap or volume rule
 
 
@@ -41,6 +46,7 @@ class PatternGenerator:
         self._authority: Floats | None = None  # (groups, stores)
         self._cap, self._infeasible_power, self._feasible_power = 0.0, 0.0, np.inf  # kW
         self._filled: int | None = None
+        self._spread_tries = Counter[tuple[int, ...]]()  # the proposals made from each set of demand charges
         self._scores: dict[int | None, float] = {}  # how each choice of tank, or of none, has fared
 
     def propose(self, trial: Trial, vary: bool) -> Schedule:
@@ -60,6 +66,8 @@ class PatternGenerator:
             The new pattern, which has not been replayed.
         """
         scheduling, random = self._scheduling, self._random
+        if spread := self._spread(trial):
+            return spread
         if scheduling.problem.prices.peak:
             scheduling.constraints.power_cap = self._cap = self._choose_cap(trial)
             self._models = {}
@@ -86,6 +94,18 @@ class PatternGenerator:
         penalties = scheduling.penalties.times(penalty_factor * store_factors, penalty_factor * constraint_factors)
         self._last = model, window, chosen, penalties
         return self._round(model, incumbent_bias, noise, tolerance_factor)
+
+    def _spread(self, trial: Trial) -> Schedule | None:
+        """Spells of a few minutes would not survive a closed loop's errors, so only a single plan spreads a peak."""
+        scheduling = self._scheduling
+        if scheduling.problem.closed_loop or not self._scores or not scheduling.power_costs.terms:
+            return None
+        pairs = zip(scheduling.power_costs.terms, trial.mean_power, strict=True)
+        peaks = tuple(round(term.cost(means) / (_SAME_CHARGE * scheduling.scale)) for term, means in pairs)
+        self._spread_tries[peaks] += 1
+        if self._spread_tries[peaks] % _SPREAD_EVERY != 1:
+            return None
+        return spread_peak(trial, [group.actuators for group in self._groups], self._random)
 
     def repair(self, trial: Trial) -> Schedule:
         """Round the last proposal again, on a model linearised around `trial`, its replay."""
