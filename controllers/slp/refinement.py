@@ -11,7 +11,6 @@ from controllers.slp.actuator_groups import find_groups
 from controllers.slp.descent.trust_region import TrustRegionDescent
 from controllers.slp.initial_guess import first_trial
 from controllers.slp.problem import SchedulingProblem, Trial
-from controllers.slp.replanning import can_wait
 from controllers.slp.schedule import Schedule, staggered
 from controllers.slp.snapshots import TrialSnapshots
 from domain.plan import Plan
@@ -31,7 +30,7 @@ _SWITCHING_PENALTY = 100  # days' costs, for each link whose own settings violat
 _PEAK_HEADROOM = 1.03  # times the pattern's peak power
 _REPAIR_RADIUS = 0.1  # hours
 _REPAIR_PENALTY_FACTOR = 9
-_REPAIR_TRIES, _TRIES_WHERE_IT_CAN_WAIT = 14, 2
+_REPAIR_TRIES = 14
 _MAX_TRIES = 40  # in one descent, on a small network
 
 
@@ -185,10 +184,8 @@ class Refiner:
 
     def _repair(self, trial: Trial, spare_runs: float) -> Trial:
         """Descend under high penalties, but only until the limits hold."""
-        network, problem = self._scheduling.network, self._scheduling.problem
-        waiting = problem.closed_loop and all(can_wait(network, problem, one) for one in trial.plan.violations)
         steps = self._descent(trial, _REPAIR_RADIUS, penalty_factor=_REPAIR_PENALTY_FACTOR).steps(
-            _TRIES_WHERE_IT_CAN_WAIT if waiting else _REPAIR_TRIES, self.gain_tolerance, lambda: self.late(spare_runs)
+            _REPAIR_TRIES, self.gain_tolerance, lambda: self.late(spare_runs)
         )
         while trial.plan.violations if trial.step == VERIFY_STEP else not trial.keeps_limits:
             if (better := next(steps, None)) is None:

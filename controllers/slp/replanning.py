@@ -3,19 +3,15 @@
 import math
 from collections.abc import Iterable
 
-from controllers.evaluation.violations import EMPTY_LEVEL
 from controllers.slp.problem import METHOD
 from domain.actuator import Setting
 from domain.clock import HOUR
 from domain.plan import Plan, Violation
 from domain.problem import Problem
-from hydraulics.network import Network
 
 _FIRST_ROUNDS = 4
 _NEW_PATTERN_EVERY = 6 * HOUR
 _RETRY_AFTER = 3 * HOUR  # a search that could not keep some limit
-_SLIGHT = 0.15  # m
-_FAR_AHEAD = 12 * HOUR
 
 Fault = tuple[str, str]  # a violation's kind, and its place
 
@@ -23,15 +19,6 @@ Fault = tuple[str, str]  # a violation's kind, and its place
 def faults(violations: Iterable[Violation]) -> frozenset[Fault]:
     """Pressures count as one place, since the worst nodes of a zone change from plan to plan."""
     return frozenset((one.kind, "" if "pressure" in one.kind else one.where) for one in violations)
-
-
-def can_wait(network: Network, problem: Problem, violation: Violation) -> bool:
-    """Whether it is a level so little past its limit, and so far ahead, that later plans will see to it."""
-    if not problem.closed_loop or violation.kind not in ("low-level", "high-level"):
-        return False
-    floor = next(tank.min_level for tank in network.tanks if tank.id == violation.where)
-    slight = abs(violation.value - violation.limit) < _SLIGHT and violation.value > floor + EMPTY_LEVEL
-    return slight and violation.time >= problem.start + _FAR_AHEAD
 
 
 class ReplanningPolicy:

@@ -10,7 +10,7 @@ from controllers.slp.patterns.least_cost import estimate_least_cost
 from controllers.slp.patterns.proposals import PatternGenerator
 from controllers.slp.problem import SchedulingProblem, Trial
 from controllers.slp.refinement import Refiner
-from controllers.slp.replanning import Fault, can_wait, faults
+from controllers.slp.replanning import Fault, faults
 from controllers.solvers.errors import SolverError
 from domain.plan import Plan
 from hydraulics.project import HydraulicsError
@@ -170,9 +170,7 @@ class SearchChain:
             self._cheapest = min(self._cheapest or verified, verified, key=lambda trial: trial.plan.bill.cost)
         self._only_known_faults = verified is not None and faults(verified.plan.violations) <= self._unrepaired
         if verified and all(
-            violation.time < scheduling.problem.start + _UNAVOIDABLE_SECONDS
-            or can_wait(scheduling.network, scheduling.problem, violation)
-            for violation in verified.plan.violations
+            violation.time < scheduling.problem.start + _UNAVOIDABLE_SECONDS for violation in verified.plan.violations
         ):
             self._feasible = self._best
         elif verified:
