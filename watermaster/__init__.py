@@ -1,4 +1,4 @@
-"""Watermaster from Python: plan a day, simulate the closed loop, compare runs, forecast demand, calibrate a model.
+"""Watermaster from Python: plan, simulate and compare runs, forecast demand, calibrate a model, back-test a record.
 
 The names in `__all__` are the whole offered interface. Each keyword is the command line's flag of the same name.
 
@@ -8,6 +8,7 @@ The names in `__all__` are the whole offered interface. Each keyword is the comm
 
 # The command line's `--help` imports this package, so its modules import anything heavy only when it is used.
 from domain.errors import InputError
+from watermaster._backtest import BacktestResult, backtest
 from watermaster._calibrate import CalibrationResult, calibrate
 from watermaster._forecast import forecast
 from watermaster._plan import plan
@@ -16,6 +17,7 @@ from watermaster._simulate import simulate, sweep
 from watermaster._table_results import ForecastResult, SweepResult
 
 __all__ = [
+    "BacktestResult",
     "CalibrationResult",
     "ForecastResult",
     "InputError",
@@ -23,6 +25,7 @@ __all__ = [
     "RunResult",
     "SweepResult",
     "WaivedLimit",
+    "backtest",
     "calibrate",
     "forecast",
     "plan",

@@ -49,10 +49,13 @@ def _cost(outcome: Outcome) -> str:
     line, saving = f"Cost {outcome.run.bill.cost:,.2f} {outcome.prices.currency}".strip(), outcome.saving_percent
     if not outcome.today:
         return f"{line}."
-    line += f" against {outcome.today.bill.cost:,.2f} for today's operation"
+    backtest = outcome.extra.get("backtest")
+    line += f" against {outcome.today.bill.cost:,.2f} for " + ("the recorded" if backtest else "today's") + " operation"
     if saving is None:
         return f"{line}. No saving is claimed: {outcome.no_saving}."
     but = caveat(len(outcome.run.violations), len(outcome.waived), bool(outcome.baseline_warnings))
+    if backtest:
+        but = " (the saving lies from {:.1f}% to {:.1f}%){}".format(*backtest["saving_range_percent"], but)
     return f"{line}: {abs(saving):.1f}% {'saved' if saving >= 0 else 'dearer'}{but}."
 
 

@@ -1,6 +1,6 @@
 """The closed loop over one part of a record. Parts do not depend on each other, so they can run anywhere."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from adapters.plant.recorded_plant import RecordedPlant
@@ -35,8 +35,8 @@ class BacktestPart:
     time_limit: float | None
 
 
-def run_part(part: BacktestPart) -> Outcome:
-    """Raises `InputError`."""
+def run_part(part: BacktestPart, show: Callable[[float], None] = lambda share: None) -> Outcome:
+    """`show` is called with the share of the part that is done. Raises `InputError`."""
     study, records = part.study, EventsOnly()
     problem, installation, network = study.problem, study.installation, study.network
     assert study.today
@@ -55,7 +55,10 @@ def run_part(part: BacktestPart) -> Outcome:
         loop.observer.history = dict(part.past)
         loop.planner.finish = replace(problem, end=End("levels", ends))  # where the next part begins
         run_log, budget = RunLog(loop.hmi), TimeBudget(seconds=part.time_limit)
-        with loop.hmi.subscription(run_log.record_change):
+        with (
+            loop.hmi.subscription(run_log.record_change),
+            loop.hmi.subscription(lambda _: show((loop.hmi.now - start) / problem.horizon)),
+        ):
             run_blocking(
                 lambda advance_to: run_in_lock_step(
                     loop, advance_to, start + problem.horizon, _SCAN_EVERY, budget, keep_accounts=False

@@ -1,0 +1,69 @@
+"""A back-test from its files to its results."""
+
+from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor, as_completed
+from pathlib import Path
+
+from domain.clock import iso
+from domain.errors import InputError
+from domain.text import counted
+from service.studies.backtest.part import BacktestPart, run_part
+from service.studies.backtest.preparation import BacktestRequest, files_read, prepare_backtest
+from service.studies.backtest.result import BacktestOutcome, backtest_outcome
+from service.studies.calibration.run import open_history
+from service.studies.outcome import Outcome
+from service.studies.output import prepare_folder, write_outcome
+from service.studies.sweep.executors import open_executor
+from service.studies.terminal import Terminal
+
+
+def run_backtest(
+    request: BacktestRequest, folder: Path | None, workers: int | None, scheduler: str | None, terminal: Terminal
+) -> BacktestOutcome:
+    """It writes the files if there is a folder. Raises `InputError`."""
+    if workers is not None and scheduler is not None:
+        raise InputError("--workers counts local processes, so it cannot go with --scheduler")
+    terminal.say(f"Reading {request.history.name}.")
+    history = open_history(request.site, request.history, request.date_format)
+    if folder:
+        prepare_folder(folder, files_read(request, history))
+    terminal.say(f"Calibrating {history.network.name}, and replaying the record.")
+    with terminal.progress() as progress:
+        task = progress.add_task("Calibrating", total=1.0)
+        prepared = prepare_backtest(request, history, lambda share: progress.update(task, completed=share))
+    for note in prepared.study.notes:
+        terminal.say(note)
+    since = iso(prepared.study.problem.start, prepared.study.problem.timezone)
+    days, parts = counted(len(prepared.days), "day"), counted(len(prepared.parts), "part")
+    terminal.say(f"Running the closed loop over {days} from {since}, in {parts}.")
+    outcome = backtest_outcome(prepared, _run_parts(prepared.parts, workers, scheduler, terminal))
+    if folder:
+        write_outcome(outcome, folder)
+    terminal.conclude(outcome, folder)
+    return outcome
+
+
+def _run_parts(
+    parts: Sequence[BacktestPart], workers: int | None, scheduler: str | None, terminal: Terminal
+) -> list[Outcome]:
+    with terminal.progress() as progress:
+        task = progress.add_task("Simulating", total=len(parts))
+        if scheduler is None and (workers == 1 or len(parts) == 1):
+            return [
+                run_part(part, lambda share, done=done: progress.update(task, completed=done + share))  # type: ignore[misc]
+                for done, part in enumerate(parts)
+            ]
+        with open_executor(len(parts), workers, scheduler, terminal.say) as (executor, _):
+            try:
+                futures = [executor.submit(run_part, part) for part in parts]
+                for done, future in enumerate(as_completed(futures), 1):
+                    future.result()
+                    progress.advance(task)
+                    if progress.disable:
+                        terminal.say(f"{done} of {len(parts)} parts done.", error=True)
+            except BrokenExecutor:
+                raise InputError(
+                    "a worker process was lost, perhaps for lack of memory: try fewer --workers. "
+                    'A Python script must make its call under `if __name__ == "__main__":`'
+                ) from None
+            return [future.result() for future in futures]
