@@ -268,7 +268,8 @@ class Model:
         if actuator and actuator.kind == "opening":
             if kind == LinkKind.PCV:
                 return value / 100
-            return 1 - float(np.log(value / self.opening_setting(actuator, 1.0)) / (2 * np.log(actuator.rangeability)))
+            fully_open = float(self.opening_setting(actuator, 1.0))
+            return 1 - float(np.log(value / fully_open) / (2 * np.log(actuator.rangeability)))
         return to_setting(kind, value, self.network.units)
 
     def _balance(self) -> None:

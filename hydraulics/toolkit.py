@@ -238,7 +238,7 @@ def settimeparam(p: Handle, what: int, seconds: int) -> None:
 def bulk_getter(p: Handle, of: str, count: int) -> Callable[[int], Floats]:
     """A function that reads a property of every "node" or "link" into an array, which its next call overwrites."""
     function, pointer, buffer = _library[f"EN_get{of}values"], p.pointer, (c_double * count)()
-    target, values = byref(buffer), np.frombuffer(buffer)
+    target, values = byref(buffer), np.frombuffer(memoryview(buffer))
 
     def get(what: int) -> Floats:
         if code := function(pointer, what, target):
@@ -252,7 +252,7 @@ def listed_getter(p: Handle, of: str, what: int, indices: Sequence[int]) -> Call
     """A function that reads one property of a few of the "node"s or "link"s into a new array."""
     function, buffer = _library[f"EN_get{of}value"], (c_double * len(indices))()
     calls = [(p.pointer, index, what, byref(buffer, k * sizeof(c_double))) for k, index in enumerate(indices)]
-    values = np.frombuffer(buffer)
+    values = np.frombuffer(memoryview(buffer))
 
     def get() -> Floats:
         for code in filter(None, starmap(function, calls)):
