@@ -78,7 +78,7 @@ def _tariff(rate: Mapping[str, Any], name: str) -> PublishedTariff:
     energy: dict[float, Floats] = {}
     schedule = _schedule(rate, "energy")
     for period, tiers in enumerate(rate["energyratestructure"]):
-        unit = str(tiers[0].get("unit", "kWh")) if len(tiers) > 1 else "kWh"
+        unit = _unit(tiers[0].get("unit", "kWh")) if len(tiers) > 1 else "kWh"
         if unit not in ("kWh", "kWh daily"):
             left_out.append(f"blocks in {unit}, whose first price is used")
         elif unit == "kWh daily":
@@ -91,7 +91,7 @@ def _tariff(rate: Mapping[str, Any], name: str) -> PublishedTariff:
     for kind in ("flatdemand", "demandrate"):
         if not (structure := rate.get(f"{kind}structure")):
             continue
-        unit = str(rate.get(f"{kind}unit", rate.get("demandunit", "kW")))
+        unit = _unit(rate.get(f"{kind}unit", rate.get("demandunit", "kW")))
         if unit not in ("kW", "kVA", "hp"):
             left_out.append(f"demand charges in {unit}")
             continue
@@ -115,6 +115,12 @@ def _tariff(rate: Mapping[str, Any], name: str) -> PublishedTariff:
     return PublishedTariff(
         title, *energy_rates(energy), demand_rates(periods), omitted, currency, window or None, ratchet, months
     )
+
+
+def _unit(written: object) -> str:
+    """In its usual spelling."""
+    text = " ".join(str(written).split())
+    return next((unit for unit in ("kWh", "kWh daily", "kW", "kVA", "hp") if unit.lower() == text.lower()), text)
 
 
 def _schedule(rate: Mapping[str, Any], kind: str) -> Ints:
