@@ -59,7 +59,7 @@ def round_groups(relaxation: Relaxation, order: list[int], beam: int, tolerance_
         if relaxation.shared.limits or scheduling.problem.limits.rules:
             unsettled = {scheduling.links[k] for n in order if n not in chosen for k in model.groups[n].actuators}
             settled = Schedule(tuple(tracks), levels), {*scheduling.links} - unsettled
-            rules = RuleTracker(model, relaxation.shared, number, settled)
+            rules = RuleTracker(model, relaxation.shared.excesses(number, relaxed.shares), number, settled)
         search = _BeamSearch(relaxation, relaxed, number, chosen, ticks, tolerance_factor)
         modes = chosen[number] = search.best_modes(beam, rules)
         relaxation.shared.take(number, modes)

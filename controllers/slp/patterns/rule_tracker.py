@@ -7,7 +7,6 @@ import numpy as np
 
 from controllers.slp.descent.switch_spacing import past_changes, past_starts, switches
 from controllers.slp.patterns.linearised_model import LinearisedModel
-from controllers.slp.patterns.shared_limits import SharedLimits
 from controllers.slp.schedule import SHUT, Schedule
 from domain.arrays import Bools, Floats, Ints
 from domain.clock import DAY
@@ -46,8 +45,8 @@ class RuleTracker:
     ----------
     model
         The linearised network.
-    shared
-        The levels of the demand charges, the caps and the interlocks.
+    excesses
+        The group's `SharedLimits.excesses`.
     number
         The group's number in the model.
     settled
@@ -55,11 +54,11 @@ class RuleTracker:
     """
 
     def __init__(
-        self, model: LinearisedModel, shared: SharedLimits, number: int, settled: tuple[Schedule, set[str]]
+        self, model: LinearisedModel, excesses: tuple[Floats, Floats], number: int, settled: tuple[Schedule, set[str]]
     ) -> None:
         self._model, self._number, self._settled = model, number, settled
         self._scheduling = scheduling = model.trial.scheduling
-        self._each_tick, self._once = shared.excesses(number)
+        self._each_tick, self._once = excesses
         self._paid = np.zeros((1, self._once.shape[-1]))
         self._links = [scheduling.links[k] for k in model.groups[number].actuators]
         limits = scheduling.problem.limits

@@ -16,6 +16,7 @@ _PATIENCE = 2  # lower peaks that are tried in a row without gain
 _PRICE_NOISE = 0.25  # the standard deviation of the logarithm of a varied demand price
 _MOST_HEADROOM = 0.15  # of a relaxed peak, which whole pumps of several groups cannot share out as evenly
 _INTERLOCK_PRICE = 1.0  # of the day's cost, for a quarter hour of one pump too many
+_IN_USE = 0.1  # of a slot
 _FITS = 1e-6
 
 
@@ -56,6 +57,7 @@ class SharedLimits:
         scheduling = model.trial.scheduling
         self._ticks, self._slots = scheduling.ticks, scheduling.slot(scheduling.ticks[:-1])
         self._firsts = np.searchsorted(self._slots, np.arange(len(model.durations)))
+        self._reserve = random.random() if random and scheduling.power_costs.terms else 0.5
         self._unrounded = set(range(len(model.groups)))
         self.allowed = [modes.allowed.copy() for modes in model.modes]  # the relaxation may bar more
         self.limits = [limit for limit in self._find_limits() if limit.loads and limit.price > 0]
@@ -96,8 +98,8 @@ class SharedLimits:
                 limit.level = max(limit.level, limit.taken[limit.during].max())
         self._bound_shares()
 
-    def excesses(self, group: int) -> tuple[Floats, Floats]:
-        """Price each mode of a group in each tick.
+    def excesses(self, group: int, shares: list[Floats]) -> tuple[Floats, Floats]:
+        """Price each mode of a group in each tick, leaving room for the relaxed `shares` of those still to be rounded.
 
         Returns
         -------
@@ -108,12 +110,23 @@ class SharedLimits:
         """
         each_tick, once = np.zeros((len(self._slots), len(self._model.groups[group].modes))), []
         for limit in (limit for limit in self.limits if group in limit.loads):
-            cost = limit.price * np.maximum(self._totals(limit, group) - limit.level, 0)
+            waiting = (
+                self._reserved(limit.loads[n], shares[n]) for n in self._unrounded & limit.loads.keys() - {group}
+            )
+            room = limit.level - sum(waiting, np.zeros(len(self._firsts)))[self._slots, None]
+            cost = limit.price * np.maximum(self._totals(limit, group) - room, 0)
             if limit.is_charge:
                 once.append(cost)
             else:
                 each_tick += cost * np.diff(self._ticks)[:, None] / POWER_INTERVAL
         return each_tick, np.stack(once, axis=-1) if once else np.zeros((*each_tick.shape, 0))
+
+    def _reserved(self, loads: Floats, shares: Floats) -> Floats:
+        """By slot: a group's lightest mode in use, and part of the rest, which it may fit between the others' runs."""
+        least = loads.min(
+            axis=1, where=shares >= np.minimum(_IN_USE, shares.max(axis=1, keepdims=True)), initial=loads.max()
+        )
+        return least + self._reserve * np.maximum((loads * shares).sum(axis=1) - least, 0)
 
     def _find_limits(self) -> list[SharedLimit]:
         model, scheduling = self._model, self._model.trial.scheduling
