@@ -9,6 +9,7 @@ import numpy as np
 
 from controllers.slp.actuator_groups import find_groups
 from controllers.slp.descent.trust_region import TrustRegionDescent
+from controllers.slp.direct_search import direct_search, is_feasible
 from controllers.slp.initial_guess import first_trial
 from controllers.slp.problem import SchedulingProblem, Trial
 from controllers.slp.schedule import Schedule, staggered
@@ -31,6 +32,7 @@ _PEAK_HEADROOM = 1.03  # times the pattern's peak power
 _REPAIR_RADIUS = 0.1  # hours
 _REPAIR_PENALTY_FACTOR = 9
 _REPAIR_TRIES = 14
+_DIRECT_SHARE = 0.6  # of the time, that a direct search at the coarse step may take
 _MAX_TRIES = 40  # in one descent, on a small network
 
 
@@ -141,6 +143,28 @@ class Refiner:
             if len(merits) > 3 and merits[-1] - 3 * abs(merits[-3] - merits[-1]) > to_beat:
                 break
         return best
+
+    def search_directly(self) -> Trial:
+        """Improve the first guess by a search with no derivatives, if it keeps the limits, and verify the result.
+
+        Returns the coarse trial to go on from.
+        """
+        began, scheduling, trials = time.monotonic(), self._scheduling, [self.first]
+        with suppress(HydraulicsError):
+            if is_feasible(self.first):
+                until = began + _DIRECT_SHARE * (self._deadline - began)
+                trials += direct_search(self.first, lambda: time.monotonic() > until or self.late())
+                # What holds at the coarse step may not at the verifying one, so go back until it does.
+                while len(trials) > 1 and not self.late(1):
+                    if not self._repair(self._verified(trials[-1].schedule), spare_runs=3).plan.violations:
+                        return trials[-1]
+                    trials = trials[: (len(trials) + 1) // 2]
+            if not self.late(3) and is_feasible(exact := first_trial(scheduling, VERIFY_STEP)):
+                self._fine_run_seconds, self.has_plan = exact.run_seconds, True
+                self._found(exact.plan)
+                for better in direct_search(exact, lambda: self.late(1.5)):
+                    self._found(better.plan)
+        return trials[-1]
 
     def finish(self, coarse: Trial) -> tuple[Trial, Trial | None]:
         """Descend at the verifying step until the limits hold there too.

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from controllers.slp.direct_search import mostly_constant_power
 from controllers.slp.patterns.least_cost import estimate_least_cost
 from controllers.slp.patterns.proposals import PatternGenerator
 from controllers.slp.problem import SchedulingProblem, Trial
@@ -95,6 +96,8 @@ class SearchChain:
             )
             if disturbed and not self._unrepaired:
                 rounds = max(rounds, 1)
+        elif mostly_constant_power(scheduling) and not scheduling.problem.closed_loop:
+            self._best = self._current = refiner.search_directly()
         for number in range(rounds if refiner.grouping.groups else 0):
             if refiner.late() or self._rounds_without_gain > patience:
                 break
@@ -117,7 +120,7 @@ class SearchChain:
         """Estimate the least possible cost, where the chain has a plan that keeps the limits, and the time to do so."""
         refiner = self._refiner
         out_of_time = self._scheduling.problem.effort.seconds is not None and refiner.late(0)
-        if self._cheapest and not out_of_time:
+        if self._cheapest and not (out_of_time or mostly_constant_power(self._scheduling)):
             with suppress(HydraulicsError, SolverError):
                 return estimate_least_cost(refiner.snapshots, refiner.grouping, self._cheapest)
         return None

@@ -6,7 +6,11 @@ from dataclasses import replace
 import pytest
 
 from controllers.slp.controller import SlpController
+from controllers.slp.direct_search import direct_search
+from controllers.slp.initial_guess import first_trial
+from controllers.slp.problem import SchedulingProblem
 from controllers.slp.replanning import ReplanningPolicy
+from controllers.slp.simulator_cache import SimulatorCache
 from domain.actuator import CLOSED, OPEN, Actuator
 from domain.clock import DAY, HOUR
 from domain.limits import Hold, Limits
@@ -56,6 +60,15 @@ def test_a_schedule_that_is_known_to_be_feasible_is_matched(seed):
     plan = SlpController(case.network).plan(replace(case.problem, effort=Effort(rounds=1)))
     assert plan.violations == ()
     assert plan.bill.cost <= case.known.bill.cost
+
+
+def test_a_pump_of_constant_power_is_stopped_by_day_with_no_derivatives():
+    network = parse_network(VILLAGE.format(demand=3).replace("HEAD curve", "POWER 1.2"), "village.inp")
+    problem = Problem(State(0.0), DAY_NIGHT, (Actuator("pump"),), end=End("levels", {"tower": 2.0}))
+    first = first_trial(SchedulingProblem(problem, SimulatorCache(network, problem)), 300)
+    *_, last = direct_search(first, lambda: False)
+    assert last.plan.violations == ()
+    assert last.plan.bill.cost < 0.7 * first.plan.bill.cost
 
 
 def test_with_no_starts_a_pump_may_run_throughout():
