@@ -8,10 +8,10 @@ import numpy as np
 
 from controllers.slp.descent.moves import NEAR_EDGE, moved, switch_seconds
 from controllers.slp.descent.sensitivities import StepSensitivities
-from controllers.slp.descent.switch_spacing import spacings
 from controllers.slp.path_constraints import MARGIN_TOLERANCE
 from controllers.slp.problem import Penalties
 from controllers.slp.schedule import SHUT, Schedule, Switch, staggered
+from controllers.slp.switch_spacing import spacings
 from controllers.solvers.linear_program import LinearProgram
 from domain.arrays import Bools, Floats, Ints
 from domain.clock import DAY, HOUR

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.slp.descent.switch_spacing import past_changes, past_starts, switches
 from controllers.slp.patterns.linearised_model import LinearisedModel
 from controllers.slp.schedule import SHUT, Schedule
+from controllers.slp.switch_spacing import past_changes, past_starts, switches
 from domain.arrays import Bools, Floats, Ints
 from domain.clock import DAY
 from domain.rules import StartGap, SteadyProduction
