@@ -19,8 +19,9 @@ from typer.main import get_command
 from adapters.site_file import read_site
 from domain.site.estimation import SensorChecks
 from domain.site.limits import HoldSection, LimitsSection
+from domain.site.rules import RuleSection
 from domain.site.tags import ActuatorSection, SensorSection
-from domain.site.tariff import RateSection, TariffSection
+from domain.site.tariff import BlockSection, DemandChargeSection, MeterSection, RateSection, TariffSection
 from domain.units import UNITS
 from service.cli import build_app
 from tests.command_line import WORKS, watermaster, write
@@ -82,6 +83,7 @@ def test_the_published_schema_is_current():
 
 def test_the_reference_pages_leave_nothing_out():
     sections = TariffSection, RateSection, LimitsSection, HoldSection, SensorSection, ActuatorSection
+    sections += MeterSection, DemandChargeSection, BlockSection, *RuleSection.__subclasses__()
     keys = {key for section in sections for key in section.model_fields} - SensorChecks.model_fields.keys()
     units = {unit for sizes in UNITS.values() for unit in sizes if unit}
     assert (keys | units) - set(
