@@ -2,13 +2,13 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from domain.clock import HOUR
+from domain.clock import DAY, HOUR
 from domain.local_time import wall_times
 from domain.series import Steps
 from domain.window import Window, in_force
@@ -49,6 +49,12 @@ class DemandCharge:
     during: Steps  # 1 within the rate's hours, and otherwise 0
     price: float | None = None  # per kW; None for the rate's price times the run's share of a month
     paid_kw: float = 0.0  # already billed, or expected anyway, so that only power above it costs more
+
+    @property
+    def in_season(self) -> bool:
+        """Whether the rate holds in either calendar month of the billing month. A ratchet bills nothing otherwise."""
+        months = {datetime.fromtimestamp(time, UTC).month for time in (self.start + DAY, self.end - DAY)}
+        return any(months & {*window.months} for window in self.rate.windows)
 
     def price_over(self, start: float, end: float) -> float:
         """Per kW, for a run between these instants."""

@@ -73,7 +73,7 @@ def counts_for(charge: DemandCharge, starts: Floats) -> Bools:
 def ratchet_floor(meter: Meter, charge: DemandCharge, earlier: list[float]) -> float:
     """The least kW that are billed, given the peaks of the run's earlier months. A closed loop gives its own."""
     terms = meter.terms
-    if charge.price is not None:
+    if charge.price is not None or not charge.in_season:
         return 0.0
     return terms.ratchet * max([charge.rate.earlier_peak_kw, *earlier][-terms.ratchet_months :])
 

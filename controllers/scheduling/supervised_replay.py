@@ -54,7 +54,7 @@ def supervised_replay(
     interventions : int
         How often the safeguard stepped in.
     """
-    safeguard = _Safeguard(station_model, problem, policies, refill)
+    safeguard = _Safeguard(station_model, problem, policies, refill, keeps_rules=method == "hysteresis")
     times = [*times, *(time for hold in problem.limits.holds for time in (hold.start, hold.end))]
     setpoints, replay = station_model.simulator.replay_with_feedback(
         problem.state, safeguard, problem.horizon, problem.forecast.mean, times, problem.limits.flow_links
@@ -71,7 +71,12 @@ class _Safeguard:
     """The feedback law that the simulator runs: every station's supervisor, the fixed valves and the holds."""
 
     def __init__(
-        self, station_model: StationModel, problem: Problem, policies: Sequence[StagePolicy], refill: float
+        self,
+        station_model: StationModel,
+        problem: Problem,
+        policies: Sequence[StagePolicy],
+        refill: float,
+        keeps_rules: bool,
     ) -> None:
         network, by_station = station_model.network, dict(zip(station_model.tank_stations, policies, strict=True))
         self.supervisors = [
@@ -79,7 +84,9 @@ class _Safeguard:
             for station in station_model.stations
         ]
         self.holds = problem.limits.holds
-        self.rules = RuleKeeper(station_model, problem, self.supervisors) if RuleKeeper.is_needed(problem) else None
+        # A method that has planned its flows would lose its promises if its pumps were held back for a peak.
+        keeps_rules = keeps_rules and RuleKeeper.is_needed(problem)
+        self.rules = RuleKeeper(station_model, problem, self.supervisors) if keeps_rules else None
         self.units = {unit.lead: unit for station in station_model.stations for unit in station.units}
         self.min_pressures = pressure_limits(network, problem.limits)[0]
         self.gains = np.array([station.pressure_gains for station in station_model.stations])

@@ -73,6 +73,11 @@ def test_a_ratchet_remembers_the_months_before_the_run():
     assert [peak.billed_kw for peak in found.peaks] == pytest.approx([80, 32])
 
 
+def test_a_ratchet_bills_nothing_out_of_season():
+    found = billed((5, 6, 40), demand_charges=[{"price": 1, "months": "jun"}], ratchet_percent=80)
+    assert [peak.billed_kw for peak in found.peaks] == pytest.approx([40, 0])
+
+
 def test_a_holiday_is_a_sunday():
     terms = {"demand_charges": [{"price": 1, **ON_PEAK}], "rates": [{"price": 1.0, **ON_PEAK}]}
     found = billed((13, 14, 10), (37, 38, 10), tariff={"holidays": ["2025-07-01"]}, **terms)
