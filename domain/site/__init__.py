@@ -13,6 +13,7 @@ from domain.site.lpv import LpvSection
 from domain.site.plug_and_play import PlugAndPlaySection
 from domain.site.price_feed import PriceFeedSection
 from domain.site.robust import RobustSection
+from domain.site.savings import SavingsSection
 from domain.site.scada import ScadaSection
 from domain.site.section import Section, Timezone
 from domain.site.stations import StationSection
@@ -41,6 +42,7 @@ class Site(Section):
     stations: tuple[StationSection, ...] = ()
     estimation: EstimationSection = EstimationSection()
     forecast: ForecastSection = ForecastSection()
+    savings: SavingsSection = SavingsSection()
     api: ApiSection = ApiSection()
     database: DatabaseSection = DatabaseSection()
     hysteresis: HysteresisSection = HysteresisSection()

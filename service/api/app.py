@@ -20,6 +20,7 @@ from service.api.routes import (
     previews,
     prices,
     probes,
+    savings,
     site,
     stream,
 )
@@ -58,7 +59,7 @@ def create_app(hmi: OperatorInterface, store: Store) -> FastAPI:
         lifespan=lambda _: context.running(),
     )
     app.state.context = context
-    for group in (live, site, plans, prices, electricity, orders, previews, history, logs, learning, stream):
+    for group in (live, site, plans, prices, electricity, savings, orders, previews, history, logs, learning, stream):
         app.include_router(group.router, prefix="/api/v1", responses=failures(401, 422, 429))
     app.include_router(probes.router)
     app.include_router(console)

@@ -45,8 +45,8 @@ class Metrics(Collector):
             ("open_alarms", "Alarms that are open.", len(self._alarms.open)),
             ("solve_seconds", "Real time that the last plan took.", live.solve_seconds),
             ("plan_violations", "Limits that the plan breaks.", len(live.plan.plan.violations) if live.plan else None),
-            ("cost_today", "Estimated cost since local midnight.", today.cost if today else None),
-            ("baseline_cost_today", "The same under the network's own rules.", today.baseline_cost if today else None),
+            ("cost_today", "What was spent since local midnight.", today.cost if today else None),
+            ("baseline_cost_today", "The same under the baseline.", today.baseline_cost if today else None),
             ("database_up", "Whether the database can be used.", self._store.spool_writer.fault is None),
             ("spooled_records", "Records that wait for the database.", len(spool)),
         ):

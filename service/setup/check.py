@@ -30,6 +30,7 @@ from service.setup.finding import Finding, Weight
 from service.setup.matching import CONFIRM
 from service.setup.site_text import lacks_prices
 from service.setup.watch_tags import watch_tags
+from service.site.baseline_file import history_baseline
 from service.site.demand_history import imported_factors
 from service.site.installation import site_actuators, site_network, with_full_levels
 from service.site.past_readings import past_readings
@@ -126,6 +127,7 @@ class SiteCheck:
         clock = ModelClock(site.timezone, network.start_clock if network else 0)
         self._attempt(("forecast", "country"), lambda: Calendar(site.timezone, site.forecast.country))
         self._attempt(("forecast", "history"), lambda: imported_factors(site, network, clock))
+        self._attempt(("savings", "baseline"), lambda: history_baseline(site, network))
         self._attempt(("plug_and_play", "history"), lambda: past_readings(site))
 
     def _prices(self, site: Site, network: Network | None) -> Iterator[Finding]:

@@ -6,17 +6,28 @@ from domain.readings import Quantity
 from domain.site.control import Mode
 from service.api.models.fields import Answer, Number, Setting, Time
 from service.api.models.stations import DelayView, StationView
+from service.control.records.fitted_baseline import BaselineKind
 from service.control.records.status import Rung
 
 
 class TallyView(Answer):
-    """An estimate of the cost, beside the network's own rules replayed on the same estimated demand."""
+    """What was spent, beside the baseline. `/savings` has each day and month."""
 
     since: Time
     energy_kwh: Number
+    metered_kwh: Number
+    """Of `energy_kwh`. The rest comes from the model."""
     cost: Number
+    """What was really spent."""
     baseline_cost: Number
+    stored_water_value: Number
+    """Of the water that the tanks have gained, beyond what they gain under the baseline."""
+    saving: Number
+    """`baseline_cost` less `cost`, plus `stored_water_value`."""
     saving_percent: Number
+    """Null in the first hour, and while `stored_water_value` outweighs `baseline_cost`."""
+    baselines: list[BaselineKind]
+    """Those that were in use."""
 
 
 class ApprovalView(Answer):

@@ -9,6 +9,7 @@ from service.control.dispatch.dispatcher import Dispatcher
 from service.control.loop.cycle import ControlLoop
 from service.control.monitoring.scada_monitor import PlantLink, ScadaMonitor
 from service.control.operators.interface import OperatorInterface
+from service.control.planning.bookkeeper import Bookkeeper
 from service.control.planning.cycle_timing import CycleTiming
 from service.control.planning.fallback_chain import FallbackChain
 from service.control.planning.learner import Learner, ModelUser
@@ -22,6 +23,7 @@ from service.control.workers.calibration_worker import CalibrationWorker, learne
 from service.control.workers.executor import Executor
 from service.control.workers.model_worker import ModelWorker
 from service.control.workers.solver_worker import SolverWorker
+from service.site.baseline_file import history_baseline
 from service.site.demand_history import imported_factors
 from service.site.installation import Installation
 from service.site.past_readings import past_readings
@@ -69,6 +71,7 @@ def assemble(
         monitor=monitor,
         observer=observer,
         planner=planner,
+        bookkeeper=Bookkeeper(hmi, monitor, planner.metering, model_worker, records, history_baseline(site, network)),
         fallback=FallbackChain(model_worker, topology, frozenset(hmi.actuators.keys() & file_switched)),
         dispatcher=Dispatcher(hmi, link, monitor, safety, topology, stations, records, alarms),
         timing=CycleTiming(site.control),

@@ -10,6 +10,7 @@ from domain.events import Event
 from service.control.dispatch.dispatcher import Dispatcher
 from service.control.monitoring.scada_monitor import PlantLink, ScadaMonitor
 from service.control.operators.interface import OperatorInterface
+from service.control.planning.bookkeeper import Bookkeeper
 from service.control.planning.case import CycleStart, PlanningCase
 from service.control.planning.cycle_timing import CycleTiming, TimeBudget
 from service.control.planning.fallback_chain import FallbackChain, FallbackChoice
@@ -31,6 +32,7 @@ class ControlLoop:
     monitor: ScadaMonitor
     observer: StateObserver
     planner: Planner
+    bookkeeper: Bookkeeper
     fallback: FallbackChain
     dispatcher: Dispatcher
     timing: CycleTiming
@@ -74,7 +76,7 @@ class ControlLoop:
     async def close_cycle(self, keep_accounts: bool = True) -> None:
         """The bookkeeping, which no write waits for."""
         if keep_accounts:
-            await self.observer.account()
+            await self.bookkeeper.update()
         self.monitor.record_settings()
         if not self.due:
             await self.planner.find_needed_peaks(self._deadline)
@@ -109,6 +111,7 @@ class ControlLoop:
         if self.learner:
             self.learner.resume()
         self.planner.resume()
+        self.bookkeeper.resume()
         self.dispatcher.resume()
         self.replan = True
 

@@ -2,18 +2,20 @@
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from adapters.opcua.client import Poll
+from domain.clock import HOUR
 from domain.readings import Reading
 from domain.series import Steps
 from domain.site import Site
 from service.control.monitoring.gauges import Gauges
 from service.control.records.alarms import Alarms
 
+_SILENT_PERIODS = 2
 _MOST_SAMPLES = 20_000  # of one series
 _LONGEST_HOLD = 330.0  # s for which one sample may stand
 
@@ -36,6 +38,8 @@ class MeterReadings:
         }
         self._samples: dict[Measure, deque[tuple[float, float]]] = defaultdict(lambda: deque(maxlen=_MOST_SAMPLES))
         self.wanted: Collection[Measure] = ()  # of the network's own sensors
+        self.watched_since = math.inf  # the plant has been read from then on, with no long silence
+        self._read_at, self._longest_silence = -math.inf, max(_SILENT_PERIODS * site.control.period, HOUR)
 
     def take_meter_tags(self, poll: Poll, leader: bool) -> Poll:
         """The poll without the meters' own tags, which measure no part of the network."""
@@ -52,8 +56,14 @@ class MeterReadings:
                 self._alarms.follow(poll.time, "meter-tag", reading.tag, trouble, f"{name} is back", "warning")
         return replace(poll, readings=tuple(reading for reading in poll.readings if reading.element not in self._tags))
 
-    def sample(self, now: float, readings: Iterable[Reading], gauges: Gauges) -> None:
+    def sample(self, now: float, readings: Sequence[Reading], gauges: Gauges) -> None:
         """Take a checked scan. A sensor that reports late is passed over, as the model times a switch better."""
+        if not readings or not all(reading.fault for reading in readings):
+            if not 0 <= now - self._read_at <= self._longest_silence:
+                self.watched_since = now
+            self._read_at = now
+        elif now - self._read_at > self._longest_silence:
+            self.watched_since = math.inf
         values = dict.fromkeys(self.wanted, math.nan)
         for reading in readings if values else ():
             if (key := (reading.quantity, reading.element)) in values and not (

@@ -30,6 +30,7 @@ from hydraulics.network import LinkKind, Network
 from service.control.learning.learned_model import LearnedModel
 from service.control.operators.limit_changes import changed_limits
 from service.control.operators.orders import Approval, DemandResponseEvent, HoldOrder, Orders
+from service.control.records.accounts import Accounts
 from service.control.records.ledgers import Ledgers
 from service.control.records.status import IssuedPlan, LiveStatus, StationStatus
 from service.control.workers.executor import ProcessExecutor, WorkFailed
@@ -62,6 +63,7 @@ class OperatorInterface:
         self.orders = Orders(site.control.mode)
         self.proposals: deque[IssuedPlan] = deque(maxlen=_PROPOSALS_KEPT)
         self.ledgers = Ledgers()
+        self.accounts = Accounts()
         self._tariff, self._keep, self._keep_ledgers = tariff, keep, keep_ledgers
         self._listeners: list[Callable[[Change], None]] = []
         self.learning = LearnedModel()  # `network` stays as drawn

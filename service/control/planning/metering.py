@@ -1,7 +1,7 @@
 """Keeping the ledgers of power and water, and telling each plan what they hold."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -16,17 +16,21 @@ from domain.rules import POWER_INTERVAL, VolumeRule
 from domain.series import Steps
 from domain.state import State
 from estimation.state.prediction import setting_changes
+from hydraulics.network import Network
+from hydraulics.replay import Replay
 from service.control.monitoring.scada_monitor import ScadaMonitor
 from service.control.operators.interface import OperatorInterface
 from service.control.planning.peak_pricing import priced_by_ledger
 from service.control.records.alarms import Records
 from service.control.records.ledgers import Ledgers
 from service.control.records.meter_ledger import pump_power, total
+from service.control.records.span_costs import MeteredSpan
 from service.control.records.volume_ledger import elements_of
 from service.control.workers.executor import LONG_DEADLINE, Executor, WorkFailed
 from service.control.workers.model_worker import ModelWorker
 
-_LONGEST_SPAN = 2  # periods; what the pumps did over a longer gap is a guess, and is not recorded
+_LONGEST_SPAN = 12 * HOUR  # between two estimates
+_LONGEST_UNWATCHED = 2  # periods; what the pumps did over a longer gap is a guess, and is not recorded
 
 
 class Metering:
@@ -42,36 +46,64 @@ class Metering:
         self._hmi, self._monitor, self._model_worker, self._records = hmi, monitor, model_worker, records
         self._last: State | None = None
         self._restarted = False
-        self._power: Mapping[str, Steps] = {}  # kW by pump, over the last span
+        self.interval: tuple[State | None, State | None] = None, None  # the last two estimates
+        self.was_watched = False  # whether enough is known of that interval to record it
+        self._done: Sequence[Setpoint] = ()  # in it
+        self._span: MeteredSpan | None = None
+        self._power: dict[str, Steps] = {}  # kW by pump, over it
         self._choose_sensors(hmi.limits)
 
     def resume(self) -> None:
         hmi, kept = self._hmi, self._records.recall("state")
         links = hmi.network.link_index if hmi.network else hmi.actuators
         self._last = State(**kept) if kept and kept["settings"].keys() <= links.keys() else None
-        self._restarted = True
+        self._restarted, self.interval = True, (None, None)
         hmi.ledgers = Ledgers.from_json(self._records.recall("ledgers", {}))
 
     async def update(self, state: State) -> None:
         """Bring the ledgers up to a new estimate."""
-        hmi, limits, last, self._last = self._hmi, self._hmi.limits, self._last, state
-        restarted, self._restarted = self._restarted, False
+        hmi, limits, last, meters = self._hmi, self._hmi.limits, self._last, self._monitor.meters
         self._choose_sensors(limits)
-        if not (last and (hmi.tariff.meters or limits.rules)) or state.time == last.time:
+        if last and 0 <= state.time - last.time < 1:
             return
-        if state.time < last.time:
-            hmi.ledgers.volumes.shift(state.time - last.time)
-        self._power = {}
-        if 1 <= state.time - last.time <= _LONGEST_SPAN * hmi.site.control.period:
+        restarted, self._restarted = self._restarted, False
+        self._last, self.interval, self._span, self._power = state, (last, state), None, {}
+        if not last:
+            return
+        meters.forget(last.time)
+        short = state.time - last.time <= _LONGEST_UNWATCHED * hmi.site.control.period
+        watched = meters.watched_since <= (state.time if short else last.time)
+        self.was_watched = watched and 0 < state.time - last.time <= _LONGEST_SPAN
+        if self.was_watched:
             log = self._monitor.actuators.log
             done = _from_duty(last, state) if restarted else log.done_between(last.time, state.time)
             # After a restart the log has no entry for a link until it switches, and the file's controls would run it.
             steady = (hmi.actuators.keys() & last.settings.keys()) - {point.link for point in done}
-            done = [*(Setpoint(last.time, link, last.settings[link]) for link in steady), *done]
+            self._done = [*(Setpoint(last.time, link, last.settings[link]) for link in steady), *done]
+        if not (hmi.tariff.meters or limits.rules):
+            return
+        if state.time < last.time:
+            hmi.ledgers.volumes.shift(state.time - last.time)
+        if self.was_watched:
             with suppress(WorkFailed):  # the span stays unrecorded, and the meters' status shows that
-                await self._record(last, state, done, limits)
-        self._monitor.meters.forget(state.time)
+                await self._record(last, state, self._done, limits)
         hmi.keep_ledgers()
+
+    async def span(self) -> MeteredSpan:
+        """The last interval, which must have been watched, at a site with a model. Raises `WorkFailed`."""
+        (last, state), network = self.interval, self._hmi.network
+        assert last and state and network and self._model_worker
+        if self._span is None:
+            links = self._hmi.limits.flow_links
+            run = await self._model_worker.call(LONG_DEADLINE, ModelWorker.rerun, last, state, self._done, links)
+            power, metered_kwh = run.pump_power.copy(), 0.0
+            for k, (pump, modelled) in enumerate(pump_power(network, run).items()):
+                read = self._monitor.meters.series(("power", pump))
+                self._power[pump] = _filled(read, modelled, state.time)
+                power[:, k] = self._power[pump].means(run.times)
+                metered_kwh += float(Steps(read.times, np.nan_to_num(read.values)).means(run.times) @ run.durations)
+            self._span = MeteredSpan(last, state, replace(run, pump_power=power), metered_kwh / HOUR)
+        return self._span
 
     def informed(self, problem: Problem) -> Problem:
         """The problem with what has already counted towards its bill and its rules."""
@@ -127,14 +159,17 @@ class Metering:
         hmi, counted = self._hmi, {link for rule in limits.volumes for link in rule.links}
         self._monitor.meters.wanted = {
             (sensor.quantity, sensor.element)
-            for sensor in (hmi.site.sensors if hmi.tariff.meters or limits.rules else ())
+            for sensor in hmi.site.sensors
             if sensor.quantity == "power" or (sensor.quantity == "flow" and sensor.element in counted)
         }
 
     async def _record(self, last: State, state: State, done: Sequence[Setpoint], limits: Limits) -> None:
         hmi, series, start, end = self._hmi, self._monitor.meters.series, last.time, state.time
-        power, flows = await self._modelled(last, state, done, limits)
-        self._power = {pump: _filled(series(("power", pump)), kw, end) for pump, kw in power.items()}
+        flows = {}
+        if hmi.network and self._model_worker:
+            flows = _flows(hmi.network, (await self.span()).run)
+        else:  # nothing is known to run but by its meter
+            self._power = {pump: _filled(series(("power", pump)), Steps.constant(0.0), end) for pump in hmi.actuators}
         for pump, kw in self._power.items():
             if kw.values.max() > 0:
                 hmi.ledgers.pump_kw[pump] = float(np.median(kw.values[kw.values > kw.values.max() / 2]))
@@ -166,20 +201,15 @@ class Metering:
         by_parts = total([load, _negative(solar)]) if tags.keys() - {"import"} else Steps.constant(math.nan)
         return _filled(total([series(("import", meter)), _negative(pumps)]), by_parts, math.inf)
 
-    async def _modelled(
-        self, last: State, state: State, done: Sequence[Setpoint], limits: Limits
-    ) -> tuple[dict[str, Steps], dict[str, Steps]]:
-        """Each pump's kW, and the m3/s of each element of the volume ledger. With no model, nothing is known to run."""
-        network = self._hmi.network
-        if not (network and self._model_worker):
-            return dict.fromkeys(self._hmi.actuators, Steps.constant(0.0)), {}
-        run = await self._model_worker.call(LONG_DEADLINE, ModelWorker.rerun, last, state, done, limits.flow_links)
-        flows = {f"link {pump.id}": run.pump_flows[:, k] for k, pump in enumerate(network.pumps)}
-        flows |= {f"link {link}": np.nan_to_num(flow) for link, flow in run.link_flows.items()}
-        for k, node in enumerate(network.source_nodes):
-            flows[f"source {network.node_ids[node]}"] = np.maximum(run.source_flows[:, k], 0.0)
-        flows |= {f"tank {tank.id}": np.maximum(-run.tank_inflows[:, k], 0.0) for k, tank in enumerate(network.tanks)}
-        return pump_power(network, run), {element: Steps(run.times[:-1], flow) for element, flow in flows.items()}
+
+def _flows(network: Network, run: Replay) -> dict[str, Steps]:
+    """The m3/s of each element of the volume ledger."""
+    flows = {f"link {pump.id}": run.pump_flows[:, k] for k, pump in enumerate(network.pumps)}
+    flows |= {f"link {link}": np.nan_to_num(flow) for link, flow in run.link_flows.items()}
+    for k, node in enumerate(network.source_nodes):
+        flows[f"source {network.node_ids[node]}"] = np.maximum(run.source_flows[:, k], 0.0)
+    flows |= {f"tank {tank.id}": np.maximum(-run.tank_inflows[:, k], 0.0) for k, tank in enumerate(network.tanks)}
+    return {element: Steps(run.times[:-1], flow) for element, flow in flows.items()}
 
 
 def _from_duty(last: State, state: State) -> list[Setpoint]:

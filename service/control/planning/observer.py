@@ -1,14 +1,12 @@
-"""From readings to an estimate of the network: its state, the demand to come, and the cost so far."""
+"""From readings to an estimate of the network: its state, and the demand to come."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 
 import numpy as np
 
-from domain.actuator import Setpoint
-from domain.clock import DAY, HOUR, WEEK
+from domain.clock import WEEK
 from domain.forecast import DemandForecast
-from domain.problem import StoragePrice
 from domain.series import Steps
 from domain.state import State
 from estimation.calibration.calibration import Calibration
@@ -16,14 +14,12 @@ from estimation.state.estimate import Estimate
 from service.control.learning.rescaling import AS_DRAWN, rescaled_estimate, rescaled_history, rescaled_state
 from service.control.monitoring.scada_monitor import ScadaMonitor
 from service.control.operators.interface import OperatorInterface
-from service.control.records.accounts import Accounts
 from service.control.records.alarms import Alarms, Records
 from service.control.records.status import CycleEstimate
 from service.control.workers.executor import LONG_DEADLINE, Executor, WorkFailed
 from service.control.workers.model_worker import ModelWorker
 
 HISTORY = 10 * WEEK  # of demand factors, for the forecast to learn from
-_LONGEST_GAP = 12 * HOUR  # after which the accounts are opened afresh
 
 
 class StateObserver:
@@ -43,17 +39,14 @@ class StateObserver:
             alarms,
         )
         self._state: State | None = None
-        self._interval: tuple[State | None, Sequence[Setpoint]] = None, ()  # the state before, and what was done since
-        self._accounts: Accounts | None = None
         self.history: dict[str, Steps] = {}
         self._calibration = AS_DRAWN  # the model that its demand factors are relative to; stored ones are as drawn
 
     def resume(self, hourly_factors: Mapping[str, Sequence[tuple[float, float]]]) -> None:
-        state, accounts = self._records.recall("state"), self._records.recall("accounts")
+        state = self._records.recall("state")
         links = self._hmi.network.link_index if self._hmi.network else self._hmi.actuators
         fits = state and state["settings"].keys() <= links.keys()  # the network may have been edited meanwhile
         self._state, self._monitor.estimate = State(**state) if fits else None, None
-        self._accounts = Accounts.from_json(accounts) if fits and accounts else None
         self.history = {zone: Steps(*np.array(means).T) for zone, means in hourly_factors.items() if means}
         self._calibration = AS_DRAWN
 
@@ -64,7 +57,6 @@ class StateObserver:
             return
         self._calibration, self.history = new, rescaled_history(self.history, old, new, self._hmi.tariff.clock)
         self._state = self._state and rescaled_state(self._state, old, new)
-        self._interval = self._state, ()
         monitor.estimate = monitor.estimate and rescaled_estimate(monitor.estimate, network, old, new)
 
     async def estimate(self) -> Estimate:
@@ -83,7 +75,7 @@ class StateObserver:
         else:
             recent = [reading for reading in monitor.samples if reading.time >= now - hmi.site.control.period]
             estimate = Estimate.as_read(now, [*recent, *hmi.live.readings], duty.settings)
-        self._interval, self._state, monitor.estimate = (self._state, done), estimate.state, estimate
+        self._state, monitor.estimate = estimate.state, estimate
         self._alarms.report([*estimate.events, *(monitor.diagnosis.review(estimate) if monitor.diagnosis else ())])
         doubts = {"level_sd": estimate.level_sd, "factor_sd": estimate.factor_sd}
         as_drawn = rescaled_state(estimate.state, self._calibration, AS_DRAWN)
@@ -132,41 +124,6 @@ class StateObserver:
         )
         hmi.publish("scan", estimation=estimation)
         return forecast
-
-    async def account(self) -> None:
-        """Bring the cost up to the last estimate."""
-        hmi, state, (last, done) = self._hmi, self._state, self._interval
-        if state is None or hmi.live.estimation is None or last is state:
-            return
-        self._interval = state, ()
-        accounts, storage = self._accounts, None
-        if not (accounts and last and 0 <= state.time - last.time <= _LONGEST_GAP):
-            accounts, last = Accounts.opened(state.time), state
-        prices = hmi.tariff.prices(last.time, state.time + DAY)
-        if not self._model_worker:
-            accounts = accounts.metered(state.time, self._monitor.samples, prices)
-        else:
-            try:
-                storage = await self._model_worker.call(LONG_DEADLINE, ModelWorker.storage_price, state.time, prices)
-                if state.time - last.time >= 1:
-                    accounts = await self._model_worker.call(
-                        LONG_DEADLINE, ModelWorker.account, accounts, last, state, done, prices
-                    )
-            except WorkFailed:
-                accounts = Accounts.opened(state.time)
-        self._accounts = accounts = accounts.dated(state.time, hmi.site.timezone)
-        self._publish(accounts, storage, float(prices.energy.at(state.time)))
-
-    def _publish(self, accounts: Accounts, storage: StoragePrice | None, price: float) -> None:
-        live, records, time = self._hmi.live, self._records, accounts.now.time
-        assert live.estimation
-        today, total = accounts.summary(accounts.midnight, storage), accounts.summary(accounts.first, storage)
-        records.remember("accounts", accounts.to_json())
-        records.record_values(time, "price", {"": price})
-        records.record_values(time, "cost", {"": total.cost})
-        if total.baseline_cost is not None:
-            records.record_values(time, "baseline-cost", {"": total.baseline_cost})
-        self._hmi.publish("scan", estimation=replace(live.estimation, today=today, total=total))
 
     def _learn(self, estimate: Estimate) -> None:
         time = estimate.state.time

@@ -51,7 +51,7 @@ class Planner:
         self._hmi, self._monitor, self._safety = hmi, monitor, safety
         self._solver, self._model_worker, self._records, self._alarms = solver, model_worker, records, alarms
         self._sharing = DutySharing(hmi, model_worker, monitor.actuators.log)
-        self._metering = Metering(hmi, monitor, model_worker, records)
+        self.metering = Metering(hmi, monitor, model_worker, records)
         self._allowance: tuple[object, Allowance] | None = None  # with the pressure limit and model it was found for
         self._last: IssuedPlan | None = None  # the method's last plan to be taken up
         self._unplanned: set[str] = set()  # the links that the last problem left to their PLCs
@@ -62,7 +62,7 @@ class Planner:
         self.finish: Problem | None = None  # a study: plans end where it does, and leave the tanks as it asks
 
     def resume(self) -> None:
-        self._metering.resume()
+        self.metering.resume()
         kept = self._records.recall("method", {})
         self._memory = kept["memory"] if kept.get("name") == self._hmi.site.control.method else {}
         self._last = None
@@ -77,7 +77,7 @@ class Planner:
     async def formulate(self, estimate: Estimate, forecast: DemandForecast, start: CycleStart) -> PlanningCase:
         """The problem from the moment at which its plan will take over from the setpoints that are under way."""
         hmi, control, state = self._hmi, self._hmi.site.control, estimate.state
-        await self._metering.update(state)
+        await self.metering.update(state)
         limits = await self._limits(state.time)
         unobservable = await self._safety.prepare_cycle(estimate, forecast, limits)
         unplanned, readings = self._leave_to_plcs(), self._new_readings()
@@ -111,7 +111,7 @@ class Planner:
         )
         automatic = hmi.orders.mode == "automatic"  # only then has the last plan been carried out
         return PlanningCase(
-            problem=self._metering.informed(problem),
+            problem=self.metering.informed(problem),
             limits=limits,
             last=self._last if automatic else None,
             unobservable=unobservable,

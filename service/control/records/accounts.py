@@ -1,104 +1,103 @@
-"""The running cost, and what today's rules would have spent on the same estimated demand."""
+"""The running accounts: all that was spent, each day's part of it, and the state of the baseline."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from datetime import datetime
+from datetime import date, datetime, time, timedelta
 from typing import Any, Self
 from zoneinfo import ZoneInfo
 
-import numpy as np
-
-from controllers.evaluation.billing import bill
-from domain.actuator import Setpoint
-from domain.clock import HOUR
-from domain.prices import Prices
-from domain.problem import StoragePrice
-from domain.readings import Reading
-from domain.series import Steps
-from domain.state import State
-from hydraulics.simulator import Simulator
-from service.control.records.meter_ledger import accrue_demand_charges
-from service.control.records.status import CostSummary
+from domain.local_time import instant
+from service.control.records.fitted_baseline import BaselineKind, FittedBaseline
+from service.control.records.tally import Tally
 
 
 @dataclass(frozen=True)
-class Totals:
-    time: float
-    energy_kwh: float = 0.0
-    cost: float = 0.0
-    baseline_cost: float = 0.0
-    lacking_m3: float = 0.0  # what today's rules would have in the tanks, less what is there
+class BaselineTwin:
+    """The network file's own controls, run beside the plant on the same estimated demand."""
+
+    state: Mapping[str, Any] = field(default_factory=dict)  # its levels and settings; empty where they are the plant's
+    ledgers: Mapping[str, Any] = field(default_factory=dict)  # of its meters
+    stored_value: float = 0.0  # of what the plant's tanks hold beyond its own, which is in the accounts already
+
+    def rejoined(self) -> Self:
+        """Starting again from the plant's levels. What has been booked stays booked."""
+        return replace(self, state={}, stored_value=0.0)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Accounts:
-    first: Totals
-    midnight: Totals
-    now: Totals
-    twin: Mapping[str, Any] = field(default_factory=dict)  # the levels and settings that today's rules would have
-    ledgers: Sequence[Mapping[str, Any]] = ({}, {})  # of the meters: under what was done, and under today's rules
+    """Amounts are only ever added, so nothing that the clock does can take a total back."""
+
+    since: float | None = None  # when they were opened
+    total: Tally = field(default_factory=Tally)
+    days: dict[date, Tally] = field(default_factory=dict)  # by the site's date
+    ledgers: Mapping[str, Any] = field(default_factory=dict)  # on which the meters' demand charges accrue
+    twin: BaselineTwin = field(default_factory=BaselineTwin)
+    # Not kept, since each run works them out again:
+    baseline: BaselineKind | None = None  # the one in use
+    fitted: FittedBaseline | None = None
+    shadow_days: int = 0  # whole ones, that a baseline can be fitted to
 
     @classmethod
-    def opened(cls, time: float) -> Self:
-        return cls(Totals(time), Totals(time), Totals(time))
-
-    @classmethod
-    def from_json(cls, kept: Mapping[str, Any]) -> Self:
-        totals = Totals(**kept["first"]), Totals(**kept["midnight"]), Totals(**kept["now"])
-        return cls(*totals, kept["twin"], kept.get("ledgers", ({}, {})))
+    def from_json(cls, kept: Mapping[str, Any], months: Sequence[Mapping[str, Any]], timezone: str) -> Self:
+        """`months` are what `month_json` gave for each of `kept["months"]`."""
+        own, twin = kept.get("ledgers", ({}, {}))
+        accounts = cls(kept["first"]["time"], Tally.from_json(kept["now"]), {}, own)
+        accounts.days = {date.fromisoformat(day): Tally.from_json(each) for m in months for day, each in m.items()}
+        if "months" in kept:
+            accounts.twin = BaselineTwin(kept["twin"], twin, kept["twin_stored_value"])
+            return accounts
+        # Release e128fc2 kept running totals alone, now and at the last midnight.
+        now, midnight = kept["now"], kept["midnight"]
+        baselines: tuple[BaselineKind, ...] = ("model",) if now["baseline_cost"] else ()
+        accounts.total = replace(accounts.total, seconds=now["time"] - kept["first"]["time"], baselines=baselines)
+        day = replace(accounts.total.plus(Tally.from_json(midnight), -1), seconds=now["time"] - midnight["time"])
+        accounts.days[local_date(midnight["time"], timezone)] = day
+        accounts.twin = BaselineTwin(kept["twin"], twin)
+        return accounts
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        """All but the days, which are kept by month so that a cycle writes little."""
+        return {
+            "first": {"time": self.since},
+            "now": asdict(self.total),
+            "months": list(self.months),
+            "ledgers": [self.ledgers, self.twin.ledgers],
+            "twin": self.twin.state,
+            "twin_stored_value": self.twin.stored_value,
+        }
 
-    def replayed(
-        self, simulator: Simulator, last: State, state: State, done: Sequence[Setpoint], prices: Prices
-    ) -> Self:
-        """Carried on from `last` to `state`, by replaying both what was `done` and the network file's own rules."""
-        network, seconds = simulator.network, round(state.time - last.time)
-        factors = state.demand_factors.items()
-        demand = {zone: Steps.constant((factor + last.demand_factors.get(zone, 1.0)) / 2) for zone, factor in factors}
-        own = simulator.replay(last, done, seconds, demand)
-        twin = simulator.replay(replace(last, **self.twin), (), seconds, demand)
-        # A peak charge falls on a billing period, not on each cycle.
-        meters = tuple(replace(meter, demand_charges=()) for meter in prices.meters)
-        spent, usual = (bill(network, run, replace(prices, peak=0.0, meters=meters)) for run in (own, twin))
-        own_ledgers, own_charges = accrue_demand_charges(self.ledgers[0], network, own, prices)
-        twin_ledgers, twin_charges = accrue_demand_charges(self.ledgers[1], network, twin, prices)
-        totals = Totals(
-            time=state.time,
-            energy_kwh=self.now.energy_kwh + spent.energy_kwh,
-            cost=self.now.cost + spent.cost + own_charges,
-            baseline_cost=self.now.baseline_cost + usual.cost + twin_charges,
-            lacking_m3=network.stored(twin.tank_levels[-1]) - network.stored(network.tank_levels(state.tank_levels)),
-        )
-        levels = dict(zip((tank.id for tank in network.tanks), twin.tank_levels[-1].tolist(), strict=True))
-        settings = {point.link: point.setting for point in twin.file_setpoints}
-        ledgers = own_ledgers, twin_ledgers
-        return replace(self, now=totals, twin={"tank_levels": levels, "settings": settings}, ledgers=ledgers)
+    def month_json(self, month: str) -> dict[str, Any]:
+        return {day.isoformat(): asdict(tally) for day, tally in self.days_of(month).items()}
 
-    def metered(self, time: float, samples: Sequence[Reading], prices: Prices) -> Self:
-        """Carried on to `time` by the power meters, for a site with no model."""
-        energy = cost = 0.0
-        metered = [
-            each for each in samples if each.quantity == "power" and not each.fault and each.time > self.now.time
-        ]
-        for tag in {reading.tag for reading in metered}:
-            own = [reading for reading in metered if reading.tag == tag]
-            times = np.array([reading.time for reading in own])
-            kwh = np.diff(times, prepend=self.now.time) * [reading.value for reading in own] / HOUR
-            energy, cost = energy + kwh.sum(), cost + kwh @ prices.of(own[0].element).at(times - 1)
-        return replace(self, now=Totals(time, float(self.now.energy_kwh + energy), float(self.now.cost + cost)))
+    def days_of(self, month: str) -> dict[date, Tally]:
+        """In order. A month is written as 2026-03."""
+        return {day: tally for day, tally in sorted(self.days.items()) if month_of(day) == month}
 
-    def dated(self, time: float, timezone: str) -> Self:
-        """With a new day opened, if `time` falls in one."""
-        opened, today = (datetime.fromtimestamp(t, ZoneInfo(timezone)).date() for t in (self.midnight.time, time))
-        return self if opened == today else replace(self, midnight=replace(self.now, time=time))
+    @property
+    def months(self) -> dict[str, Tally]:
+        """In order."""
+        months: dict[str, Tally] = {}
+        for day, tally in sorted(self.days.items()):
+            months[month_of(day)] = months.get(month_of(day), Tally()).plus(tally)
+        return months
 
-    def summary(self, since: Totals, storage: StoragePrice | None) -> CostSummary:
-        """`storage` is None where there is no baseline."""
-        now = self.now
-        energy, cost = now.energy_kwh - since.energy_kwh, now.cost - since.cost
-        if storage is None:
-            return CostSummary(since.time, energy, cost)
-        stored = replace(storage, reference_m3=now.lacking_m3 - since.lacking_m3).cost(0.0)
-        return CostSummary(since.time, energy, cost + stored, now.baseline_cost - since.baseline_cost)
+    def book(self, tally: Tally, start: float, end: float, timezone: str) -> None:
+        """A span that crosses midnight is shared between its days by time."""
+        self.total, day = self.total.plus(tally), local_date(start, timezone)
+        while (began := day_start(day, timezone)) < end:
+            inside = min(end, day_start(day + timedelta(1), timezone)) - max(start, began)
+            self.days[day] = self.days.get(day, Tally()).plus(tally, inside / (end - start))
+            day += timedelta(1)
+
+
+def local_date(moment: float, timezone: str) -> date:
+    return datetime.fromtimestamp(moment, ZoneInfo(timezone)).date()
+
+
+def day_start(day: date, timezone: str) -> float:
+    return instant(datetime.combine(day, time()), timezone)
+
+
+def month_of(day: date) -> str:
+    return day.isoformat()[:7]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, Self
 
 from domain.actuator import Setting
 from domain.arrays import Floats
@@ -14,6 +14,8 @@ from domain.readings import Reading
 from domain.series import Steps
 from domain.state import State
 from estimation.readings.report_timing import ReportTiming
+from service.control.records.fitted_baseline import BaselineKind
+from service.control.records.tally import Tally
 
 # The fallback chain, from the top: a new plan, the rest of the last one, level rules, the PLC's own rules.
 Rung = Literal["plan", "last-plan", "level-rules", "plc"]
@@ -29,19 +31,32 @@ class IssuedPlan:
 
 @dataclass(frozen=True)
 class CostSummary:
-    """An estimate of what was spent from `since`, beside today's rules replayed on the same estimated demand.
-
-    `cost` includes the priced difference in stored water. Without a model there is no `baseline_cost`.
-    """
+    """What was spent from `since`, beside the baseline. See `Tally`."""
 
     since: float
     energy_kwh: float = 0.0
     cost: float = 0.0
     baseline_cost: float | None = None
+    stored_water_value: float = 0.0
+    metered_kwh: float = 0.0
+    baselines: tuple[BaselineKind, ...] = ()
+    too_early: bool = False  # for the saving to be given as a share
+
+    @classmethod
+    def of(cls, since: float, tally: Tally) -> Self:
+        baseline = tally.baseline_cost if tally.baselines else None
+        rest = tally.stored_value, tally.metered_kwh, tally.baselines, tally.saving_percent is None
+        return cls(since, tally.energy_kwh, tally.cost, baseline, *rest)
+
+    @property
+    def saving(self) -> float | None:
+        return None if self.baseline_cost is None else self.baseline_cost - self.cost + self.stored_water_value
 
     @property
     def saving_percent(self) -> float | None:
-        return 100 * (self.baseline_cost - self.cost) / abs(self.baseline_cost) if self.baseline_cost else None
+        if self.too_early or not self.baseline_cost or self.saving is None:
+            return None
+        return 100 * self.saving / abs(self.baseline_cost)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +81,7 @@ class CycleEstimate:
     forecast: DemandForecast = field(default_factory=DemandForecast)
     demand: TotalDemand | None = None
     today: CostSummary | None = None  # since local midnight
-    total: CostSummary | None = None  # since the service first started, or last came back from a long stop
+    total: CostSummary | None = None  # since the service first started
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,8 @@ from hydraulics.pump_groups import equal_pumps
 from hydraulics.replay import Replay
 from hydraulics.simulator import Simulator
 from hydraulics.zones import zone_demands
-from service.control.records.accounts import Accounts
+from service.control.records.accounts import BaselineTwin
+from service.control.records.span_costs import MeteredSpan, SpanCosts, run_twin, span_costs
 from service.control.records.status import TotalDemand
 from service.site.installation import Installation
 
@@ -143,10 +145,15 @@ class ModelWorker:
     def level_rules(self, problem: Problem) -> Plan:
         return self._level_rules.plan(problem)
 
-    def account(
-        self, accounts: Accounts, last: State, state: State, done: Sequence[Setpoint], prices: Prices
-    ) -> Accounts:
-        return accounts.replayed(self._simulator, last, state, done, prices)
+    def span_costs(self, span: MeteredSpan, ledgers: Mapping[str, Any], prices: Prices) -> SpanCosts:
+        return span_costs(self._network, span, ledgers, prices)
+
+    def run_twin(
+        self, twin: BaselineTwin, span: MeteredSpan, stored_m3: float, prices: Prices
+    ) -> tuple[BaselineTwin, float] | None:
+        """The twin after the span, and what it spent. None where the file's own operation is no yardstick."""
+        storage = self.storage_price(span.state.time, prices)
+        return run_twin(self._simulator, twin, span, stored_m3, prices, storage) if storage else None
 
     def rerun(self, last: State, state: State, done: Sequence[Setpoint], links: Sequence[str]) -> Replay:
         """Replay what was `done` between two estimates, with the flows in `links`."""

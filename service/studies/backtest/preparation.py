@@ -11,6 +11,7 @@ from controllers.protocol import refuse_rules
 from controllers.scheduling.actuator_choice import choose_actuators
 from domain.errors import InputError
 from domain.problem import Problem
+from domain.site.savings import SavingsSection
 from domain.state import State
 from domain.text import listed
 from estimation.calibration.network_text import calibrated_network
@@ -122,9 +123,8 @@ def _known_to_loop(installation: Installation, model: Network, site_file: Path) 
         actuators = tuple(choose_actuators(model, site.tariff.water_price > 0, every))
     # The site's own demand history may cover the period. The loop is given the record's past in its place.
     forecast = site.forecast.model_copy(update={"history": None})
-    return replace(
-        installation, site=site.model_copy(update={"forecast": forecast}), network=model, actuators=actuators
-    )
+    site = site.model_copy(update={"forecast": forecast, "savings": SavingsSection()})
+    return replace(installation, site=site, network=model, actuators=actuators)
 
 
 def _study(known: Installation, plant: Network, recorded: Replay) -> Study:

@@ -7,14 +7,19 @@ from pathlib import Path
 from domain.clock import iso
 from domain.errors import InputError
 from domain.text import counted
+from service.control.records.fitted_baseline import EarlierOperation, fit_baseline
+from service.site.baseline_file import EARLIER_OPERATION
 from service.studies.backtest.part import BacktestPart, run_part
-from service.studies.backtest.preparation import BacktestRequest, files_read, prepare_backtest
+from service.studies.backtest.preparation import BacktestRequest, PreparedBacktest, files_read, prepare_backtest
 from service.studies.backtest.result import BacktestOutcome, backtest_outcome
 from service.studies.calibration.run import open_history
 from service.studies.outcome import Outcome
 from service.studies.output import prepare_folder, write_outcome
 from service.studies.sweep.executors import open_executor
 from service.studies.terminal import Terminal
+
+BASELINE_FILE = "baseline.json"
+_BASELINE_COVERAGE = 0.95  # of a day, for it to count towards the baseline
 
 
 def run_backtest(
@@ -26,13 +31,18 @@ def run_backtest(
     terminal.say(f"Reading {request.history.name}.")
     history = open_history(request.site, request.history, request.date_format)
     if folder:
-        prepare_folder(folder, files_read(request, history))
+        inputs = (*files_read(request, history), history.installation.site.savings.baseline)
+        prepare_folder(folder, filter(None, inputs))
+        if (own := folder / BASELINE_FILE).exists() and any(f and f.exists() and own.samefile(f) for f in inputs):
+            raise InputError(f"--out {folder} would overwrite {own}, which the site uses: choose another folder")
     terminal.say(f"Calibrating {history.network.name}, and replaying the record.")
     with terminal.progress() as progress:
         task = progress.add_task("Calibrating", total=1.0)
         prepared = prepare_backtest(request, history, lambda share: progress.update(task, completed=share))
     for note in prepared.study.notes:
         terminal.say(note)
+    if folder:
+        _write_baseline(prepared, folder / BASELINE_FILE, terminal)
     since = iso(prepared.study.problem.start, prepared.study.problem.timezone)
     days, parts = counted(len(prepared.days), "day"), counted(len(prepared.parts), "part")
     terminal.say(f"Running the closed loop over {days} from {since}, in {parts}.")
@@ -41,6 +51,23 @@ def run_backtest(
         write_outcome(outcome, folder)
     terminal.conclude(outcome, folder)
     return outcome
+
+
+def _write_baseline(prepared: PreparedBacktest, path: Path, terminal: Terminal) -> None:
+    """The recorded operation, for the service to measure its saving against."""
+    network, problem, earlier = prepared.study.network, prepared.study.problem, EarlierOperation()
+    for run in (day.measured for day in prepared.days if day.coverage >= _BASELINE_COVERAGE):
+        stored = network.stored(run.tank_levels[-1]) - network.stored(run.tank_levels[0])
+        earlier.add(network, run, stored, problem.prices, problem.timezone)
+    try:
+        if fitted := fit_baseline(earlier, "history"):
+            path.write_bytes(EARLIER_OPERATION.dump_json(earlier, indent=1))
+            terminal.say(
+                f"{path.name} holds {len(fitted.days)} days of your own operation, for `[savings] baseline`. "
+                f"It predicts a day's energy within {fitted.cv_rmse:.1%}."
+            )
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
 def _run_parts(
