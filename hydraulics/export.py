@@ -161,7 +161,7 @@ def _controls(model: Model, actuators: Mapping[str, Actuator], plan: Plan, speed
     # A speed takes the place of the flow or head that it holds.
     settings |= {(round(point.time - plan.start), point.link): point.setting for point in speeds}
     last: dict[str, str] = {}
-    at_tank = np.isin(network.link_ends, network.tank_nodes).any(axis=1)
+    at_tank = np.isin(network.link_ends, network.tank_nodes)
     for (second, link), setting in sorted(settings.items()):
         kind = network.kind_of(link)
         if isinstance(setting, str):
@@ -173,7 +173,7 @@ def _controls(model: Model, actuators: Mapping[str, Actuator], plan: Plan, speed
         if last.get(link) != word:
             last[link] = word
             # EPANET skips a control that closes a link which a full or empty tank has shut, and the link later reopens.
-            if word == "CLOSED" and kind != LinkKind.PUMP and at_tank[network.link_index[link]]:
+            if word == "CLOSED" and kind != LinkKind.PUMP and at_tank[network.link_index[link]].any():
                 yield f" LINK {_id(link)} OPEN AT TIME {_time(second)} ;so that the next line acts even at a full tank"
             yield f" LINK {_id(link)} {word} AT TIME {_time(second)}"
 
