@@ -102,7 +102,7 @@ def correct(
     late_gauges = late.rows & weights.gauges
     levels_now[late_gauges] += prior.unknowns[weights.tanks[late_gauges]] - late.predicted[late_gauges]
     covariance, added = _augmented_covariance(model, prior, late)
-    hypotheses = _outlier_hypotheses(model, weights, prior, levels_now, seconds)
+    hypotheses = _outlier_hypotheses(model, weights, prior, values, levels_now, seconds)
     hypotheses = replace(hypotheses, jumps=np.pad(hypotheses.jumps, ((0, added), (0, 0))))
     usable, variances = weights.fitted & ~np.isnan(values), variances + late.variances
 
@@ -184,7 +184,7 @@ def _nearby_switches(model: MeasurementModel, now: State, point: Floats) -> Iter
 
 
 def _outlier_hypotheses(
-    model: MeasurementModel, weights: SensorWeights, prior: Prior, values: Floats, seconds: Floats
+    model: MeasurementModel, weights: SensorWeights, prior: Prior, values: Floats, levels_now: Floats, seconds: Floats
 ) -> OutlierHypotheses:
     """A level, a zone's demand or a pump may have changed suddenly, or a sensor may have failed."""
     jumps = prior.transition.copy()
@@ -195,7 +195,8 @@ def _outlier_hypotheses(
     # If nothing contradicts it, even that is believed, but for an unlikely rise: trusting that could drain the tank.
     tanks = weights.tanks[weights.gauges]
     read, full = values[weights.gauges], model.full[tanks]
-    innovations, gate = read - prior.unknowns[tanks], _GATE_SDS * np.sqrt(np.diag(prior.covariance)[tanks])
+    innovations = levels_now[weights.gauges] - prior.unknowns[tanks]  # a late reading is carried forward to now
+    gate = _GATE_SDS * np.sqrt(np.diag(prior.covariance)[tanks])
     odds = np.where(np.abs(innovations) > gate + _GATE_MARGIN * full, -_GAUGE_LOG_ODDS, -np.inf)
     likely = _GATE_MARGIN * full + _LIKELY_RISE * model.fastest_rises[tanks] * np.maximum(seconds[weights.gauges], 1)
     likely = np.where(read > _READS_FULL * full, np.minimum(likely, _LIKELY_RISE_TO_FULL * full), likely)
