@@ -10,7 +10,7 @@ SeriesKind = Literal[
     "demand",  # m3/s, of all customers
     "price",  # per kWh
     "cost",  # running total
-    "baseline-cost",  # running total under the network's own rules
+    "baseline-cost",  # running total under the baseline
 ]
 
 
