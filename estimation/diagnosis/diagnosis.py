@@ -70,10 +70,13 @@ class Diagnosis:
             gained = any(each.kind == PUMP and each.strength < 0 for each in near)
             return gained or any(sensor.tag in tags for sensor, _ in sensors)
         if suspicion.kind == PUMP:
-            return any(sensor.quantity == "flow" and sensor.link == suspicion.subject for sensor, _ in sensors)
+            return any(self._is_meter_at_fault(each) for sensor, each in sensors if sensor.link == suspicion.subject)
         own = self._sensor_of[suspicion.subject]
         pumps = {each.subject for each in near if each.kind == PUMP}
         if own.link and (PUMP, own.link) in self._raised:
+            return True
+        losing = any(each.key == (PUMP, own.link) and each.strength > 0 for each in near)
+        if losing and not self._is_meter_at_fault(suspicion):
             return True
         if own.quantity == "power":
             return own.link in pumps or any(sensor.link == own.link for sensor, _ in sensors)
@@ -82,3 +85,10 @@ class Diagnosis:
         # Two sensors seldom fail together, so it is the network that has changed.
         rivals = [each.strength for sensor, each in sensors if sensor.quantity != "power"]
         return suspicion.strength < _STANDS_OUT * max(rivals, default=0.0)
+
+    def _is_meter_at_fault(self, suspicion: Suspicion) -> bool:
+        """A pump's flow has fallen. If its meter is wrong, the water still arrives, and the balance shows it."""
+        if self._sensor_of[suspicion.subject].quantity != "flow":
+            return False
+        error = self.leaks.meter_error(suspicion.subject, suspicion.since)
+        return suspicion.key in self._raised or (error is not None and error * suspicion.shift > suspicion.shift**2 / 2)

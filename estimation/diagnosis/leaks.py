@@ -23,6 +23,7 @@ _WINDOWS = 2, 3, 4, 6, 9, 12, 18, 24  # hours
 _DAYS_KEPT = 21
 _LONGEST_WAIT = 2 * HOUR  # for the samples that close an hour
 _LEAST_FLOW = 5e-4  # m3/s
+_METER_HOURS = 2  # for which a pump is sure to have run, once its meter is suspected
 _SUSPECT = 0.8  # of the threshold
 _GENERAL_DISTRICTS, _GENERAL = 2, 0.5  # so many others, at this much of the threshold and of the rise, mean weather
 _OVER_FOR, _OVER = 8, 0.5  # hours in most of which the excess must be under this share of what was reported
@@ -84,6 +85,16 @@ class LeakDetector:
                 watch.suspicion = _suspicion(watch.district, watch.excess, end)
                 watch.onset, watch.flow = self._hour(end) + 1 - watch.excess.hours, watch.excess.flow
         return [watch.suspicion for watch in self._watches if watch.suspicion]
+
+    def meter_error(self, tag: str, since: float) -> float | None:
+        """The m3/s by which a meter would have read high just after `since`, if it alone explained a balance."""
+        for watch in sorted(self._watches, key=lambda watch: -watch.district.meters.get(tag, 0.0)):
+            if watch.compared and tag in watch.district.meters:
+                first = max(self._hour(since + HOUR) - watch.first, 0)
+                errors = watch.compared.errors[first : first + _METER_HOURS]
+                if not np.isnan(errors).all():
+                    return watch.district.meters[tag] * float(np.nanmean(errors))
+        return None
 
     def _close_hours(self, watch: _Watch, state: State) -> float | None:
         """Returns the end of the last hour that was given a balance, if any was."""

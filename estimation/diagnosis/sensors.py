@@ -51,9 +51,20 @@ class SensorShifts:
             if episodes.accepted:
                 yield Suspicion(SENSOR, sensor.tag, estimate.state.time, zones, "", accepted=True)
             elif episodes.run:
-                since, evidence = episodes.run[0][0], _evidence(sensor, episodes)
+                now, before = (
+                    float(np.median([each[1] for each in episodes.run])),
+                    float(np.median(episodes.past[:, 1])),
+                )
+                since, evidence = episodes.run[0][0], _evidence(sensor, episodes, now, before)
                 yield Suspicion(
-                    SENSOR, sensor.tag, since, zones, evidence, episodes.confirmed, strength=abs(episodes.size)
+                    SENSOR,
+                    sensor.tag,
+                    since,
+                    zones,
+                    evidence,
+                    episodes.confirmed,
+                    strength=abs(episodes.size),
+                    shift=now - before,
                 )
 
 
@@ -77,8 +88,7 @@ def _departure(sensor: SensorSection, height: float | None, past: Floats, sample
     return float(outside / (threshold + _MODEL_ERROR * novelty))
 
 
-def _evidence(sensor: SensorSection, episodes: Episodes) -> str:
-    now, before = (float(np.median([each[1] for each in samples])) for samples in (episodes.run, episodes.past))
+def _evidence(sensor: SensorSection, episodes: Episodes, now: float, before: float) -> str:
     unit, hours = unit_name(sensor.quantity, sensor.unit), (episodes.run[-1][0] - episodes.run[0][0]) / HOUR
     cause = "the meter, or the pump's efficiency, has changed" if sensor.quantity == "power" else "check the sensor"
     return (

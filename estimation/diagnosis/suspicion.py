@@ -18,7 +18,8 @@ class Suspicion:
     confirmed: bool = False  # whether it is clear enough, and has lasted long enough, for an alarm
     raised: bool = False
     accepted: bool = False  # whether it has lasted so long that it is the usual from now on
-    strength: float = 1.0  # 1 is just enough to suspect
+    strength: float = 1.0  # 1 is just enough to suspect; negative for a pump that gains head
+    shift: float = 0.0  # of a sensor's residual, in SI units
 
     @property
     def key(self) -> tuple[str, str]:

@@ -6,7 +6,7 @@ from adapters.plant.simulation import Plant
 from domain.actuator import CLOSED, OPEN, Actuator
 from domain.clock import HOUR
 from domain.errors import InputError
-from hydraulics.disturbances import DEMAND_STEP, Burst, DemandDrift, Disturbances, FireFlow, PumpFailure
+from hydraulics.disturbances import DEMAND_STEP, Burst, DemandDrift, Disturbances, FireFlow, PumpDamage, PumpFailure
 from hydraulics.inp_file import parse_network
 from tests.adapters.plant.town import INP, by_element, network, town
 
@@ -76,6 +76,16 @@ def test_a_failed_pump_stands_still_and_obeys_once_mended():
     assert [(p.time, p.setting) for p in plant.applied() if p.link == "P"] == [(0, OPEN), (100, CLOSED), (700, OPEN)]
 
 
+def test_a_damaged_pump_works_as_a_worn_one_until_it_is_mended():
+    def flow_and_power(plant):
+        return [plant.snapshot().flows[plant.network.link_index["P"]], plant.snapshot().pump_power[0]]
+
+    plant = disturbed(incidents=(PumpDamage("P", 0.1, 0, 1),))
+    assert flow_and_power(plant) == approx(flow_and_power(disturbed(pump_wear=0.1)), rel=1e-3)
+    plant.advance_to(2)
+    assert flow_and_power(plant) == approx(flow_and_power(disturbed()), rel=1e-3)
+
+
 def test_a_burst_leaks_with_pressure_until_it_is_mended():
     plant = disturbed(incidents=(Burst("Low", 0.004, 0, 1200),))
     plant.advance_to(600)
@@ -99,6 +109,7 @@ def test_a_fire_flow_is_drawn_in_full_whatever_the_pattern_and_the_demand_error(
         ({"sensor_noise": float("nan")}, "sensor noise"),
         ({"seed": -1}, "seed"),
         ({"incidents": (PumpFailure("Main", 0),)}, 'no pump "Main"'),
+        ({"incidents": (PumpDamage("P", 1.0, 0),)}, "under 100%"),
         ({"incidents": (Burst("T", 0.01, 0),)}, 'no junction "T"'),
         ({"incidents": (FireFlow("J", 0, 0),)}, "flow above 0"),
         ({"incidents": (FireFlow("J", 1, 60, 60),)}, "last for some time"),
