@@ -63,8 +63,7 @@ def backtest(
     time_limit : float, optional
         The most seconds to spend on one plan.
     workers : int, optional
-        Local processes for a period of over a week. By default there is one a core, and a script must then make this
-        call under ``if __name__ == "__main__":``.
+        Local processes for a period of over a week. By default there is one a core.
     scheduler : str, optional
         The address of a Dask cluster to use instead.
     out : path, optional

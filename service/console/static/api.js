@@ -44,6 +44,7 @@ export async function downloadCsv(path, query) {
   const signal = new AbortController().signal; // a long export has no deadline
   const response = await request("GET", path, { query: { ...query, format: "csv" }, signal });
   const href = URL.createObjectURL(await response.blob());
-  Object.assign(document.createElement("a"), { href, download: `${path}.csv` }).click();
+  const download = response.headers.get("Content-Disposition")?.match(/filename="(.+)"/)?.[1] ?? `${path}.csv`;
+  Object.assign(document.createElement("a"), { href, download }).click();
   URL.revokeObjectURL(href);
 }

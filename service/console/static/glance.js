@@ -6,6 +6,7 @@ import { changeMode, MODES, orderButton, takeOver } from "./orders.js";
 import { button, flag } from "./parts.js";
 import { signIn } from "./sign-in.js";
 import { live } from "./store.js";
+import { BASELINES } from "./views/savings.js";
 
 const RUNGS = { plan: "New plan", "last-plan": "Last plan", "level-rules": "Level rules", plc: "PLC" };
 
@@ -120,22 +121,26 @@ function cost({ today }) {
   return tile(
     "Cost today",
     null,
-    `${figure(today.cost)} ${live.site.currency}`.trim(),
-    h("p", `${figure(today.energy_kwh, 0)} kWh${live.site.has_network ? ", and stored water" : ""}`),
-    today.baseline_cost !== null && h("p", `Today's rules: ${figure(today.baseline_cost)}`),
+    money(today.cost),
+    h("p", `${figure(today.energy_kwh, 0)} kWh`),
+    today.baseline_cost !== null && h("p", `Baseline: ${money(today.baseline_cost)}`),
   );
 }
 
-function saving({ today, total }) {
+function saving({ total }) {
   const name = "Saving, estimated";
   if (!live.site.has_network) return tile(name, null, UNKNOWN, h("p", "This needs a network model"));
   if (!Number.isFinite(total?.baseline_cost)) return tile(name, null, UNKNOWN);
-  // A day's figure swings with the tanks, so the longer one leads.
+  const since = `${money(total.saving)} since ${when(seconds(total.since), live.now)}`;
   return tile(
     name,
     null,
     percent(total.saving_percent),
-    h("p", `${figure(total.baseline_cost - total.cost)} since ${when(seconds(total.since), live.now)}`),
-    h("p", today?.since === total.since ? "against today's rules" : `Today: ${percent(today?.saving_percent)}`),
+    h("p", total.saving_percent === null ? "Too early to give in %" : since),
+    h("p", h("a", { href: "#savings" }, `Against ${BASELINES[total.baselines.at(-1)] ?? "the baseline"}`)),
   );
+}
+
+function money(value) {
+  return `${figure(value)} ${live.site.currency}`.trim();
 }

@@ -13,6 +13,7 @@ import { equipmentView } from "./views/equipment.js";
 import { mapView } from "./views/map.js";
 import { modelView } from "./views/model.js";
 import { overviewView } from "./views/overview.js";
+import { savingsView } from "./views/savings.js";
 import { sensorsView } from "./views/sensors.js";
 import { whatIfView } from "./views/what-if.js";
 
@@ -22,6 +23,7 @@ const VIEWS = {
   map: { title: "Map", make: mapView },
   equipment: { title: "Equipment", make: equipmentView },
   electricity: { title: "Meters", make: electricityView },
+  savings: { title: "Savings", make: savingsView },
   "what-if": { title: "What-if", make: whatIfView },
   sensors: { title: "Sensors", make: sensorsView },
   model: { title: "Model", make: modelView },

@@ -89,8 +89,5 @@ def _run_parts(
                     if progress.disable:
                         terminal.say(f"{done} of {len(parts)} parts done.", error=True)
             except BrokenExecutor:
-                raise InputError(
-                    "a worker process was lost, perhaps for lack of memory: try fewer --workers. "
-                    'A Python script must make its call under `if __name__ == "__main__":`'
-                ) from None
+                raise InputError("a worker process was lost, perhaps for lack of memory: try fewer --workers") from None
             return [future.result() for future in futures]

@@ -142,3 +142,30 @@ async def test_a_baseline_file_is_used_and_named(metered, tmp_path):
         (tmp_path / "baseline.json").write_bytes(content)
         with pytest.raises(InputError, match=words):
             history_baseline(installation.site, installation.network)
+
+
+@pytest.mark.soak
+async def test_a_baseline_from_shadow_mode_follows_the_plant_s_own_rules_where_the_model_s_are_wrong(metered):
+    rig = metered(
+        "\n[estimation]\nlearning = false\n",
+        {"pump_wear": 0.1, "demand_bias": 0.1, "demand_error": 0.1},
+        mode="shadow",
+        period="2 h",
+        horizon="6 h",
+    )
+    await rig.hours(8 * 24 - 6)
+    rig.restart()
+    await rig.hours(0.01)
+    before = total(rig)
+    assert (rig.hmi.accounts.baseline, before.saving) == ("shadow", pytest.approx(0))
+    rig.hmi.set_mode("automatic")
+    twin, since = rig.plant.twin(), rig.plant.time
+    twin.advance_to(since)
+    twin.forget()
+    await rig.hours(4 * 24)
+    twin.advance_to(rig.plant.time)
+    real, accounts = true_bill(rig, twin), rig.hmi.accounts
+    usual = total(rig).baseline_cost - before.baseline_cost
+    produced = twin.replay().supplied @ twin.replay().durations + real.stored_m3
+    print(usual, real.cost * (1 - real.stored_m3 / produced), accounts.fitted.cv_rmse)
+    assert usual == pytest.approx(real.cost * (1 - real.stored_m3 / produced), rel=0.05)

@@ -11,6 +11,7 @@ from domain.clock import DAY, HOUR
 from hydraulics.disturbances import Burst
 from hydraulics.inp_file import parse_network
 from hydraulics.zones import zone_demands
+from service.site.baseline_file import history_baseline
 from service.site.installation import open_installation
 from service.studies.backtest import period
 from service.studies.backtest.part import run_part
@@ -65,6 +66,7 @@ def test_the_command_bills_the_record_and_its_days_add_up_to_the_saving(tmp_path
     assert (out / "schedule.csv").read_text().startswith("seconds,link,setting\n0,")
 
 
+@pytest.mark.soak
 def test_the_plant_has_the_real_demand_and_the_loop_only_its_past(tmp_path):
     burst = Burst("town", 0.006, 36 * HOUR, 2 * DAY)
     (part,) = prepared(tmp_path, recorded(days=2, incidents=(burst,)), since="2026-03-03T06:00").parts
@@ -105,8 +107,14 @@ def test_hours_with_no_readings_count_against_their_day(tmp_path):
 def test_hourly_readings_with_no_power_run_in_two_processes_and_say_what_is_missing(tmp_path):
     plant_rows = recorded(days=9)
     rows = [row for row in plant_rows if row[1] not in ("W_P1", "S_P1", "S_P2") and not row[0] % HOUR]
-    result = package.backtest(*files(tmp_path, rows, tags=[tag for tag in SENSORS if tag != "W_P1"]), workers=2)
+    result = package.backtest(
+        *files(tmp_path, rows, tags=[tag for tag in SENSORS if tag != "W_P1"]), workers=2, out=tmp_path / "out"
+    )
     assert result.summary["backtest"]["parts"] == 2 and len(result.days) == 9
+    site = tmp_path / "site.toml"
+    site.write_text(site.read_text() + '[savings]\nbaseline = "out/baseline.json"\n')
+    installation = open_installation(site)
+    assert len(history_baseline(installation.site, installation.network).days) == 9
     assert result.saving_range_percent and "Power meters cover 0%" in result.warnings[0]
 
 

@@ -1,0 +1,95 @@
+// What was spent and saved in each month, and one month's statement to print or export.
+
+import { get } from "../api.js";
+import { fill, h } from "../dom.js";
+import { figure, HOUR, percent, span, UNKNOWN } from "../format.js";
+import { button, facts, note, panel, table } from "../parts.js";
+import { live, refresh } from "../store.js";
+import { exportButton } from "./log.js";
+
+export const BASELINES = { history: "your history", shadow: "shadow mode", model: "the model's rules" };
+const LEAST_GAP_HOURS = 0.25;
+
+export function savingsView() {
+  const element = h("div.stack.savings");
+  let month; // the present one, until another is chosen
+  const own = {
+    savings: { after: ["cycle"], load: () => get("savings") },
+    statement: { after: ["cycle"], load: () => get("savings/statement", month ? { month } : {}) },
+  };
+
+  function choose(chosen) {
+    month = chosen;
+    refresh("statement", live.statement);
+  }
+
+  function draw() {
+    if (!live.savings || !live.statement) return fill(element, panel("Savings", null, note("Loading…")));
+    fill(element, statementPanel(live.statement), monthsPanel(live.savings, choose));
+  }
+
+  return { element, needs: [], own, draw };
+}
+
+function money(value) {
+  return value === null ? UNKNOWN : `${figure(value, 2)} ${live.site.currency}`.trim();
+}
+
+function against({ baselines }) {
+  return baselines.map((kind) => BASELINES[kind]).join(", then ") || "none";
+}
+
+function statementPanel({ site, timezone, baseline, total, days }) {
+  const tools = h("span.buttons", button("Print", () => print()), exportButton("savings/statement", { month: total.period }));
+  const metered = total.energy_kwh > 0 ? `, ${percent((100 * total.metered_kwh) / total.energy_kwh, 0)} of it metered` : "";
+  return panel(
+    `Statement for ${total.period}`,
+    tools,
+    facts([
+      ["Site", `${site} (${timezone})`],
+      ["Energy", `${figure(total.energy_kwh, 0)} kWh${metered}`],
+      ["Spent", money(total.cost)],
+      total.demand_charges > 0 && ["Of that, demand charges", money(total.demand_charges)],
+      ["Baseline", `${money(total.baseline_cost)}, from ${against(total)}`],
+      ["Value of stored water", money(total.stored_water_value)],
+      ["Saving", `${money(total.saving)} (${percent(total.saving_percent)})`],
+    ]),
+    periods("Day", days, (day) => h("b", day.period), "Nothing is recorded for this month."),
+    note(baseline.description),
+    note(
+      "The saving is the baseline, less what was spent, plus the value of the water gained in the tanks. ",
+      "Time in shadow mode saves nothing. Time that was not recorded is in no figure.",
+    ),
+  );
+}
+
+function monthsPanel({ months, total }, choose) {
+  const name = ({ period }) => button(period, () => choose(period), { "aria-label": `Show the statement for ${period}` });
+  return panel(
+    "Months",
+    total.saving !== null && h("span", `Saved in all: ${money(total.saving)}`),
+    periods("Month", months.toReversed(), name, "Nothing is recorded yet."),
+  );
+}
+
+function periods(heading, rows, name, whenEmpty) {
+  const unit = live.site.currency ? `, ${live.site.currency}` : "";
+  const remarks = (row) =>
+    [
+      row.baselines.length > 0 && `Against ${against(row)}.`,
+      row.shadow_hours > 0 && `In shadow mode for ${span(row.shadow_hours * HOUR)}.`,
+      row.unrecorded_hours >= LEAST_GAP_HOURS && `Not recorded: ${span(row.unrecorded_hours * HOUR)}.`,
+    ]
+      .filter(Boolean)
+      .join(" ");
+  const cells = (row) => [
+    name(row),
+    figure(row.demand_m3, 0),
+    figure(row.energy_kwh, 0),
+    ...[row.cost, row.baseline_cost, row.stored_water_value, row.saving].map((value) => figure(value, 2)),
+    percent(row.saving_percent),
+    h("small", remarks(row)),
+  ];
+  const amounts = ["Spent", "Baseline", "Stored water", "Saving"].map((words) => `#${words}${unit}`);
+  return table([heading, "#Demand, m³", "#kWh", ...amounts, "#Share", "Remarks"], rows.map(cells), whenEmpty);
+}
