@@ -40,8 +40,10 @@ function against({ baselines }) {
 }
 
 function statementPanel({ site, timezone, baseline, total, days }) {
-  const tools = h("span.buttons", button("Print", () => print()), exportButton("savings/statement", { month: total.period }));
-  const metered = total.energy_kwh > 0 ? `, ${percent((100 * total.metered_kwh) / total.energy_kwh, 0)} of it metered` : "";
+  const exported = exportButton("savings/statement", { month: total.period });
+  const tools = h("span.buttons", button("Print", () => print()), exported);
+  const share = percent((100 * total.metered_kwh) / total.energy_kwh, 0);
+  const metered = total.energy_kwh > 0 ? `, ${share} of it metered` : "";
   return panel(
     `Statement for ${total.period}`,
     tools,
@@ -64,7 +66,8 @@ function statementPanel({ site, timezone, baseline, total, days }) {
 }
 
 function monthsPanel({ months, total }, choose) {
-  const name = ({ period }) => button(period, () => choose(period), { "aria-label": `Show the statement for ${period}` });
+  const name = ({ period }) =>
+    button(period, () => choose(period), { "aria-label": `Show the statement for ${period}` });
   return panel(
     "Months",
     total.saving !== null && h("span", `Saved in all: ${money(total.saving)}`),
@@ -82,11 +85,11 @@ function periods(heading, rows, name, whenEmpty) {
     ]
       .filter(Boolean)
       .join(" ");
+  const known = (row, places) => (value) => (row.recorded_hours ? figure(value, places) : UNKNOWN);
   const cells = (row) => [
     name(row),
-    figure(row.demand_m3, 0),
-    figure(row.energy_kwh, 0),
-    ...[row.cost, row.baseline_cost, row.stored_water_value, row.saving].map((value) => figure(value, 2)),
+    ...[row.demand_m3, row.energy_kwh].map(known(row, 0)),
+    ...[row.cost, row.baseline_cost, row.stored_water_value, row.saving].map(known(row, 2)),
     percent(row.saving_percent),
     h("small", remarks(row)),
   ];
