@@ -32,7 +32,7 @@ _PEAK_HEADROOM = 1.03  # times the pattern's peak power
 _REPAIR_RADIUS = 0.1  # hours
 _REPAIR_PENALTY_FACTOR = 9
 _REPAIR_TRIES = 14
-_DIRECT_SHARE = 0.6  # of the time, that a direct search at the coarse step may take
+_DIRECT_SHARE = 0.6  # of the time, that a direct search may take
 _MAX_TRIES = 40  # in one descent, on a small network
 
 
@@ -150,19 +150,25 @@ class Refiner:
         Returns the coarse trial to go on from.
         """
         began, scheduling, trials = time.monotonic(), self._scheduling, [self.first]
+        share = _DIRECT_SHARE
+
+        def spent() -> bool:
+            return time.monotonic() > began + share * (self._deadline - began) or self.late()
+
         with suppress(HydraulicsError):
             if is_feasible(self.first):
-                until = began + _DIRECT_SHARE * (self._deadline - began)
-                trials += direct_search(self.first, lambda: time.monotonic() > until or self.late())
+                trials += direct_search(self.first, spent)
                 # What holds at the coarse step may not at the verifying one, so go back until it does.
                 while len(trials) > 1 and not self.late(1):
                     if not self._repair(self._verified(trials[-1].schedule), spare_runs=3).plan.violations:
                         return trials[-1]
                     trials = trials[: (len(trials) + 1) // 2]
-            if not self.late(3) and is_feasible(exact := first_trial(scheduling, VERIFY_STEP)):
+            share = _DIRECT_SHARE / 2  # until it gains, since each replay is dear
+            if not spent() and is_feasible(exact := first_trial(scheduling, VERIFY_STEP)):
                 self._fine_run_seconds, self.has_plan = exact.run_seconds, True
                 self._found(exact.plan)
-                for better in direct_search(exact, lambda: self.late(1.5)):
+                for better in direct_search(exact, spent):
+                    share = _DIRECT_SHARE
                     self._found(better.plan)
         return trials[-1]
 
