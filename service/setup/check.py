@@ -21,6 +21,7 @@ from estimation.forecast.calendar import Calendar
 from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
 from hydraulics.replay import Replay
+from service.control.records.baseline_file import history_baseline
 from service.setup.check_model import baseline_day, coverage_findings, model_findings, plausible_ranges
 from service.setup.check_price_feed import price_feed_findings
 from service.setup.check_servers import check_servers
@@ -30,7 +31,6 @@ from service.setup.finding import Finding, Weight
 from service.setup.matching import CONFIRM
 from service.setup.site_text import lacks_prices
 from service.setup.watch_tags import watch_tags
-from service.site.baseline_file import history_baseline
 from service.site.demand_history import imported_factors
 from service.site.installation import site_actuators, site_network, with_full_levels
 from service.site.past_readings import past_readings

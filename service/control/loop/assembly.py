@@ -18,12 +18,12 @@ from service.control.planning.planner import Planner
 from service.control.plant.stations import plc_stations
 from service.control.plant.topology import SupplyTopology
 from service.control.records.alarms import Alarms, Records
+from service.control.records.baseline_file import history_baseline
 from service.control.safety.supervisor import SafetySupervisor
 from service.control.workers.calibration_worker import CalibrationWorker, learned_model_worker, learned_solver
 from service.control.workers.executor import Executor
 from service.control.workers.model_worker import ModelWorker
 from service.control.workers.solver_worker import SolverWorker
-from service.site.baseline_file import history_baseline
 from service.site.demand_history import imported_factors
 from service.site.installation import Installation
 from service.site.past_readings import past_readings

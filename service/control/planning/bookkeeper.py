@@ -11,13 +11,13 @@ from service.control.operators.interface import OperatorInterface
 from service.control.planning.metering import Metering
 from service.control.records.accounts import Accounts, day_start, local_date, month_of
 from service.control.records.alarms import Records
+from service.control.records.baseline_file import EARLIER_OPERATION
 from service.control.records.fitted_baseline import EarlierOperation, FittedBaseline, fit_baseline
 from service.control.records.span_costs import MeteredSpan, SpanCosts, metered_tally
 from service.control.records.status import CostSummary
 from service.control.records.tally import Tally
 from service.control.workers.executor import LONG_DEADLINE, Executor, WorkFailed
 from service.control.workers.model_worker import ModelWorker
-from service.site.baseline_file import EARLIER_OPERATION
 
 
 class Bookkeeper:

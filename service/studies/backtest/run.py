@@ -7,8 +7,8 @@ from pathlib import Path
 from domain.clock import iso
 from domain.errors import InputError
 from domain.text import counted
+from service.control.records.baseline_file import EARLIER_OPERATION
 from service.control.records.fitted_baseline import EarlierOperation, fit_baseline
-from service.site.baseline_file import EARLIER_OPERATION
 from service.studies.backtest.part import BacktestPart, run_part
 from service.studies.backtest.preparation import BacktestRequest, PreparedBacktest, files_read, prepare_backtest
 from service.studies.backtest.result import BacktestOutcome, backtest_outcome

@@ -13,8 +13,8 @@ from domain.clock import DAY, HOUR
 from domain.errors import InputError
 from domain.prices import Prices
 from domain.series import Steps
+from service.control.records.baseline_file import EARLIER_OPERATION, history_baseline
 from service.control.records.fitted_baseline import EarlierOperation, fit_baseline
-from service.site.baseline_file import EARLIER_OPERATION, history_baseline
 from service.site.installation import open_installation
 from service.studies.simulation.in_process_plant import InProcessPlant
 from tests.service.api.harness import serving

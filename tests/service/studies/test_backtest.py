@@ -11,7 +11,7 @@ from domain.clock import DAY, HOUR
 from hydraulics.disturbances import Burst
 from hydraulics.inp_file import parse_network
 from hydraulics.zones import zone_demands
-from service.site.baseline_file import history_baseline
+from service.control.records.baseline_file import history_baseline
 from service.site.installation import open_installation
 from service.studies.backtest import period
 from service.studies.backtest.part import run_part
