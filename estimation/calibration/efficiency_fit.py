@@ -29,7 +29,7 @@ def fit_efficiency(
 ) -> EfficiencyFit | str | None:
     """Fit the logarithm of the measured over the drawn efficiency, as a straight line in the flow.
 
-    The measured efficiency is the one that gives the model the meters' kWh per m3, at the model's own lift.
+    The lift is read from the calibrated head curve at the metered flow, so an error in demand does not enter.
 
     Parameters
     ----------
@@ -63,7 +63,13 @@ def fit_efficiency(
     speeds, modelled, pump = run.pump_speeds[rows, number], run.pump_flows[rows, number], run.network.pumps[number]
     measured = np.array([pump.efficiency(flow, speed) for flow, speed in zip(modelled, speeds, strict=True)])
     measured *= (run.pump_power[rows, number] / modelled) / (power[rows] / flows[rows])
-    rated, measured = modelled / speeds, np.maximum(1 - (1 - measured) * speeds**0.1, 0.01)  # undo EPANET's correction
+    measured *= [
+        pump.head(q, n) / max(pump.head(m, n), 1e-3) for q, m, n in zip(flows[rows], modelled, speeds, strict=True)
+    ]
+    rated, measured = (
+        flows[rows] / speeds,
+        np.maximum(1 - (1 - measured) * speeds**0.1, 0.01),
+    )  # undo EPANET's correction
     target = np.log(measured / np.maximum([drawn.efficiency(flow) for flow in rated], 0.01))
     tested = held_out[rows]
     if min(tested.sum(), (~tested).sum()) < 2:
