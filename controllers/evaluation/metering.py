@@ -24,7 +24,7 @@ def interval_edges(start: float, end: float, interval: int, origin: int = 0) -> 
     return origin + interval * np.arange(first, last + 1)
 
 
-def integrals(times: Floats, rates: Floats, edges: Floats) -> Floats:
+def integrals(times: np.ndarray, rates: np.ndarray, edges: np.ndarray) -> Floats:
     """Integrate `rates` (steps,), which hold between `times` (steps + 1,), from each of `edges` to the next."""
     return np.diff(np.interp(edges, times, np.append(0, np.cumsum(rates * np.diff(times)))))
 

@@ -39,7 +39,7 @@ def limit_faults(limits: LimitsSection, site: Site) -> Iterator[Fault]:
 
 def rule_faults(site: Site) -> Iterator[Fault]:
     yield from limit_faults(site.limits, site)
-    names, meter_of = set(), {}
+    names, meter_of = set[str](), dict[str, str]()
     for index, meter in enumerate(site.tariff.meters):
         key = ("tariff", "meters", index)
         if meter.name in names:

@@ -160,7 +160,9 @@ def _with_start_time(installation: Installation, options: StudyOptions, seconds:
     if "timezone" not in site.model_fields_set and isinstance(tariff.energy, DatedPrices):
         site = site.model_copy(update={"timezone": tariff.energy.timezone})
         tariff = replace(tariff, clock=replace(tariff.clock, timezone=site.timezone))
-    by_date = any(rule.to_window().depends_on_date for rule in (*site.limits.power, *site.limits.level))
+    limits = installation.limits
+    windows = [rule.window for rule in limits.power_caps] + [rule.window for rule in limits.level_windows]
+    by_date = any(window.depends_on_date for window in windows)
     start, notes = study_start(options.start, seconds, tariff, site.forecast.country, by_date)
     tariff = replace(tariff, clock=replace(tariff.clock, origin=start))
     return replace(installation, site=site, tariff=tariff), [*installation.input_notes, *notes]
