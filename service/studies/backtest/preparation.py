@@ -107,8 +107,7 @@ def prepare_backtest(
         f"Links to command: {listed((each.link for each in known.actuators), 30)}.",
     )
     study = replace(_study(known, plant, joined(recorded)), notes=notes, files=files_read(request, history))
-    gauged = history.record.gauged.any(axis=0)
-    ungauged = [tank.id for tank, read in zip(drawn.tanks, gauged, strict=True) if not read]
+    ungauged = [tank.id for k, tank in enumerate(drawn.tanks) if not history.record.gauged[:, k].any()]
     return PreparedBacktest(study, days, parts, unseen, ungauged)
 
 
