@@ -10,10 +10,11 @@ import numpy as np
 from controllers.slp.actuator_groups import find_groups
 from controllers.slp.descent.trust_region import TrustRegionDescent
 from controllers.slp.direct_search import direct_search, is_feasible
-from controllers.slp.initial_guess import first_trial
+from controllers.slp.initial_guess import first_trial, from_level_rules
 from controllers.slp.problem import SchedulingProblem, Trial
 from controllers.slp.schedule import Schedule, staggered
 from controllers.slp.snapshots import TrialSnapshots
+from domain.errors import InputError
 from domain.plan import Plan
 from hydraulics.project import HydraulicsError
 from hydraulics.simulator import VERIFY_STEP
@@ -21,6 +22,7 @@ from hydraulics.simulator import VERIFY_STEP
 # The step to explore at, and the finest that it may be cut to, by the network's size in nodes.
 _STEPS_BY_NODES = ((100, 300, 120), (300, 300, 180), (2000, 600, 300), (np.inf, 900, 900))
 _WARM_START_FACTOR = 8  # a plan that follows another need not converge, as the next takes up where it stops
+_LEVEL_RULES_UP_TO = 300  # nodes, up to which level rules cost little as a second guess
 _LARGE_NETWORK = 2000  # nodes, past which a run at the verifying step takes seconds
 # As shares of the day's cost:
 _GAIN_TOLERANCE = 5e-5
@@ -62,6 +64,12 @@ class Refiner:
         self.snapshots = TrialSnapshots(scheduling)
         self.first = first_trial(scheduling, self._step)
         scheduling.rescale(self.first)
+        stalls = any(pump.water_power and pump.id in scheduling.links for pump in scheduling.network.pumps)
+        if stalls and nodes <= _LEVEL_RULES_UP_TO and not scheduling.problem.previous:
+            # A pump of constant power stalls against a full tank, which level rules avoid.
+            with suppress(HydraulicsError, InputError):
+                self.first = min(self.first, scheduling.run(from_level_rules(scheduling), self._step), key=self.score)
+                scheduling.rescale(self.first)
         self._fine_run_seconds = (
             self.first.run_seconds * (1 + scheduling.horizon / VERIFY_STEP / len(self.first.seconds)) / 2
         )
