@@ -22,7 +22,7 @@ import numpy as np
 
 from adapters.plant.simulation import Plant
 from benchmarks.sources import DATA
-from domain.actuator import CLOSED, OPEN, Actuator, Setpoint
+from domain.actuator import CLOSED, OPEN, Actuator, Setpoint, Setting
 from domain.clock import DAY, HOUR, WEEK, ModelClock
 from domain.events import Event
 from domain.readings import Reading
@@ -112,7 +112,7 @@ def recorded(days: int) -> Iterator[Cycle]:
             Reading(s.tag, s.element, s.quantity, value, time) for s, value in zip(site.sensors, values, strict=True)
         ]
         readings = list(checker.check(raw, time, estimate)[0])
-        settings = {r.element: OPEN if r.value else CLOSED for r in raw if r.quantity == "status"}
+        settings: dict[str, Setting] = {r.element: OPEN if r.value else CLOSED for r in raw if r.quantity == "status"}
         estimate = estimator.estimate(time, readings, settings, (), estimate)
         yield [(time, readings)], replace(estimate, memory=None)
 

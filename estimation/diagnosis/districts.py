@@ -50,7 +50,7 @@ def find_districts(network: Network, sensors: Sequence[SensorSection], commanded
     def demand_by_zone(nodes: Bools) -> Floats:
         return np.bincount(zones.of_node[nodes] + 1, demands[nodes], len(zones.names) + 1)[1:].astype(float)
 
-    districts, totals, covered = [], demand_by_zone(network.customers), np.zeros(len(zones.names))
+    districts, totals, covered = list[District](), demand_by_zone(network.customers), np.zeros(len(zones.names))
     for label in np.unique(labels[network.customers]):
         inside = labels == label
         tanks = [tank for tank in network.tanks if inside[tank.node]]

@@ -124,7 +124,7 @@ def residuals(history: UseHistory, reference: Bools) -> tuple[Floats, Floats, bo
     shares = ((squares.min() + 1e-18) / (squares + 1e-18)) ** _STEEPNESS
     used = shares > _LEAST_SHARE
     errors, expected = (np.average(each[used], axis=0, weights=shares[used]) for each in (all_errors, all_expected))
-    seen = reference.reshape(days, 24).any(axis=1)[:-1] & same_kind[-1, :-1]
+    seen = (reference.reshape(days, 24).sum(axis=1)[:-1] > 0) & same_kind[-1, :-1]
     return errors, expected, bool(numbers[used].any() and not seen.any())
 
 
@@ -136,8 +136,8 @@ def compare(history: UseHistory, now: int) -> Comparison | None:
     errors, expected, first_of_kind = residuals(history, reference)
     if np.isnan(errors[now]) or (reference := reference & ~np.isnan(errors)).sum() < _LEAST_HOURS:
         return None
-    columns = (each[: now + 1] for each in (errors, np.abs(expected), history.variance, reference))
-    return Comparison(float(history.use[reference].mean()), first_of_kind, *columns)
+    usual, past = float(history.use[reference].mean()), slice(now + 1)
+    return Comparison(usual, first_of_kind, errors[past], abs(expected[past]), history.variance[past], reference[past])
 
 
 def strongest_excess(compared: Comparison, elsewhere: Floats, windows: Sequence[int], chance: float) -> Excess | None:
@@ -171,7 +171,7 @@ def strongest_excess(compared: Comparison, elsewhere: Floats, windows: Sequence[
     shared = np.nan_to_num(elsewhere) * expected
     x, y = shared[reference], errors[reference]
     if x.any() and x @ y > _LEAST_CORRELATION * np.sqrt((x @ x) * (y @ y)):
-        shared *= min(x @ y / (x @ x), _MOST_SHARED)
+        shared *= min(float(x @ y / (x @ x)), _MOST_SHARED)
         errors, known = errors - shared, known & ~np.isnan(elsewhere)
     timing = compared.variance
     weights = known / (_variances(errors, timing, reference, hours % 24) + timing + least**2)
