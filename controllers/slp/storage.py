@@ -7,6 +7,7 @@ from controllers.evaluation.violations import LEVEL_TOLERANCE, SUPPLY_TOLERANCE,
 from controllers.slp.tallies import Tallies
 from domain.arrays import Floats, Ints
 from domain.clock import HOUR
+from domain.meter import MONTH, DemandCharge
 from domain.problem import Problem
 from hydraulics.equipment import KW_PER_FLOW_AND_HEAD
 from hydraulics.network import Network
@@ -16,6 +17,7 @@ _CLEARANCE = 0.02  # m kept above an empty tank's floor
 _END_TOLERANCE = LEVEL_TOLERANCE / 2  # as for constraints
 _TYPICAL_EFFICIENCY = 0.7
 _MIN_LIFT = 20  # m
+_PEAK_RISK = 2.0  # a new peak is used in about half of its hours, so each of its kWh bears twice the even share
 # Times the water's worth, for each m3 past a volume rule. It does not rise as penalties do, so supply comes first.
 _VOLUME_PRICE = 10
 
@@ -175,8 +177,25 @@ class StorageStates:
             cheapest, typical = (prices.min(), prices.mean()) if prices.size else (0.0, 0.0)
             targets[of_tanks] = (self.floors[of_tanks] + self.ceilings[of_tanks]) / 2
             self.end_values[of_tanks] = 0.5 * cheapest * self._kwh_per_metre[of_tanks]
-            row_prices[of_tanks] = np.maximum(1.3 * typical * self._kwh_per_metre, 0.3 * self.worth)[of_tanks]
+            # A tank that is left low may have to be refilled on a new peak, after the horizon.
+            refill = 1.3 * typical + _PEAK_RISK * _demand_charges_per_kwh(self._problem)
+            row_prices[of_tanks] = np.maximum(refill * self._kwh_per_metre, 0.3 * self.worth)[of_tanks]
         self.end_rows, self.end_targets, self.end_prices = rows, targets, row_prices
 
     def _padded(self, by_tank: ArrayLike, other: float) -> Floats:
         return np.append(by_tank, [other] * (self.count - self.tanks))
+
+
+def _demand_charges_per_kwh(problem: Problem) -> float:
+    """The dearest meter's demand charges, each spread over the kWh that one kW gives in its hours of a month."""
+
+    def spread(charge: DemandCharge) -> float:
+        windows = charge.rate.windows
+        minutes = sum(((each.end - each.start - 1) % 1440 + 1) * len(each.days) for each in windows)
+        share = min(minutes / (7 * 1440), 1.0)
+        return charge.rate.price / (share * MONTH / HOUR)
+
+    def counts(charge: DemandCharge) -> bool:
+        return charge.start <= problem.start < charge.end and not charge.rate.above_kw and charge.during.values.any()
+
+    return max((sum(map(spread, filter(counts, meter.demand_charges))) for meter in problem.prices.meters), default=0.0)

@@ -28,7 +28,7 @@ AFTERNOON = [[int(month in SUMMER and 12 <= hour < 21) for hour in range(24)] fo
 NEVER = [[0] * 24] * 12
 URDB = {
     "label": "abc", "name": "GS-3", "utility": "Power Co", "fixedchargefirstmeter": 30, "demandwindow": 30,
-    "energyratestructure": [[{"rate": 0.04, "adj": 0.01}], [{"rate": 0.08, "max": 500, "unit": "KWH "}, {"rate": 0.06}]],
+    "energyratestructure": [[{"rate": 0.04, "adj": 0.01}], [{"rate": 0.08, "max": 500, "unit": "KWH"}, {"rate": 0.06}]],
     "energyweekdayschedule": AFTERNOON, "energyweekendschedule": NEVER,
     "demandratestructure": [[{"rate": 0}], [{"rate": 7}]],
     "demandweekdayschedule": AFTERNOON, "demandweekendschedule": NEVER,
