@@ -146,7 +146,8 @@ class SiteCheck:
                 yield Finding(place, str(error), "error")
                 continue
             if prices:
-                self.notes.append(f"Prices: {prices.description}.")
+                note = f"Prices: {prices.description}."
+                self.notes += [] if note in self.notes else [note]
             elif section is not site.tariff or (lacks_prices(network) and not site.tariff.meters):
                 yield Finding(key, "there are no energy prices: give `file`, or `price` and `rates`", "warning")
             if isinstance(prices, DatedPrices):

@@ -10,7 +10,7 @@ from controllers.evaluation.baseline import why_unusable
 from controllers.evaluation.violations import PRESSURE_TOLERANCE, find_violations, pressure_limits
 from domain.actuator import Actuator
 from domain.clock import DAY
-from domain.limits import Allowance
+from domain.limits import Allowance, Limits
 from domain.local_time import instant
 from domain.prices import Prices
 from domain.problem import Problem
@@ -73,7 +73,8 @@ def model_findings(site: Site, network: Network, today: Replay) -> Iterator[Find
         elif kind not in _LIMIT_KEYS:
             yield Finding(("network",), f"{said}: check the model's controls and demands", "warning")
         elif not kind.endswith("pressure"):
-            yield Finding(("limits", _LIMIT_KEYS[kind]), f"{said}: plans must do better, or ease the limit", "warning")
+            key = ("limits", _LIMIT_KEYS[kind], *_place_of_rule(limits, violation.where))
+            yield Finding(key, f"{said}: plans must do better, or ease the limit", "warning")
         elif kind not in seen:
             fix = "ease the limit, or give such nodes their own"
             if kind == "low-pressure" and violation.value < 0:
@@ -82,6 +83,19 @@ def model_findings(site: Site, network: Network, today: Replay) -> Iterator[Find
         seen.add(kind)
     if reason := why_unusable(network, today):
         yield Finding(("network",), f"{reason}, so no saving can be measured: add today's controls to it", "warning")
+
+
+def _place_of_rule(limits: Limits, name: str) -> list[int]:
+    """Its entry among those of its kind. A turnover entry makes a rule for each tank, so those have none."""
+    kinds = (
+        limits.power_caps,
+        limits.volumes,
+        limits.level_windows,
+        limits.production,
+        limits.interlocks,
+        limits.start_gaps,
+    )
+    return [index for rules in kinds for index, rule in enumerate(rules) if rule.name == name]
 
 
 def _negative_limits(site: Site, network: Network) -> Iterator[Finding]:
