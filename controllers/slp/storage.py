@@ -196,6 +196,7 @@ def _demand_charges_per_kwh(problem: Problem) -> float:
         return charge.rate.price / (share * MONTH / HOUR)
 
     def counts(charge: DemandCharge) -> bool:
-        return charge.start <= problem.start < charge.end and not charge.rate.above_kw and charge.during.values.any()
+        in_month = charge.start <= problem.start < charge.end
+        return in_month and not charge.rate.above_kw and bool(charge.during.values.any())
 
     return max((sum(map(spread, filter(counts, meter.demand_charges))) for meter in problem.prices.meters), default=0.0)
