@@ -1,7 +1,7 @@
 """Whether the savings that the product claims are the ones that a plant really makes.
 
-    python -m benchmarks.backtest ctown [--out DIR]
-    python -m benchmarks.backtest batadal [--days 28] [--out DIR]
+    python -m benchmarks.backtest ctown [--days 7] [--out DIR]
+    python -m benchmarks.backtest batadal [--days 7] [--out DIR]
 
 `ctown` back-tests the aged C-Town's history, and has the judge replay the schedule on the plant behind it.
 `batadal` back-tests hourly readings with no power, from 1 February 2014.
@@ -19,7 +19,7 @@ import watermaster
 from benchmarks.sources import DATA, JUDGE
 
 SITE = DATA / "sites/ctown-metered.toml"
-BATADAL_START = date(2014, 2, 1)
+CTOWN_START, BATADAL_START = date(2026, 3, 2), date(2014, 2, 1)
 
 
 def judged(schedule: Path, hours: float) -> dict[str, object]:
@@ -33,13 +33,14 @@ def judged(schedule: Path, hours: float) -> dict[str, object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("record", choices=["ctown", "batadal"])
-    parser.add_argument("--days", type=int, default=28)
+    parser.add_argument("--days", type=int, default=7)
     parser.add_argument("--out", type=Path)
     asked = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         out = asked.out or Path(scratch)
         if asked.record == "ctown":
-            result = watermaster.backtest(SITE, DATA / "history/ctown-a.csv", out=out, verbose=True)
+            history, end = DATA / "history/ctown-a.csv", CTOWN_START + timedelta(asked.days)
+            result = watermaster.backtest(SITE, history, to=end, out=out, verbose=True)
             print("The judge:", json.dumps(judged(out / "schedule.csv", result.summary["hours"]), indent=1))
         else:
             result = watermaster.backtest(

@@ -145,7 +145,7 @@ async def test_a_baseline_file_is_used_and_named(metered, tmp_path):
 
 
 @pytest.mark.soak
-async def test_a_baseline_from_shadow_mode_follows_the_plant_s_own_rules_where_the_model_s_are_wrong(metered):
+async def test_a_baseline_from_shadow_mode_follows_the_own_rules_of_a_worn_plant(metered):
     rig = metered(
         "\n[estimation]\nlearning = false\n",
         {"pump_wear": 0.1, "demand_bias": 0.1, "demand_error": 0.1},
@@ -164,8 +164,7 @@ async def test_a_baseline_from_shadow_mode_follows_the_plant_s_own_rules_where_t
     twin.forget()
     await rig.hours(4 * 24)
     twin.advance_to(rig.plant.time)
-    real, accounts = true_bill(rig, twin), rig.hmi.accounts
+    real = true_bill(rig, twin)
     usual = total(rig).baseline_cost - before.baseline_cost
     produced = twin.replay().supplied @ twin.replay().durations + real.stored_m3
-    print(usual, real.cost * (1 - real.stored_m3 / produced), accounts.fitted.cv_rmse)
     assert usual == pytest.approx(real.cost * (1 - real.stored_m3 / produced), rel=0.05)
