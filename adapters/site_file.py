@@ -198,7 +198,9 @@ def _hint(key: Key) -> str:
             section = _section(section.model_fields[part].annotation) or section
     for name, field in Site.model_fields.items():
         if (other := _section(field.annotation)) and key[-1] in other.model_fields and other is not section:
-            return did_you_mean(str(key[-1]), section.model_fields) or f": it belongs under [{name}]"
+            # A key that is right elsewhere is more likely misplaced than misspelt, unless it is part of one here.
+            longer = [own for own in section.model_fields if str(key[-1]) in own]
+            return did_you_mean(str(key[-1]), longer) or f": it belongs under [{name}]"
     if key[-1] in Site.model_fields:
         return ": it belongs at the top of the file, before any [section]"
     return did_you_mean(str(key[-1]), section.model_fields) or f": use one of {', '.join(section.model_fields)}"

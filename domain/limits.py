@@ -66,7 +66,7 @@ class Limits:
     @property
     def rules(self) -> tuple[Rule, ...]:
         """All the operating rules."""
-        of_water = *self.volumes, *self.level_windows, *self.production, *self.turnovers, *self.water_ages
+        of_water: list[Rule] = [*self.volumes, *self.level_windows, *self.production, *self.turnovers, *self.water_ages]
         return *self.power_caps, *of_water, *self.interlocks, *self.start_gaps
 
     @property

@@ -159,7 +159,7 @@ def test_from_a_bare_file_to_shadow_mode_and_on_with_curl(users_folder, free_por
 def curl_answers(port):
     """The status and body that each `curl` gets, with its block run by a shell."""
     address, script = f"http://127.0.0.1:{port}", _SHELL
-    for page in PAGES:
+    for page in sorted(PAGES, key=lambda page: page.name):  # the API's page makes the token that the others use
         script += "".join(block for block in blocks(page, "sh") if "curl " in block)
         # In a table's row, the path is in the first cell, and the token goes without saying.
         for path, curl in re.findall(r"`POST ([/\w-]+).*`(curl [^`]+)`", page.read_text(encoding="utf-8")):

@@ -11,6 +11,7 @@ from controllers.evaluation.violations import PRESSURE_TOLERANCE, find_violation
 from domain.actuator import Actuator
 from domain.clock import DAY
 from domain.limits import Allowance, Limits
+from domain.rules import Rule
 from domain.local_time import instant
 from domain.prices import Prices
 from domain.problem import Problem
@@ -73,7 +74,7 @@ def model_findings(site: Site, network: Network, today: Replay) -> Iterator[Find
         elif kind not in _LIMIT_KEYS:
             yield Finding(("network",), f"{said}: check the model's controls and demands", "warning")
         elif not kind.endswith("pressure"):
-            key = ("limits", _LIMIT_KEYS[kind], *_place_of_rule(limits, violation.where))
+            key: tuple[str | int, ...] = ("limits", _LIMIT_KEYS[kind], *_place_of_rule(limits, violation.where))
             yield Finding(key, f"{said}: plans must do better, or ease the limit", "warning")
         elif kind not in seen:
             fix = "ease the limit, or give such nodes their own"
@@ -87,7 +88,7 @@ def model_findings(site: Site, network: Network, today: Replay) -> Iterator[Find
 
 def _place_of_rule(limits: Limits, name: str) -> list[int]:
     """Its entry among those of its kind. A turnover entry makes a rule for each tank, so those have none."""
-    kinds = (
+    kinds: tuple[tuple[Rule, ...], ...] = (
         limits.power_caps,
         limits.volumes,
         limits.level_windows,

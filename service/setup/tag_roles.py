@@ -137,10 +137,10 @@ def _written_role(tag: KnownTag, said: set[str]) -> str | None:
     if "pumps" in said:
         return "count" if asked and rest <= {"pumps", "run"} and tag.holds != "bit" else None
     if tag.holds != "bit":
-        for role, words in (("start-level", ("start", "on")), ("stop-level", ("stop", "off"))):
+        for level_role, words in (("start-level", ("start", "on")), ("stop-level", ("stop", "off"))):
             in_length = "setpoint" in said and is_unit_of("level", tag.unit) and tag.unit != "%"
             if any(rest == {word, "level"} or (rest == {word} and in_length) for word in words):
-                return role
+                return level_role
         numeric = rest or "setpoint" in said or not _is_bit(tag)
         if asked and numeric and len(rest) <= 1 and rest <= {*_QUANTITIES} - {"level", "power"}:
             return "setpoint"

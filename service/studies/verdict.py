@@ -55,7 +55,8 @@ def _cost(outcome: Outcome) -> str:
         return f"{line}. No saving is claimed: {outcome.no_saving}."
     but = caveat(len(outcome.run.violations), len(outcome.waived), bool(outcome.baseline_warnings))
     if backtest:
-        but = " (the saving lies from {:.1f}% to {:.1f}%){}".format(*backtest["saving_range_percent"], but)
+        least, most = backtest["saving_range_percent"]
+        but = f" (the saving lies from {least:.1f}% to {most:.1f}%){but}"
     return f"{line}: {abs(saving):.1f}% {'saved' if saving >= 0 else 'dearer'}{but}."
 
 

@@ -32,7 +32,7 @@ def negative_limits(network: Network, limits: Limits) -> list[str]:
 
 
 def _no_controls(network: Network, today: Replay) -> Iterator[str]:
-    running = [pump.id for pump, runs in zip(network.pumps, today.pump_running.any(axis=0), strict=True) if runs]
+    running = [pump.id for k, pump in enumerate(network.pumps) if today.pump_running[:, k].any()]
     if running and {*network.switched_links, *network.speed_patterned}.isdisjoint(running):
         yield f"the file has no controls for the pumps that it runs ({listed(running, _NAMED)}), so they never stop"
 

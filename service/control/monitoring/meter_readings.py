@@ -66,9 +66,8 @@ class MeterReadings:
             self.watched_since = math.inf
         values = dict.fromkeys(self.wanted, math.nan)
         for reading in readings if values else ():
-            if (key := (reading.quantity, reading.element)) in values and not (
-                reading.fault or gauges.lag_of(reading.tag)
-            ):
+            key: Measure = reading.quantity, reading.element
+            if key in values and not (reading.fault or gauges.lag_of(reading.tag)):
                 values[key] = reading.value
         for key, value in values.items():
             self._add(key, now, value)

@@ -73,10 +73,9 @@ class WorkerProcess:
     def __init__(self) -> None:
         program = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import _work; _work()"
         # A group of its own keeps Ctrl-C for the parent, which ends its workers in good order.
+        apart: dict[str, Any]
         if sys.platform == "win32":
-            apart: dict[str, Any] = {
-                "creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.BELOW_NORMAL_PRIORITY_CLASS
-            }
+            apart = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.BELOW_NORMAL_PRIORITY_CLASS}
         else:
             apart = {"process_group": 0}
         command = [sys.executable, "-c", program]
