@@ -11,10 +11,10 @@ from controllers.evaluation.violations import PRESSURE_TOLERANCE, find_violation
 from domain.actuator import Actuator
 from domain.clock import DAY
 from domain.limits import Allowance, Limits
-from domain.rules import Rule
 from domain.local_time import instant
 from domain.prices import Prices
 from domain.problem import Problem
+from domain.rules import Rule
 from domain.series import Steps
 from domain.site import Site
 from domain.site.tags import SensorSection
