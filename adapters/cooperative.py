@@ -6,7 +6,7 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 
-_BATCH_SIZE = 500  # readings take a few milliseconds for this many
+_BATCH_SIZE = 150  # readings take a few milliseconds for this many, and a request needs several turns
 
 
 async def cooperatively(items: Sequence[Item]) -> AsyncIterator[Sequence[Item]]:

@@ -8,6 +8,7 @@ from typing import Literal
 Kind = Literal["unknown", "instant", "periodic", "on-change"]
 
 _KEPT = 12  # reports
+_BRISK, _RECLASSIFY_EVERY = 30.0, 16  # a tag that reports within so many s is classified at only every 16th change
 _OLD_STAMP = 60.0  # s; a gateway that stamps afresh does so more often than this
 _CONFIRMING_POLLS = 3  # polls in a row that are no coincidence
 _INSTANT_AGAIN = 6  # changes at polls in a row, after which earlier holds are forgotten
@@ -152,5 +153,8 @@ class ReportHistory:
     def _gap(self, stamp: float, step: float, tick: float) -> None:
         if self._timed and stamp > self.reported:
             self.gaps.append((stamp - self.reported, step))
+            is_known_brisk = self.kind != "unknown" and max(self.interval or 0.0, stamp - self.reported) < _BRISK
+            if is_known_brisk and len(self.gaps) > _CONFIRMING_POLLS and self._changes % _RECLASSIFY_EVERY:
+                return
             if self.kind != "instant" or len(self.gaps) > 1:
                 self.classify(tick)

@@ -17,6 +17,7 @@ LONGEST_INTERVAL = HOUR  # assumed of a tag while nothing shows better
 
 _LEARNING = 2 * LONGEST_INTERVAL  # s of silence after which a value is a constant one, and no sign of slow reports
 _FIRST_POLLS = 3
+_MOST_CANDIDATES = 64  # of the tags that change in one poll, the slowest; more would hold up a large site's scan
 _MOST_COMPANIONS = 4
 _NEGLIGIBLE_CHANCE = 0.005  # the chance of so many lost reports in a row that they need not be allowed for
 _MOST_LOST = 3
@@ -214,14 +215,15 @@ class ReportTiming:
         changed, self._changed = self._changed, []
         seldom = [history for history, rested in changed if rested or history.resting or history.deadband]
         regular = frozenset(history for history, _ in changed if history.kind == "periodic") if seldom else frozenset()
-        ranked = sorted(regular, key=lambda other: (-round(other.interval or 0.0), other.element))
+        ranked = sorted(regular, key=lambda other: (-round(other.interval or 0.0), other.element))[:_MOST_CANDIDATES]
+        candidates = frozenset(ranked)
         slowest = [other for other in ranked if (other.interval or 0.0) > _AS_SLOW * (self.slowest or inf)]
         matches: dict[frozenset[ReportHistory], tuple[frozenset[ReportHistory], list[ReportHistory]]] = {}
         for history in seldom:
             earlier = self._coinciding.get(history, frozenset())
             if earlier not in matches:  # one coincidence counts only with a tag that is as slow as any
-                again = earlier & regular
-                matches[earlier] = again or regular, [other for other in ranked if other in again] if again else slowest
+                again = earlier & candidates
+                matches[earlier] = again or candidates, [each for each in ranked if each in again] if again else slowest
             self._coinciding[history], likely = matches[earlier]
             own = [other for other in self._of_element.get(history.element, ()) if other in regular]
             found = dict.fromkeys([*own, *likely[:_MOST_COMPANIONS]])

@@ -92,6 +92,7 @@ class ControlLoop:
             if await self.monitor.update(poll):
                 self.replan = True
             if self.learner:
+                await asyncio.sleep(0)  # as between the monitor's own passes over the readings
                 self.learner.note_scan()
 
     async def act(self, scan_first: bool = False) -> None:

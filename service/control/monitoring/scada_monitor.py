@@ -1,5 +1,6 @@
 """Reading the plant: every scan, checked and recorded."""
 
+import asyncio
 import time
 from collections import deque
 from collections.abc import Collection, Mapping, Sequence
@@ -94,15 +95,20 @@ class ScadaMonitor:
         hmi, actuators, now, news = self._hmi, self.actuators, poll.time, False
         poll = self.meters.take_meter_tags(poll, hmi.live.leader)
         readings, events = await self._checked(poll)
+        # Each pass over a large site's readings takes milliseconds, so the heartbeat and the API go in between.
+        if self.diagnosis:
+            await asyncio.sleep(0)
+            self.diagnosis.scan(now, readings)
+        await asyncio.sleep(0)
+        if hmi.live.leader:
+            self._records.record_readings(readings)
+        await asyncio.sleep(0)
         self.gauges.update(now, readings, self.estimate, self._checker.timing)
         self.tag_faults = poll.faults
-        if self.diagnosis:
-            self.diagnosis.scan(now, readings)
         if hmi.live.leader:
             if (ahead := actuators.log.ahead_of(now)) > 1:
                 self.shift(-ahead)  # the clock went back while the service was down
             self._alarms.report(events)
-            self._records.record_readings(readings)
             self.meters.sample(now, readings, self.gauges)
             news = actuators.update(poll, readings, hmi.live.supervised)
             self._remember(now)
