@@ -1,5 +1,7 @@
 """The plan in force, the one proposed, and plans that might be."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from fastapi import APIRouter, HTTPException
 from fastapi.concurrency import run_in_threadpool
@@ -16,6 +18,7 @@ from service.control.operators.interface import OperatorInterface
 from service.control.records.status import IssuedPlan
 
 router = APIRouter(tags=["plans"])
+_VIEWS: WeakKeyDictionary[IssuedPlan, tuple[object, PlanView]] = WeakKeyDictionary()
 
 
 @router.get("/plan")
@@ -72,4 +75,11 @@ async def what_if(context: Running, order: WhatIfOrder) -> WhatIfView:
 
 
 def _view(hmi: OperatorInterface, issued: IssuedPlan | None) -> PlanView | None:
-    return plan_view(hmi, issued.id, issued.plan) if issued else None
+    """Reasons take tens of milliseconds on a large network, so a view is kept until what it rests on changes."""
+    if issued is None:
+        return None
+    live, due = hmi.live, sum(point.time <= hmi.now for point in issued.plan.setpoints)
+    basis = hmi.orders, dict(live.settings), live.faults, live.stations, live.supervised, live.rung, due, hmi.now // 60
+    if issued not in _VIEWS or _VIEWS[issued][0] != basis:
+        _VIEWS[issued] = basis, plan_view(hmi, issued.id, issued.plan)
+    return _VIEWS[issued][1]

@@ -10,6 +10,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -60,6 +61,7 @@ class OperatorInterface:
         self.site, self.network = site, network
         self.actuators = {actuator.link: actuator for actuator in actuators}
         self.live = LiveStatus()
+        self._checked_limits: tuple[dict[str, Any], LimitsSection] | None = None
         self.orders = Orders(site.control.mode)
         self.proposals: deque[IssuedPlan] = deque(maxlen=_PROPOSALS_KEPT)
         self.ledgers = Ledgers()
@@ -342,7 +344,11 @@ class OperatorInterface:
     def _limits_with(self, changes: Mapping[str, Any]) -> LimitsSection:
         if not changes and not self.orders.limits:
             return self.site.limits
-        return changed_limits(self.site, self.network, self.actuators, {**self.orders.limits, **changes})
+        # Every scan and most requests ask for the limits, and checking them against a large network is slow.
+        wanted = {**self.orders.limits, **changes}
+        if self._checked_limits is None or self._checked_limits[0] != wanted:
+            self._checked_limits = deepcopy(wanted), changed_limits(self.site, self.network, self.actuators, wanted)
+        return self._checked_limits[1]
 
     def _with_holds(self, section: LimitsSection) -> Limits:
         limits = section.to_limits(self.site.timezone)
