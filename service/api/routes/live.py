@@ -58,7 +58,7 @@ async def state(context: Running) -> Response:
     }
     # Not through their model: with thousands of sensors, that would hold the control loop up several times as long.
     sensors: list[dict[str, object]] = []
-    async for part in cooperatively(live.readings):
+    async for part in cooperatively(live.readings, urgent=True):
         sensors += [
             {
                 "tag": each.tag,
@@ -93,7 +93,7 @@ async def reporting(context: Running) -> Response:
     hmi, live = context.hmi, context.hmi.live
     ages = {each.tag: hmi.now - each.time for each in live.readings}
     sensors: list[dict[str, object]] = []  # not through their model, as in `state`
-    async for part in cooperatively(hmi.site.sensors):
+    async for part in cooperatively(hmi.site.sensors, urgent=True):
         sensors += [
             {
                 "tag": tag,
