@@ -79,7 +79,18 @@ def _view(hmi: OperatorInterface, issued: IssuedPlan | None) -> PlanView | None:
     if issued is None:
         return None
     live, due = hmi.live, sum(point.time <= hmi.now for point in issued.plan.setpoints)
-    basis = hmi.orders, dict(live.settings), live.faults, live.stations, live.supervised, live.rung, due, hmi.now // 60
+    planned = live.problem and live.problem.actuators
+    basis = (
+        planned,
+        hmi.orders,
+        dict(live.settings),
+        live.faults,
+        live.stations,
+        live.supervised,
+        live.rung,
+        due,
+        hmi.now // 60,
+    )
     if issued not in _VIEWS or _VIEWS[issued][0] != basis:
         _VIEWS[issued] = basis, plan_view(hmi, issued.id, issued.plan)
     return _VIEWS[issued][1]

@@ -26,7 +26,7 @@ soak = pytest.mark.soak
 
 @pytest.mark.parametrize("fault", ["full", pytest.param("frozen", marks=soak), pytest.param("nan", marks=soak)])
 async def test_a_level_sensor_fails_and_recovers(site, fault):
-    async with in_control(site(), speed=7200) as (works, service):
+    async with in_control(site(), speed=2400) as (works, service):
         await until(lambda: works.plant.tank_levels()["T1"] < 3)
         works.faults.sensors[LEVEL] = fault
         await until(lambda: any(event.subject == LEVEL and event.severity != "info" for event in service.events))
