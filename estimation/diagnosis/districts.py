@@ -1,5 +1,6 @@
 """District metered areas: the parts of a network whose water balance the site's sensors close."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -50,12 +51,16 @@ def find_districts(network: Network, sensors: Sequence[SensorSection], commanded
     def demand_by_zone(nodes: Bools) -> Floats:
         return np.bincount(zones.of_node[nodes] + 1, demands[nodes], len(zones.names) + 1)[1:].astype(float)
 
-    districts, totals, covered = list[District](), demand_by_zone(network.customers), np.zeros(len(zones.names))
-    for label in np.unique(labels[network.customers]):
-        inside = labels == label
+    districts, totals, covered = dict[str, District](), demand_by_zone(network.customers), np.zeros(len(zones.names))
+    by_pattern = network.base_demands.T  # (patterns, nodes)
+    boundaries = defaultdict[int, dict[str, float]](dict)  # each part's meters, with their signs
+    for link, tag in meters.items():
+        out_of, into = labels[network.link_ends[link]].tolist()
+        if out_of != into:
+            boundaries[out_of][tag], boundaries[into][tag] = -1.0, 1.0
+    for label in np.unique(labels[network.customers]).tolist():
+        inside, signs = labels == label, boundaries[label]
         tanks = [tank for tank in network.tanks if inside[tank.node]]
-        ends = {tag: inside[network.link_ends[link]] for link, tag in meters.items()}
-        signs = {tag: 1.0 if into else -1.0 for tag, (out_of, into) in ends.items() if out_of != into}
         if not signs or inside[network.source_nodes].any() or any(tank.id not in gauges for tank in tanks):
             continue
         shares = demand_by_zone(inside)
@@ -63,11 +68,11 @@ def find_districts(network: Network, sensors: Sequence[SensorSection], commanded
         main = int(np.argmax(shares))
         own_name = tanks[0].id if tanks else network.node_ids[np.flatnonzero(inside & network.customers)[0]]
         name = zones.names[main] if shares[main] > totals[main] / 2 else own_name
-        while name in (district.name for district in districts):
+        while name in districts:
             name += "'"
         within = frozenset(zones.names[zone] for zone in np.flatnonzero(shares))
-        districts.append(District(name, within, inside @ network.base_demands, signs, {gauges[t.id]: t for t in tanks}))
+        districts[name] = District(name, within, by_pattern @ inside, signs, {gauges[t.id]: t for t in tanks})
     for zone in np.flatnonzero(covered < totals / 2):
-        if (name := zones.names[zone]) not in (district.name for district in districts):
-            districts.append(District(name, frozenset({name}), (zones.of_node == zone) @ network.base_demands, {}, {}))
-    return districts
+        if (name := zones.names[zone]) not in districts:
+            districts[name] = District(name, frozenset({name}), by_pattern @ (zones.of_node == zone), {}, {})
+    return list(districts.values())
