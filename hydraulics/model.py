@@ -15,7 +15,7 @@ from hydraulics.drive import Drive
 from hydraulics.file_controls import FileControls
 from hydraulics.network import LinkKind, Network, NodeKind
 from hydraulics.network_reader import to_setting
-from hydraulics.project import HydraulicsError, Project
+from hydraulics.project import HydraulicsError, Project, RowReader
 from hydraulics.tank_limits import TankLimits
 from hydraulics.zero_settings import OPEN_AT_ZERO, is_fixed, marked
 
@@ -68,8 +68,17 @@ class Model:
         self._origin = 0
         self._step = 0
         self._junction_flow_unit = (network.node_kinds == NodeKind.JUNCTION) * network.units.flow
-        self._pump_power = self.project.link_reader(en.ENERGY, network.pump_links)
-        self._pump_speeds = self.project.link_reader(en.SETTING, network.pump_links)
+        self._snapshot_reader = RowReader(
+            self.project,
+            [
+                ("node", en.HEAD, None),
+                ("node", en.DEMAND, None),
+                ("link", en.FLOW, None),
+                ("link", en.PUMP_STATE, None),
+                ("link", en.ENERGY, network.pump_links),
+                ("link", en.SETTING, network.pump_links),
+            ],
+        )
         self.accuracy = en.getoption(p, en.ACCURACY)
         en.setoption(p, en.UNBALANCED, _EXTRA_TRIALS)
         en.setstatusreport(p, en.NO_REPORT)
@@ -200,6 +209,10 @@ class Model:
         return self.network.pattern_period(self._origin + self.second), self._factors.tobytes()
 
     @property
+    def has_drives(self) -> bool:
+        return bool(self._drives)
+
+    @property
     def drive_speeds(self) -> dict[str, float]:
         """The speeds at which pumps now hold a flow or a head."""
         return {link: drive.speed for link, drive in self._drives.items()}
@@ -218,18 +231,19 @@ class Model:
 
     def snapshot(self) -> Snapshot:
         """The result of the last `solve`."""
-        network, project = self.network, self.project
-        heads = project.node_values(en.HEAD) * network.units.length
+        network, units = self.network, self.network.units
+        heads, outflows, flows, states, power, speeds = self._snapshot_reader.values()
+        heads = heads * units.length
         return Snapshot(
             model_second=self._origin + self.second,
             heads=heads,
             pressures=heads - network.elevations,
-            outflows=project.node_values(en.DEMAND) * network.units.flow,
+            outflows=outflows * units.flow,
             leakage=self.leakage() if network.leaks else np.zeros(len(heads)),
-            flows=project.link_values(en.FLOW) * network.units.flow,
-            states=project.link_values(en.PUMP_STATE).astype(np.int64),
-            pump_power=self._pump_power(),
-            pump_speeds=self._pump_speeds(),
+            flows=flows * units.flow,
+            states=states.astype(np.int64),
+            pump_power=power.copy(),
+            pump_speeds=speeds.copy(),
             balanced=self.balanced,
         )
 

@@ -10,6 +10,7 @@ from domain.actuator import Setpoint, Setting
 from domain.arrays import Bools, Floats, Ints
 from hydraulics import toolkit as en
 from hydraulics.model import LinkState, Model
+from hydraulics.project import RowReader
 
 CUT_OFF_PRESSURE = -100.0  # m; EPANET gives a node with no source a hugely negative pressure
 _CHUNK = 128  # steps whose pressures are held before they are reduced to their extremes
@@ -65,15 +66,19 @@ class Recorder:
         network, project = model.network, model.project
         self._pump_count = len(network.pumps)
         recorded_links = np.array([*network.pump_links, *(network.link_index[link] for link in links)], int)
-        self._readers = (
-            project.node_reader(en.DEMAND, np.concatenate([network.tank_nodes, network.source_nodes])),
-            project.link_reader(en.ENERGY, network.pump_links),
-            project.link_reader(en.FLOW, recorded_links),
-            project.link_reader(en.PUMP_STATE, recorded_links),
+        self._reader = RowReader(
+            project,
+            [
+                ("node", en.HEAD, None),
+                ("node", en.DEMAND, np.concatenate([network.tank_nodes, network.source_nodes])),
+                ("link", en.ENERGY, network.pump_links),
+                ("link", en.FLOW, recorded_links),
+                ("link", en.PUMP_STATE, recorded_links),
+            ],
         )
-        self._rows: list[list[Floats]] = []
+        self._rows: list[bytes] = []  # of the chunk under way
+        self._chunks: list[list[Floats]] = []  # all but the heads
         self._steps: list[tuple[int, bool, float, float, float]] = []
-        self._heads: list[Floats] = []
         self._levels: list[Floats] = []
         self._customer_pressure: list[Floats] = []
         self._cut_off: list[bool] = []
@@ -95,8 +100,7 @@ class Recorder:
 
     def record(self) -> None:
         model, network = self._model, self._model.network
-        self._rows.append([read() for read in self._readers])
-        self._heads.append(model.project.node_values(en.HEAD))
+        self._rows.append(self._reader.read())
         if (key := model.demand_key) != self._demand_key:
             asked = model.project.node_values(en.FULLDEMAND) * network.customers
             self._demand_key, self._demand = key, (asked[asked > 0].sum() * network.units.flow, asked > 0)
@@ -109,13 +113,13 @@ class Recorder:
         self._asked.append(drawing)
         self._steps.append((model.second - self._first_second, model.balanced, leakage, self._demand[0], supplied))
         self._record_settings()
-        if len(self._heads) == _CHUNK:
-            self._reduce_pressures()
+        if len(self._rows) == _CHUNK:
+            self._reduce_chunk()
 
     def finish(self) -> Replay:
         model, network = self._model, self._model.network
-        self._reduce_pressures()
-        outflows, power, flows, states = (np.array(column) for column in zip(*self._rows, strict=True))
+        self._reduce_chunk()
+        outflows, power, flows, states = (np.concatenate(column) for column in zip(*self._chunks, strict=True))
         seconds, balanced, leakage, demand, supplied = (np.array(column) for column in zip(*self._steps, strict=True))
         outflows, flows = outflows * network.units.flow, flows * network.units.flow
         tanks, pumps = len(network.tanks), self._pump_count
@@ -154,6 +158,8 @@ class Recorder:
         if model.controls.taken is not self._taken:
             self._taken = model.controls.taken
             self._free = [link for link in self._self_switching if link not in self._taken]
+        if not (self._free or model.has_drives):
+            return
         time = self._start + model.second - self._first_second
         for link, setting in model.settings(self._free).items():
             if self._last.get(link) != setting:
@@ -162,12 +168,13 @@ class Recorder:
         for link, speed in model.drive_speeds.items():
             self._drive_speeds.append(Setpoint(time, link, speed))
 
-    def _reduce_pressures(self) -> None:
-        if not self._heads:
+    def _reduce_chunk(self) -> None:
+        if not self._rows:
             return
         network = self._model.network
-        pressures = np.array(self._heads)
-        pressures *= network.units.length
+        heads, *others = self._reader.tables(self._rows)
+        self._chunks.append([part.copy() for part in others])  # a view would keep the heads alive
+        pressures = heads * network.units.length
         pressures -= network.elevations
         first_step, nodes = len(self._cut_off), np.arange(pressures.shape[1])
         self._levels.append(pressures[:, network.tank_nodes])
@@ -183,7 +190,7 @@ class Recorder:
         steps = pressures.argmin(axis=0)
         self._keep_lowest(0, pressures[steps, nodes], first_step + steps)
         self._customer_pressure.append(pressures.min(axis=1, where=network.customers, initial=np.inf))
-        self._heads, self._asked = [], []
+        self._rows, self._asked = [], []
 
     def _keep_lowest(self, row: int, values: Floats, steps: Ints) -> None:
         lower = values < self._extremes[row]

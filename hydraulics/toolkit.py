@@ -8,7 +8,9 @@ import locale
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from ctypes import byref, c_char, c_char_p, c_double, c_int, c_long, c_void_p, create_string_buffer, sizeof
+from functools import partial
 from itertools import starmap
+from operator import call
 from pathlib import Path
 from typing import Any
 
@@ -104,7 +106,7 @@ def _function(name: str, takes: str = "", gives: str = "") -> Callable[..., Any]
     function.argtypes = [c_void_p, *(_C_TYPES[letter] for letter in takes), *[c_void_p] * len(gives)]
     kinds = [c_char * (MAXMSG + 1) if letter == "s" else _C_TYPES[letter] for letter in gives]
 
-    def call(p: Handle, *given: Any) -> Any:
+    def bound(p: Handle, *given: Any) -> Any:
         if "s" in takes:
             given = tuple(value.encode(p.codec, KEEP_BYTES) if isinstance(value, str) else value for value in given)
         if not kinds:
@@ -115,7 +117,7 @@ def _function(name: str, takes: str = "", gives: str = "") -> Callable[..., Any]
             return results[0].value.decode(p.codec, KEEP_BYTES)
         return results[0].value if len(results) == 1 else [result.value for result in results]
 
-    return call
+    return bound
 
 
 def createproject(codec: str = "utf-8") -> Handle:
@@ -258,5 +260,32 @@ def listed_getter(p: Handle, of: str, what: int, indices: Sequence[int]) -> Call
         for code in filter(None, starmap(function, calls)):
             _check(code)
         return values.copy()
+
+    return get
+
+
+def row_getter(p: Handle, reads: Sequence[tuple[str, int, int | Sequence[int]]]) -> Callable[[], bytes]:
+    """A function that makes several reads, and returns all their doubles end to end.
+
+    Each read is "node" or "link", a property, and either the indices to read or, to read them all, their count.
+    """
+    sizes = [which if isinstance(which, int) else len(which) for _, _, which in reads]
+    buffer, first = (c_double * sum(sizes))(), 0
+    calls: list[Callable[[], int]] = []
+    for (of, what, which), size in zip(reads, sizes, strict=True):
+        if isinstance(which, int):
+            target = byref(buffer, first * sizeof(c_double))
+            calls.append(partial(_library[f"EN_get{of}values"], p.pointer, what, target))
+        else:
+            function = _library[f"EN_get{of}value"]
+            targets = (byref(buffer, k * sizeof(c_double)) for k in range(first, first + size))
+            calls += [partial(function, p.pointer, index, what, to) for index, to in zip(which, targets, strict=True)]
+        first += size
+    to_bytes = memoryview(buffer).tobytes
+
+    def get() -> bytes:
+        for code in filter(None, map(call, calls)):
+            _check(code)
+        return to_bytes()
 
     return get
