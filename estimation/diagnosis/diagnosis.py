@@ -1,6 +1,6 @@
 """From suspicions to alarms: each change is put down to its likeliest cause, once."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from domain.actuator import Actuator
@@ -37,8 +37,9 @@ class Diagnosis:
         """The sensors that have an alarm."""
         return frozenset(subject for kind, subject in self._raised if kind == SENSOR)
 
-    def scan(self, now: float, readings: Iterable[Reading]) -> None:
+    def scan(self, now: float, readings: Sequence[Reading]) -> None:
         self.leaks.scan(now, readings)
+        self._sensors.scan(readings)
 
     def review(self, estimate: Estimate) -> list[Event]:
         """Bring `suspicions` up to date, and return the alarms that begin or end."""

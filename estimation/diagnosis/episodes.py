@@ -32,11 +32,14 @@ class Episodes:
     _over: int = 0  # samples of `run` that passed the threshold
     _back: int = 0  # samples in a row that did not depart
 
-    def add(self, sample: Sample) -> None:
+    def add(self, sample: Sample, may_end: bool = True) -> None:
+        """Without `may_end`, a sample that does not depart is no evidence that a confirmed episode is over."""
         self.accepted = False
         size = self.departure(self.past, sample) if len(self.past) >= _LEAST_PAST else 0.0
         if self.run and size * np.sign(self.size) >= _HOLDS:
             self._extend(sample, size)
+        elif self.confirmed and not may_end:
+            self._back = 0
         elif self.confirmed and self._back + 1 < _LEAST_RUN:
             self._back += 1
         else:

@@ -1,12 +1,13 @@
 """Sensors that have shifted: a residual that leaves the range that it has had."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
 from domain.arrays import Floats
 from domain.clock import HOUR
+from domain.readings import Reading
 from domain.site import Site
 from domain.site.tags import SensorSection
 from domain.units import unit_name
@@ -39,15 +40,21 @@ class SensorShifts:
             if sensor.quantity in _LEAST_SHIFTS
         ]
         self._last: dict[str, float] = {}  # each tag's residual, which stands until it reports again
+        self._readings: Sequence[Reading] = ()
+        self._departed_with: dict[str, float] = {}  # each tag's reading when its residual last departed
+
+    def scan(self, readings: Sequence[Reading]) -> None:
+        self._readings = readings
 
     def review(self, estimate: Estimate) -> Iterator[Suspicion]:
+        values = {reading.tag: reading.value for reading in self._readings}
         for sensor, zones, episodes in self._watched:
             fit = estimate.sensors.get(sensor.tag)
             if fit and fit.residual is not None and (fit.residual != self._last.get(sensor.tag) or not episodes.run):
                 self._last[sensor.tag] = fit.residual
                 size = max(abs(fit.modelled), abs(fit.modelled + fit.residual))
                 if sensor.node or size > _LEAST_SHIFTS[sensor.quantity][0] / 2:  # a stopped pump shows no bias
-                    episodes.add((estimate.state.time, fit.residual, fit.modelled))
+                    self._add(sensor.tag, episodes, (estimate.state.time, fit.residual, fit.modelled), values)
             if episodes.accepted:
                 yield Suspicion(SENSOR, sensor.tag, estimate.state.time, zones, "", accepted=True)
             elif episodes.run:
@@ -66,6 +73,13 @@ class SensorShifts:
                     strength=abs(episodes.size),
                     shift=now - before,
                 )
+
+    def _add(self, tag: str, episodes: Episodes, sample: Sample, values: Mapping[str, float]) -> None:
+        """A stuck sensor is right whenever the truth passes its value, so only a new reading ends an episode."""
+        value = values.get(tag, np.nan)
+        episodes.add(sample, may_end=value != self._departed_with.get(tag))
+        if episodes.run and episodes.run[-1] is sample:
+            self._departed_with[tag] = value
 
 
 def zones_at(network: Network, sensor: SensorSection) -> frozenset[str]:

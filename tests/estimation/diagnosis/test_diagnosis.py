@@ -96,3 +96,14 @@ def test_a_clock_that_goes_back_raises_nothing():
     again.diagnosis = rig.diagnosis
     again.run(20)
     assert again.raised() == []
+
+
+def test_a_stuck_gauge_keeps_its_alarm_while_the_water_passes_its_value():
+    rig = Rig(NETWORK, [sensor("level", "T1", frozen_after="0 s"), *SENSORS[1:]], 900, **AGED)
+    rig.run(24)
+    rig.stuck["level:T1"] = 3.8
+    rig.run(30)
+    assert [event.clears for event in rig.events if event.subject == "level:T1"] == [False]
+    rig.stuck.clear()
+    rig.run(6)
+    assert rig.diagnosis.distrusted_tags == frozenset()
