@@ -6,11 +6,17 @@ So each true 0 is given to EPANET as -0.0, which it solves in just the same way,
 
 from math import copysign
 
+from domain.actuator import Setting, is_running
 from hydraulics import toolkit as en
 from hydraulics.network import LinkKind, Network
 
 # At 0 these hold back no water. The others pass none.
 OPEN_AT_ZERO = (LinkKind.PSV, LinkKind.PBV, LinkKind.TCV)
+
+
+def is_open(network: Network, link: str, setting: Setting) -> bool:
+    """Whether a link passes water at a setting that the network file gives it."""
+    return is_running(setting) or (setting == 0 and network.kind_of(link) in OPEN_AT_ZERO)
 
 
 def marked(setting: float) -> float:

@@ -11,13 +11,14 @@ from controllers.scheduling.station_supervisor import StagePolicy, end_levels, w
 from controllers.scheduling.supervised_replay import supervised_replay
 from controllers.scheduling.tank_stations import TankStation
 from controllers.verification import replay_problem, verify
-from domain.actuator import CLOSED, OPEN, Setpoint, is_running
+from domain.actuator import CLOSED, OPEN, Setpoint
 from domain.arrays import Floats
 from domain.plan import Plan
 from domain.problem import Problem
 from domain.site.hysteresis import HysteresisSection
 from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
+from hydraulics.zero_settings import is_open
 
 # On and off, as shares of the usable range (Korotaj and Vašak 2025, section 5.5).
 _CHEAP_BAND, _DEAR_BAND = (0.5, 1.0), (0.0, 0.5)
@@ -144,7 +145,9 @@ def _file_controls(station_model: StationModel, problem: Problem) -> Plan | None
         moves += [
             Setpoint(problem.start, link, setting) for link, setting in file_settings.items() if link not in moved
         ]
-        moves = [replace(point, setting=OPEN if is_running(point.setting) else CLOSED) for point in moves]
+        moves = [
+            replace(p, setting=OPEN if is_open(station_model.network, p.link, p.setting) else CLOSED) for p in moves
+        ]
         plan = verify(station_model.simulator, problem, moves, "hysteresis")
     except HydraulicsError:
         return None

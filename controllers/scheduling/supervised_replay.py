@@ -15,6 +15,7 @@ from domain.arrays import Floats
 from domain.plan import Plan
 from domain.problem import Problem
 from hydraulics.network import LinkKind, Network
+from hydraulics.zero_settings import is_open
 
 _PRESSURE_TOLERANCE = 0.02  # m under its limit, from which a pressure is corrected
 _MIN_PRESSURE_GAIN = 0.02  # m; a station that moves a node's pressure less is not called for it
@@ -152,8 +153,8 @@ def _fixed_setting(network: Network, problem: Problem, actuator: Actuator) -> Se
     """A valve's setting in the file, which suits any demand, as far as its range and travel reach."""
     own = network.initial_settings.get(actuator.link, OPEN)
     if actuator.kind == "on-off":
-        return OPEN if is_running(own) else CLOSED
-    if actuator.kind == "opening" and is_running(own):
+        return OPEN if is_open(network, actuator.link, own) else CLOSED
+    if actuator.kind == "opening" and is_open(network, actuator.link, own):
         own = (
             own / 100 if network.kind_of(actuator.link) == LinkKind.PCV and not isinstance(own, str) else actuator.high
         )

@@ -16,6 +16,7 @@ from hydraulics.network import LinkKind, Network
 from hydraulics.project import HydraulicsError
 from hydraulics.replay import CUT_OFF_PRESSURE
 from hydraulics.simulator import Simulator
+from hydraulics.zero_settings import is_open
 from hydraulics.zones import components, open_pipes
 
 _MIN_FLOW = 2e-5  # m3/s; less is no effect at all
@@ -183,7 +184,7 @@ class _StationFinder:
             return ()
         first = switches[0]
         levels = frozenset(switch.level for switch in switches if switch.tank == first.tank)
-        return first.tank, levels, is_running(first.setting) != first.above
+        return first.tank, levels, is_open(self.network, link, first.setting) != first.above
 
     def full_setting(self, link: str) -> Setting:
         actuator = self.actuators[link]

@@ -8,11 +8,17 @@ import numpy as np
 import pytest
 
 from adapters.plant.simulation import Plant
+from controllers.hysteresis.level_rules import LevelRules
 from domain.actuator import CLOSED, OPEN, Actuator
 from domain.clock import HOUR
+from domain.prices import Prices
+from domain.problem import Problem
+from domain.series import Steps
+from domain.site import Site
 from domain.state import State
 from hydraulics.inp_file import open_network, parse_network
 from hydraulics.simulator import Simulator
+from service.control.plant.topology import SupplyTopology
 from tests.command_line import ODD_NETWORKS, watermaster
 
 FCV = ODD_NETWORKS / "fcv_set_to_zero.inp"
@@ -76,3 +82,24 @@ def test_the_closed_loop_never_opens_it_wide_and_the_referee_agrees(shared, tmp_
     verdict = json.loads(subprocess.run(referee, capture_output=True).stdout)
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert verdict["faults"] == [] and summary["cost"] == pytest.approx(verdict["schedule"]["cost"], rel=0.002)
+
+
+def opened_by_0(kind):
+    own = "LINK V 0 IF NODE Low ABOVE 4\nLINK V 15 IF NODE Low BELOW 2"
+    text = FCV.read_text().replace("FCV 15", f"{kind} 0 300").replace("Low 40 4.1", "Low 40 3")
+    return parse_network(text.replace(own, "LINK V 0 IF NODE Low BELOW 2\nLINK V CLOSED IF NODE Low ABOVE 4"))
+
+
+@pytest.mark.parametrize("kind", ["TCV", "PBV", "PSV"])
+def test_a_valve_that_the_file_opens_with_0_is_its_tanks_inlet(kind):
+    topology = SupplyTopology.of(Site(), opened_by_0(kind), [Actuator("P"), Actuator("V")])
+    assert topology.inlets["Low"] == {"V": OPEN}
+
+
+@pytest.mark.parametrize(("actuator", "setting"), [(Actuator("V"), OPEN), (Actuator("V", "opening"), 1.0)])
+def test_level_rules_leave_a_throttle_valve_at_0_open(actuator, setting):
+    text = FCV.read_text().replace("FCV 15", "TCV 0 300").replace("LINK V", ";")
+    network = parse_network(text)
+    problem = Problem(State(0.0), Prices(Steps.constant(1.0)), (Actuator("P"), actuator), horizon=2 * HOUR)
+    plan = LevelRules(network, Site().hysteresis).plan(problem)
+    assert {point.setting for point in plan.setpoints if point.link == "V"} == {setting}

@@ -9,9 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from domain.actuator import CLOSED, Actuator, Setting, is_running
+from domain.actuator import CLOSED, OPEN, Actuator, Setting, is_running
 from domain.site import Site
-from hydraulics.network import LinkKind, Network, NodeKind
+from hydraulics.network import LinkKind, Network, NodeKind, Switch
+from hydraulics.zero_settings import is_open
 
 _ONE_WAY = (LinkKind.CHECK_VALVE, LinkKind.PRV, LinkKind.PSV)
 
@@ -111,7 +112,7 @@ def _companions(network: Network, pump: str, valves: set[str]) -> dict[str, Sett
     starts = [switch for switch in network.switches if switch.link == pump and is_running(switch.setting)]
     triggers = {(switch.tank, switch.level, switch.above, switch.rule) for switch in starts if switch.tank}
     return {
-        switch.link: switch.setting
+        switch.link: _as_command(network, switch)
         for switch in network.switches
         if switch.link in valves and (switch.tank, switch.level, switch.above, switch.rule) in triggers
     }
@@ -120,7 +121,13 @@ def _companions(network: Network, pump: str, valves: set[str]) -> dict[str, Sett
 def _inlets(network: Network, tank: str, valves: set[str]) -> dict[str, Setting]:
     """The valves that the file opens when this tank is low."""
     return {
-        switch.link: switch.setting
+        switch.link: _as_command(network, switch)
         for switch in network.switches
-        if switch.link in valves and switch.tank == tank and not switch.above and is_running(switch.setting)
+        if switch.link in valves and switch.tank == tank and not switch.above
+        if is_open(network, switch.link, switch.setting)
     }
+
+
+def _as_command(network: Network, switch: Switch) -> Setting:
+    """As a command, 0 would shut a valve that the file opens with it."""
+    return OPEN if switch.setting == 0 and is_open(network, switch.link, 0.0) else switch.setting
