@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from uuid import uuid4
 
 from controllers.evaluation.violations import EMPTY_LEVEL, LEVEL_TOLERANCE, PRESSURE_TOLERANCE
+from domain.clock import HOUR
 from domain.errors import InputError
 from domain.limits import Limits
 from domain.plan import Plan, Violation
@@ -24,6 +25,7 @@ _PRESSURE_PER_POINT = 5.0  # m
 _NEGLIGIBLE = 0.05
 _CLEARLY_BETTER = 0.5  # of the new plan's score, which a lower rung must beat
 _SOON = 2  # periods
+_TIME_TO_MEND = 12 * HOUR  # or half the horizon if that is more: a loss of supply beyond it is left to later plans
 _DUTY = ("starts", "run-time", "rest-time", "travel", "hold")
 
 
@@ -63,7 +65,7 @@ class FallbackChain:
                 if self._score(rest.plan) <= min(self._score(last.plan) + _NEGLIGIBLE, _SUPPLY_LOST - 1):
                     return choice
                 choices.append(choice)
-        if isinstance(new, Plan) and self._urgent_score(new, problem) <= _NEGLIGIBLE:
+        if isinstance(new, Plan) and self._urgent_score(choices[0], problem) <= _NEGLIGIBLE:
             return choices[0]
         model_worker = self._model_worker if self._topology.pumps else None
         if model_worker and (
@@ -109,8 +111,7 @@ class FallbackChain:
         """A lower rung must be clearly better. A tank that starts under its limit mars every plan alike."""
         best, least = None, math.inf
         for choice in choices:
-            assert choice.issued
-            harm = self._urgent_score(choice.issued.plan, problem)
+            harm = self._urgent_score(choice, problem)
             if best is None or harm < (_CLEARLY_BETTER if best.rung == "plan" else 1.0) * least - _NEGLIGIBLE:
                 best, least = choice, harm
         return best, least
@@ -155,11 +156,22 @@ class FallbackChain:
             return fault.value <= self._topology.tanks[fault.where][0] + 2 * EMPTY_LEVEL
         return fault.kind in ("cut-off", "supply")
 
-    def _urgent_score(self, plan: Plan, problem: Problem) -> float:
-        """Later plans can still mend a lesser flaw that is far off, and the guard sees to the pumps' duty."""
-        soon = problem.start + _SOON * problem.period
-        pressing = (f for f in plan.violations if self._loses_supply(f) or (f.time <= soon and f.kind not in _DUTY))
-        return self._score(replace(plan, violations=tuple(pressing)))
+    def _urgent_score(self, choice: FallbackChoice, problem: Problem) -> float:
+        """Later plans can still mend a flaw that is far off, and the guard sees to the pumps' duty.
+
+        A lower rung is no plan of the method's, so its loss of supply counts however far off it is.
+        """
+        assert choice.issued
+        plan, soon = choice.issued.plan, problem.start + _SOON * problem.period
+        mendable = max(soon, problem.start + max(_TIME_TO_MEND, problem.horizon / 2))
+
+        def is_pressing(fault: Violation) -> bool:
+            if self._loses_supply(fault):
+                # A shortfall in supply is dated by its worst moment, and may begin at once.
+                return fault.time <= mendable or fault.kind == "supply" or choice.rung != "plan"
+            return fault.time <= soon and fault.kind not in _DUTY
+
+        return self._score(replace(plan, violations=tuple(filter(is_pressing, plan.violations))))
 
     def _score(self, plan: Plan) -> float:
         def harm(fault: Violation) -> float:

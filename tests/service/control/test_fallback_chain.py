@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import pytest
+
 from domain.actuator import CLOSED, Setpoint
 from domain.plan import Violation
 from hydraulics.disturbances import FireFlow, PumpFailure
@@ -41,14 +43,27 @@ async def test_a_plan_that_is_not_a_number_is_never_written(rig):
     assert works.rungs == ["level-rules"] and works.said("solver", "not a number")
 
 
-async def test_a_plan_that_would_empty_a_tank_is_passed_over(rig):
-    works = rig()
-    await works.hours(1)
-    works.tamper = lambda plan: replace(
-        plan, violations=(Violation("low-level", "T1", plan.end, 0.5, 1, "T1 empties"),)
+def emptying_after(hours):
+    return lambda plan: replace(
+        plan, violations=(Violation("low-level", "T1", plan.start + hours * 3600, 0.5, 1, "T1 empties"),)
     )
+
+
+@pytest.mark.parametrize("horizon", ["12 h", "24 h"])
+async def test_a_plan_that_would_empty_a_tank_is_passed_over(rig, horizon):
+    works = rig(horizon=horizon)
+    await works.hours(1)
+    works.tamper = emptying_after(12)
     await works.hours(2)
     assert works.hmi.live.rung != "plan" and works.said("ladder", "T1 empties")
+
+
+async def test_a_tank_that_empties_at_the_far_end_of_a_plan_is_left_to_later_plans(rig):
+    works = rig(horizon="24 h")
+    await works.hours(1)
+    works.tamper = emptying_after(24)
+    await works.hours(2)
+    assert works.rungs == ["plan"] and works.said("plan-limits", "T1 empties")
 
 
 async def test_a_tank_that_starts_under_its_reserve_is_refilled(rig):
