@@ -56,17 +56,24 @@ def test_ctrl_c_ends_the_service_in_good_order_even_when_pressed_twice():
     assert (steps, signal.getsignal(signal.SIGINT)) == (["handed back"], before)
 
 
-async def test_a_worker_answers_whatever_is_printed_and_is_killed_at_its_deadline(tmp_path, monkeypatch):
+async def test_a_worker_answers_whatever_is_printed(tmp_path, monkeypatch):
     write(tmp_path / "sitecustomize.py", "print('a banner', end='', flush=True)")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     worker, every_byte = ProcessExecutor(partial(int, 1)), bytes(range(256)) * 4000
     try:
         assert await worker.call(200, os.write, b"a solver's log\n") == 15  # to descriptor 1, the hosted number
         assert await worker.call(200, operator.mul, every_byte) == every_byte
-        first = worker.pid
-        with pytest.raises(WorkFailed, match="killed at its deadline"):
+    finally:
+        await worker.close()
+
+
+async def test_a_worker_is_killed_at_its_deadline_which_leaves_out_its_start(tmp_path):
+    worker = ProcessExecutor(partial((tmp_path / "built").write_text, "x" * 200))  # so it hosts the number 200
+    try:
+        first = (await worker.start()).child.pid
+        with pytest.raises(WorkFailed, match="killed at its deadline of 0 s"):
             await worker.call(0.01, time.sleep)
-        assert worker.pid != first
+        assert worker.pid != first and (tmp_path / "built").exists()
     finally:
         await worker.close()
 

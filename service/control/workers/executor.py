@@ -22,6 +22,7 @@ Answer = TypeVar("Answer")
 Arguments = ParamSpec("Arguments")
 
 LONG_DEADLINE = 600.0  # real seconds, for work that no clock waits on
+_START_DEADLINE = 60.0  # real seconds for a new process to load its libraries and build its host
 _LENGTH = struct.Struct("!Q")
 _GREETING = b"watermaster worker\n"
 _NICENESS = 5  # the heartbeat and the API go first, but a busy machine does not starve the solver
@@ -82,7 +83,7 @@ class WorkerProcess:
         self.child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **apart)
         self._calls, self._answers = cast(IO[bytes], self.child.stdin), cast(IO[bytes], self.child.stdout)
         self._thread = ThreadPoolExecutor(1, "worker-pipes")
-        self.has_host = False
+        self.has_host = self.has_answered = False
 
     def host(self, build: Callable[[], object]) -> None:
         """Returns at once. If the process has died, the next `ask` finds that out."""
@@ -91,7 +92,9 @@ class WorkerProcess:
 
     async def ask(self, call: object) -> Any:
         """Raises `OSError` or `EOFError` if the process ends first."""
-        return pickle.loads(await asyncio.wrap_future(self._thread.submit(self._exchange, _frame(call))))
+        answer = await asyncio.wrap_future(self._thread.submit(self._exchange, _frame(call)))
+        self.has_answered = True
+        return pickle.loads(answer)
 
     async def kill(self) -> None:
         self.child.kill()
@@ -139,13 +142,17 @@ class ProcessExecutor(Generic[Host]):
         async with self._turn:
             process = await self.start()
             try:
-                async with asyncio.timeout(deadline):
+                # A deadline that counted the start too could kill each new process in turn, on a slow machine.
+                if not process.has_answered:
+                    async with asyncio.timeout(limit := max(deadline, _START_DEADLINE)):
+                        await process.ask((id, (), {}))
+                async with asyncio.timeout(limit := deadline):
                     answer = await process.ask((method, args, kwargs))
             except (OSError, EOFError) as error:
                 await self.close()
                 await self.start()
                 late = isinstance(error, TimeoutError)
-                what = f"was killed at its deadline of {deadline:.0f} s" if late else "crashed"
+                what = f"was killed at its deadline of {limit:.0f} s" if late else "crashed"
                 raise WorkFailed(f"its process {what}, and has been replaced") from None
             except asyncio.CancelledError:
                 await self.close()  # or its answer would go to the next caller
