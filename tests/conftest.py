@@ -1,5 +1,9 @@
+import compileall
+import gc
 import os
 import socket
+import sys
+import tomllib
 from contextlib import suppress
 from importlib.metadata import distributions
 from itertools import count
@@ -8,9 +12,51 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests.clock import clock
+from tests.standard_nodes import load_standard_nodes
+
+__all__ = ["clock"]
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+ROOT = Path(__file__).resolve().parents[1]
+_GC_THRESHOLD = 50_000  # new objects between collections
+
+
+def pytest_sessionstart(session):
+    """Under PYTHONDONTWRITEBYTECODE, each process that a test starts would compile the product again."""
+    if not hasattr(session.config, "workerinput"):
+        project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+        for package in project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]:
+            compileall.compile_dir(ROOT / package, quiet=2)
+    gc.set_threshold(_GC_THRESHOLD)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks every module and every test, and stops all threads for seconds
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_servers():
+    with pytest.MonkeyPatch.context() as patch:
+        if servers := sys.modules.get("asyncua.server.internal_server"):  # only if a test has imported it
+            patch.setattr(servers.InternalServer, "load_standard_address_space", load_standard_nodes)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def closed_loops_search_by_rounds():
+    """Unless a test sets a time limit. The usual one would cut a search short on a busy machine."""
+    from controllers.slp.controller import SlpController
+
+    usual = SlpController._usual_seconds
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            SlpController, "_usual_seconds", lambda self, problem: 1e6 if problem.closed_loop else usual(self, problem)
+        )
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -26,7 +72,7 @@ def missing():
 @pytest.fixture(scope="session")
 def shared(missing):
     """The folder of public data and the referee, beside the checkout."""
-    folder = Path(__file__).resolve().parents[2] / "shared"
+    folder = ROOT.parent / "shared"
     if not folder.is_dir():
         missing("the public data in ../shared")
     if not any(distributions(name="owa-epanet")):

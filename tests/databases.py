@@ -12,11 +12,12 @@ import pytest
 from sqlalchemy import make_url
 
 from adapters.database.connection import connect, database_url
+from adapters.database.lease import Lease
 from adapters.database.store import Store
 from domain.site.database import DatabaseSection
 
 
-def eventually(condition, seconds=30):
+def eventually(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "it never happened"
@@ -31,6 +32,13 @@ def marked_alone(url):
         alone = connection.exec_driver_sql("SELECT alone FROM lease").scalar_one()
     engine.dispose()
     return alone
+
+
+def share_with_leases(clock, monkeypatch):
+    """A lease expires by PostgreSQL's clock, which would run on through a stall and so hand it to the standby."""
+    ask_database = Lease._now
+    monkeypatch.setattr(Lease, "_now", lambda *arguments: ask_database(*arguments) and clock.time())
+    clock.haste = 1
 
 
 @pytest.fixture

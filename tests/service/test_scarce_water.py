@@ -53,7 +53,7 @@ def test_the_worst_served_of_24_gets_what_the_source_allows(tmp_path, hours):
     assert summary["worst_share"] > 0.67 > summary["baseline_worst_share"] + 0.2
 
 
-async def test_the_valves_are_driven_over_opc_ua(tmp_path, free_port):
+async def test_the_valves_are_driven_over_opc_ua(clock, tmp_path, free_port):
     site = shutil.copytree(EXAMPLE, tmp_path / "site") / "site.toml"
     text = site.read_text().replace(':4840"', f':{free_port()}"\npoll = "0.25 s"')
     site.write_text(text.replace("[control]", '[control]\nmode = "automatic"'))

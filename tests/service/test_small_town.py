@@ -48,6 +48,7 @@ def export_history(installation, path):
     path.write_text("\n".join(rows))
 
 
+@pytest.mark.usefixtures("clock")
 async def test_with_no_network_it_starts_from_history_and_keeps_what_it_learned_over_a_restart(tmp_path, free_port):
     folder = shutil.copytree(TOWN, tmp_path / "town")
     plant_site, site = folder / "site.toml", folder / "service.toml"

@@ -7,14 +7,12 @@ import time
 from datetime import UTC, datetime, timedelta
 
 import pytest
-import pytest_asyncio
 from asyncua import Server, ua
 from asyncua.client import ua_client
 from asyncua.common.callback import CallbackType
 from asyncua.common.utils import ServiceError
 from pytest import approx
 
-from adapters.opcua import client as scada_client
 from adapters.opcua.client import ScadaClient
 from adapters.opcua.commands import writer
 from adapters.opcua.errors import ScadaError
@@ -22,8 +20,6 @@ from adapters.opcua.inspection import browse, tag_facts
 from adapters.opcua.sessions import connection, session
 from domain.actuator import CLOSED, OPEN
 from domain.site import Site
-
-pytestmark = pytest.mark.asyncio(loop_scope="module")
 
 Type = ua.VariantType
 TAGS = {
@@ -103,8 +99,8 @@ class Gateway:
             raise ServiceError(ua.StatusCodes.BadTooManyOperations)
 
 
-@pytest_asyncio.fixture(scope="module", loop_scope="module")
-async def running():
+@pytest.fixture
+async def gateway(clock):
     server = Server()
     await server.init()
     server.set_endpoint("opc.tcp://127.0.0.1:0")
@@ -113,21 +109,12 @@ async def running():
         variable = await folder.add_variable(ua.NodeId(name, 2), f"2:{name}", value, kind)
         await variable.set_writable(name in ("Run", "Speed", "Valve", "Beat"))
     async with server:
-        yield Gateway(server)
+        await (gateway := Gateway(server)).reset()
+        yield gateway
 
 
-@pytest_asyncio.fixture(loop_scope="module")
-async def gateway(running, monkeypatch):
-    monkeypatch.setattr(session, "_CLOSE_TIMEOUT", 60)
-    monkeypatch.setattr(writer, "_SEND_DEADLINE", 60)
-    monkeypatch.setattr(writer, "_READ_BACK_TIMEOUT", 60)
-    monkeypatch.setattr(scada_client, "_GATEWAY_SCAN", 60)
-    await running.reset()
-    return running
-
-
-@pytest_asyncio.fixture(loop_scope="module")
-async def connect():
+@pytest.fixture
+async def connect(gateway):
     clients = []
 
     async def make(site, **more):

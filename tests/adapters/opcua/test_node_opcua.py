@@ -10,6 +10,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from pytest import approx
 
 from adapters.opcua.client import ScadaClient
+from adapters.opcua.commands import signals, writer
 from adapters.opcua.errors import ScadaError
 from adapters.opcua.inspection import browse, tag_facts
 from adapters.opcua.security.certificates import make_certificate
@@ -35,8 +36,11 @@ def endpoint(missing, free_port, tmp_path):
         server.kill()
 
 
-async def test_it_reads_writes_and_logs_in(endpoint, tmp_path, monkeypatch):
+async def test_it_reads_writes_and_logs_in(endpoint, clock, tmp_path, monkeypatch):
     """One test, as the server takes seconds to start."""
+    clock.haste = 1
+    for module in (signals, writer):  # the server's process may be slow
+        monkeypatch.setattr(module, "_SEND_DEADLINE", 60)
 
     def secure(client="client", **keys):
         keys = {"security": "Basic256Sha256", "server_certificate": tmp_path / "server.der", **keys}

@@ -16,8 +16,7 @@ from tests.adapters.opcua.test_client import until
 from tests.adapters.plant.town import town
 
 
-async def test_the_better_server_is_used_and_only_that_one_is_written_to(free_port, monkeypatch):
-    """One test, as each server takes seconds to start."""
+async def test_the_better_server_is_used_and_only_that_one_is_written_to(clock, free_port, monkeypatch):
     for module, name, seconds in [
         (redundancy, "_SETTLE", 0), (redundancy, "_DWELL", 0), (session_pool, "_PING", 0.02),
         (connection, "_CHOOSE_EVERY", 0.02), (connection, "_STANDBY_GRACE", 0), (connection, "_STARTUP_WAIT", 60),

@@ -14,9 +14,7 @@ from adapters.opcua.inspection import tag_facts
 from adapters.opcua.sessions import slow_heartbeats, slow_tags
 from domain.actuator import OPEN
 from domain.site import Site
-from tests.adapters.opcua.test_client import connect, gateway, running, until
-
-pytestmark = pytest.mark.asyncio(loop_scope="module")
+from tests.adapters.opcua.test_client import connect, gateway, until
 
 Codes = ua.StatusCodes
 HERTZ = [{"tag": "ns=2;s=Speed", "link": "Q", "kind": "speed", "scale": 0.02}]

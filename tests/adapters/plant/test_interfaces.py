@@ -9,7 +9,6 @@ from asyncua import Client
 from pytest import approx
 
 from adapters.opcua.client import ScadaClient
-from adapters.opcua.commands import signals, writer
 from adapters.plant.outstations import Telemetry
 from adapters.plant.server import PlantServer
 from adapters.plant.simulation import Plant
@@ -23,6 +22,8 @@ from service.setup.check_tags import live_findings
 from service.site.installation import install
 from service.site.validation import site_faults
 from tests.adapters.plant.town import network
+
+pytestmark = pytest.mark.usefixtures("clock")
 
 START = 1_750_000_000.0
 MORE_PUMPS = "[PUMPS]\n" + "".join(f"{name} R J HEAD H\n" for name in "EFGKL")
@@ -47,12 +48,6 @@ ACTUATORS = [
     *({"link": link} for link in "GKL"),
 ]
 STATIONS = [{"name": "Hill", "links": [*"GKL"], **tags(heartbeat="Hill.Beat", count_tag="Hill.Count")}]
-
-
-@pytest.fixture(autouse=True)
-def any_machine(monkeypatch):
-    monkeypatch.setattr(signals, "_SEND_DEADLINE", 60)
-    monkeypatch.setattr(writer, "_SEND_DEADLINE", 60)
 
 
 def site_at(port, actuators=ACTUATORS, sensors=SENSORS, **scada):
@@ -168,7 +163,6 @@ async def each_heartbeat_holds_its_own_station(server, client):
 
 
 async def test_every_interface_crosses_the_socket(free_port):
-    """On one server, which takes seconds to start."""
     async with served(site_at(free_port()), (PumpFailure("Q", 60), PumpFailure("E", 60))) as (server, client):
         await client.beat()
         for scene in (

@@ -15,6 +15,8 @@ from domain.clock import HOUR
 from hydraulics.disturbances import Disturbances, PumpFailure
 from tests.adapters.plant.town import by_element, town
 
+pytestmark = pytest.mark.usefixtures("clock")
+
 START = 1_750_000_000.0
 
 

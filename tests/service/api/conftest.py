@@ -8,10 +8,11 @@ __all__ = ["database", "link", "open_store", "postgres"]
 
 @pytest.fixture(autouse=True)
 def patience(monkeypatch):
-    """A slow machine must not pass for a database that is away."""
+    """A slow machine must not pass for a database or a plant that is away."""
     monkeypatch.setattr("adapters.database.store._FLUSH_TIMEOUT", 60)
     monkeypatch.setattr("adapters.database.spool_writer._STALL_TIMEOUTS", {"lease": 300, "records": 300})
     monkeypatch.setattr("service.api.access._TOKEN_TIMEOUT", 60)
+    monkeypatch.setattr("service.control.operators.interface._STALE_SECONDS", 60)
 
 
 @pytest.fixture

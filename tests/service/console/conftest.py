@@ -1,4 +1,5 @@
 from tests.browser import complaints, page
 from tests.databases import open_store
+from tests.service.api.conftest import patience
 
-__all__ = ["complaints", "open_store", "page"]
+__all__ = ["complaints", "open_store", "page", "patience"]

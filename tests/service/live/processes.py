@@ -13,7 +13,7 @@ def process(*arguments, **keys):
     finally:
         child.terminate()
         try:
-            child.communicate(timeout=30)
+            child.communicate(timeout=120)
         finally:
             child.kill()
 

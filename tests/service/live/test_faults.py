@@ -9,7 +9,7 @@ import pytest
 
 from adapters.database import tables
 from domain.actuator import CLOSED, OPEN
-from tests.databases import marked_alone
+from tests.databases import marked_alone, share_with_leases
 from tests.service.live.works import (
     LEVEL,
     RUN_1,
@@ -21,6 +21,7 @@ from tests.service.live.works import (
     until,
 )
 
+pytestmark = pytest.mark.usefixtures("clock")
 soak = pytest.mark.soak
 
 
@@ -49,6 +50,25 @@ async def test_the_server_restarts_and_then_the_link_stalls(site):
         await until(lambda: not works.plc.in_charge and service.hmi.live.in_control)
         steps = [event.details["to"] for event in service.said("ladder")]
         assert steps[:5] == ["plan", "plc", "plan", "plc", "plan"]
+
+
+async def test_the_heartbeat_and_the_scans_go_on_while_the_solver_hangs(site, monkeypatch):
+    async with in_control(site(), speed=900) as (works, service):
+        freed, solve, cycles = asyncio.Event(), service.loop.planner.solve, []
+
+        async def hung(*arguments):
+            cycles.append(service.hmi.live.cycles)
+            await freed.wait()
+            return await solve(*arguments)
+
+        monkeypatch.setattr(service.loop.planner, "solve", hung)
+        await until(lambda: cycles)
+        beats = works.beats
+        await asyncio.sleep(8)
+        assert works.beats > beats + 16 and not works.plc.in_charge
+        assert service.hmi.data_age < 1 and [service.hmi.live.cycles] == cycles
+        freed.set()
+        await until(lambda: service.hmi.live.cycles > cycles[0])
 
 
 async def test_a_refused_start_leaves_the_other_pump_running_and_takes_its_own_out(site):
@@ -120,7 +140,8 @@ async def test_the_clocks_change_for_daylight_saving(site, night):
         assert np.abs(np.diff(times)).max() < 2 * 3600
 
 
-async def test_control_goes_on_through_a_database_outage(site, postgres, link):
+async def test_control_goes_on_through_a_database_outage(clock, site, postgres, link):
+    clock.haste = 1
     async with in_control(site(lease=2), link.url, speed=900) as (works, service):
         await until(lambda: marked_alone(postgres))
         link.cut = True
@@ -133,7 +154,10 @@ async def test_control_goes_on_through_a_database_outage(site, postgres, link):
         await until(lambda: not service.store.spool_writer.fault)
 
 
-async def test_a_leader_that_loses_the_database_gives_way_and_the_two_never_both_write(site, postgres, link):
+async def test_a_leader_that_loses_the_database_gives_way_and_the_two_never_both_write(
+    clock, site, postgres, link, monkeypatch
+):
+    share_with_leases(clock, monkeypatch)
     async with running_works(site(lease=3), speed=600) as works, running_instance(works, link.url) as first:
         await until(lambda: first.hmi.live.in_control)
         first.force("P2", OPEN, hours=24)

@@ -3,6 +3,7 @@
 import asyncio
 
 import numpy as np
+import pytest
 
 from adapters.plant.outstations import Telemetry
 from domain.actuator import CLOSED, OPEN
@@ -10,6 +11,8 @@ from domain.clock import HOUR
 from domain.commands import LevelPair
 from tests.command_line import WORKS
 from tests.service.live.works import in_control, in_lock_step, until
+
+pytestmark = pytest.mark.usefixtures("clock")
 
 TWINS = WORKS.replace("HEAD small", "HEAD big")
 

@@ -5,6 +5,8 @@ import pytest
 from domain.actuator import is_running
 from tests.service.live.works import in_lock_step
 
+pytestmark = pytest.mark.usefixtures("clock")
+
 
 @pytest.mark.parametrize("method", ["lpv", "robust"])
 async def test_its_own_plans_start_and_stop_the_pumps(site, method):

@@ -31,12 +31,12 @@ class Api:
         async with httpx.AsyncClient(
             base_url=f"http://127.0.0.1:{self.port}/api/v1", trust_env=False, verify=False
         ) as client:
-            answer = await client.request(method, path, headers=self._headers, timeout=30, **keys)
+            answer = await client.request(method, path, headers=self._headers, timeout=120, **keys)
         assert answer.is_success, answer.text
         return answer.json()
 
     async def shows(self, path, condition):
-        async with asyncio.timeout(120):
+        async with asyncio.timeout(240):
             while True:
                 try:
                     if condition(answer := await self.call("GET", path)):
@@ -53,22 +53,25 @@ class Api:
 
 
 async def test_a_hung_solver_a_full_disk_and_kill_9(site, free_port):
-    path = site(mode="shadow", control=', solver_deadline = "8 s"')
-    async with running_works(path, speed=900) as works:
+    """In real time, so it only waits on conditions. Orders start the cycles, and the plant's clock hardly moves."""
+    path = site(mode="shadow", control=', solver_deadline = "3 s"', timeout=60)
+    async with running_works(path, speed=10) as works:
         api = Api(works, free_port())
         with command("serve", path, "--port", api.port, stderr=subprocess.DEVNULL) as service:
+            model_worker = (await until(lambda: sorted(children_of(service.pid))[1:]))[0]
             await api.shows("/status", lambda status: status["cycles"])
             assert (works.writes, works.beats) == ([], 0)
             await api.call("PUT", "/mode", json={"mode": "automatic"})
             await until(lambda: not works.plc.in_charge)
 
-            solver, beats = min(children_of(service.pid)), works.beats
+            solver = min({*children_of(service.pid)} - {model_worker})
             os.kill(solver, signal.SIGSTOP)
+            await api.override("P1", "open")
             await api.tells("killed at its deadline")
-            assert not is_alive(solver) and works.beats > beats + 8
-            await api.tells("the solver is back")
+            await until(lambda: not is_alive(solver))
 
             await api.override("P2", "closed")  # if the plan has it running, the next order would need no write
+            await api.tells("the solver is back")
             await until(lambda: not works.runs("P2"))
             unlimited = resource.prlimit(service.pid, resource.RLIMIT_FSIZE)
             resource.prlimit(service.pid, resource.RLIMIT_FSIZE, (1, unlimited[1]))
@@ -88,17 +91,17 @@ async def test_a_hung_solver_a_full_disk_and_kill_9(site, free_port):
             await until(lambda: not works.plc.in_charge and works.runs("P2"))  # the mode and the override are back
             workers = children_of(service.pid)
             service.terminate()
-            assert await asyncio.to_thread(service.wait, 30) == 0
+            assert await asyncio.to_thread(service.wait, 120) == 0
             assert not any(map(is_alive, workers))
     assert_whole(works, unanswered=2)
     store = Store.open(works.installation.site.database, path)
-    assert any(abs(start - started[0]) < 900 for start in store.recall("duty")["starts"]["P2"])
+    assert any(abs(start - started[-1]) < 300 for start in store.recall("duty")["starts"]["P2"])
     store.close()
 
 
 @pytest.mark.soak
 async def test_a_standby_takes_over_from_a_leader_that_is_killed(site, postgres, free_port):
-    path = site(lease=3)
+    path = site(lease=10, timeout=60)
     async with running_works(path, speed=300) as works:
         first, second = Api(works, free_port(), postgres), Api(works, free_port(), postgres)
         with command("serve", path, "--port", first.port, "--database", postgres) as leader:

@@ -4,6 +4,8 @@ import pytest
 
 from tests.service.live.works import MONDAY, in_lock_step
 
+pytestmark = pytest.mark.usefixtures("clock")
+
 PUMP_2 = '{ tag = "ns=2;s=P2", link = "P2" }'
 VALVE = '{ tag = "ns=2;s=V1", link = "V1", kind = "pressure", unit = "bar", min = 1, max = 3.5 }'
 

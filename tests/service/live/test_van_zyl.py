@@ -17,7 +17,11 @@ def site_text(network, port):
 network = "{network}"
 control = {{ mode = "automatic", period = "60 min" }}
 limits = {{ max_starts_per_day = 6 }}
-scada = {{ endpoint = "opc.tcp://127.0.0.1:{port}", heartbeat = "ns=2;s=heartbeat", clock = "ns=2;s=clock" }}
+[scada]
+endpoint = "opc.tcp://127.0.0.1:{port}"
+heartbeat = "ns=2;s=heartbeat"
+clock = "ns=2;s=clock"
+timeout = "60 s"
 """
     levels = (f'[[sensors]]\ntag = "ns=2;s={tank}"\nnode = "{tank}"\nquantity = "level"' for tank in HEIGHTS)
     flows = (f'[[sensors]]\ntag = "ns=2;s={pump}"\nlink = "{pump}"\nquantity = "flow"' for pump in PUMPS)
@@ -46,8 +50,8 @@ def operate(shared, tmp_path, free_port):
 
 
 def test_it_keeps_the_tanks_up_and_the_bill_down_through_the_dear_hours(operate):
-    record = operate("--hours", 8, "--speed", 1200, "--wait")
-    assert record["controlled_hours"] > 6
+    record = operate("--hours", 6, "--speed", 1200, "--wait")
+    assert record["controlled_hours"] == pytest.approx(6)
     # No tighter: on this clock a search gets a second, so what it finds depends on the machine.
     assert record["cost"][0] < record["plc_cost"][0]
 

@@ -19,6 +19,7 @@ from epanet import toolkit as en
 PUMPS, TANKS = ("pmp1", "pmp2", "pmp6"), ("t5", "t6")
 START = datetime(2025, 6, 2, 7, tzinfo=UTC)
 STEP, WATCHDOG, HOUR = 60, 3.0, 3600
+LATE_BEAT, PATIENCE = 1.0, 200.0  # real seconds
 
 
 class Works:
@@ -89,15 +90,17 @@ async def main(args):
     heartbeat, clock = await tag("heartbeat", 0, kinds.Int32), await tag("clock", START, kinds.DateTime)
     async with server:
         print("up", flush=True)
-        while args.wait and not await heartbeat.read_value():
-            await asyncio.sleep(0.05)
         count, heard, due = 0, -WATCHDOG, time.monotonic()
+        waits_until = due + PATIENCE * args.wait
         while works.second < args.hours * HOUR:
             due = max(due + STEP / args.speed, time.monotonic() - 0.5)
             await asyncio.sleep(due - time.monotonic())
             if (now := await heartbeat.read_value()) != count:
                 count, heard = now, time.monotonic()
-            obeys = time.monotonic() - heard < WATCHDOG
+            if (silence := time.monotonic() - heard) > LATE_BEAT and time.monotonic() < waits_until:
+                due = time.monotonic()
+                continue
+            obeys = silence < WATCHDOG
             works.step({name: await node.read_value() for name, node in runs.items()} if obeys else None)
             for name, value in (works.levels() | works.flows()).items():
                 await gauges[name].write_value(ua.Variant(value, kinds.Float))
@@ -114,7 +117,7 @@ if __name__ == "__main__":
     parser.add_argument("port", type=int)
     parser.add_argument("--hours", type=float, default=48)
     parser.add_argument("--speed", type=float, default=900)
-    parser.add_argument("--wait", action="store_true", help="hold the clock until the first heartbeat")
+    parser.add_argument("--wait", action="store_true", help="hold the clock whenever the heartbeat is late")
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     asyncio.run(main(parser.parse_args()))

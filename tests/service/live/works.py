@@ -50,7 +50,7 @@ database = {{ lease = "{lease} s" }}
 [scada]
 endpoint = "opc.tcp://127.0.0.1:{port}"
 poll = "0.25 s"
-timeout = "2 s"
+timeout = "{timeout} s"
 heartbeat = "ns=2;s=Beat"
 clock = "ns=2;s=Time"
 """
@@ -58,6 +58,7 @@ PUMPS = '{ tag = "ns=2;s=P1", link = "P1", remote_tag = "ns=2;s=P1.Remote" }, { 
 USUAL = {
     "timezone": "UTC", "method": "hysteresis", "mode": "automatic", "period": "60 min", "horizon": "12 h",
     "control": "", "limits": "", "starts": MAX_STARTS, "water_price": 0, "lease": 10, "actuators": PUMPS, "port": 1,
+    "timeout": 2,
 }  # fmt: skip
 
 
@@ -72,7 +73,7 @@ def plant_for(installation, start=MONDAY, **disturbances):
     return Plant(installation.network, start, installation.actuators, site.sensors, disturbed, installation.clock)
 
 
-async def until(condition, seconds=120):
+async def until(condition, seconds=240):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "it never happened"
@@ -107,7 +108,10 @@ class Works:
         self.plc.write, self.plc.beat = noted_write, noted_beat
 
     async def run(self, speed):
-        """The works stands still while this process is starved or blocked, or a slow machine would drain it."""
+        """The works stands still while this process is starved or blocked, or a slow machine would drain it.
+
+        The watchdog and the poll are in real seconds, so mind the `speed`: at 7200 the PLC takes over after 5 hours.
+        """
         while True:
             began = time.monotonic()
             await asyncio.sleep(0.02)

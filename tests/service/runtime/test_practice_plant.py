@@ -12,17 +12,19 @@ from adapters.opcua.client import ScadaClient
 from domain.errors import InputError
 from service.runtime.practice_plant import serve_plant
 from service.site.installation import open_installation
+from tests.service.live.works import plant_for
 
 EXAMPLE = Path(__file__).parents[3] / "examples/container"
 
 
 def site_at(folder, port):
     site = shutil.copytree(EXAMPLE, folder / "site") / "site.toml"
-    site.write_text(site.read_text().replace('plant:4840"', f'127.0.0.1:{port}"\nclock = "ns=2;s=Time"'))
+    site.write_text(site.read_text().replace('plant:4840"', f'127.0.0.1:{port}"\nclock = "ns=2;s=Time"\ntimeout = 60'))
     return site
 
 
-async def test_a_fast_plant_begins_with_the_files_run_and_stops_cleanly(tmp_path, free_port):
+async def test_a_fast_plant_begins_with_the_files_run_and_stops_cleanly(tmp_path, free_port, monkeypatch):
+    monkeypatch.setattr("adapters.opcua.commands.signals._SEND_DEADLINE", 60)
     site = site_at(tmp_path, free_port())
     installation, launched = open_installation(site), time.time()
     command = [sys.executable, "-m", "service", "plant", site, "--speed", "900"]
@@ -41,8 +43,11 @@ async def test_a_fast_plant_begins_with_the_files_run_and_stops_cleanly(tmp_path
     finally:
         plant.terminate()
         printed, _ = await plant.communicate()
-    assert any(0 <= first.time - start < 86400 for start in starts)
-    assert later.readings[0].value > first.readings[0].value
+    by_the_file = plant_for(installation, max(start for start in starts if start <= first.time))
+    assert first.time - by_the_file.start < 86400
+    by_the_file.advance_to(first.time)
+    assert first.readings[0].value == pytest.approx(by_the_file.readings()[0].value, abs=0.01)
+    assert later.readings[0].value != first.readings[0].value
     assert (plant.returncode, b"Traceback" in printed) == (0, False)
 
 

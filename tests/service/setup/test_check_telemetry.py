@@ -94,7 +94,7 @@ def test_a_thousand_tags_take_a_few_lines():
     assert sum(int(note.split(" tags (")[0].rsplit(" ", 1)[1]) for note in notes if " tags (" in note) == 1000
 
 
-async def test_check_watches_a_real_server_by_its_clock_and_writes_nothing(tmp_path, free_port):
+async def test_check_watches_a_real_server_by_its_clock_and_writes_nothing(clock, tmp_path, free_port):
     path = site_file(tmp_path, port=free_port())
     path.write_text(path.read_text().replace("0.25 s", "0.02 s"))
     async with running_works(path, speed=2400, telemetry=Telemetry(interval=1200)) as works:
