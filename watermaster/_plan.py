@@ -3,71 +3,32 @@
 from __future__ import annotations
 
 import time
-from datetime import date, timedelta, tzinfo
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, Unpack
 
 from watermaster._input_files import InputFiles
 from watermaster._keywords import path, study_options, whole_number
 from watermaster._process import process_settings
 from watermaster._run_result import RunResult
+from watermaster._shared_keywords import StudyKeywords, with_keywords
 
 if TYPE_CHECKING:
-    from watermaster._types import (
-        EventById,
-        FilePath,
-        NumberById,
-        NumberOrById,
-        PriceSource,
-        RangeById,
-        Target,
-        TimeSpan,
-    )
+    from watermaster._types import FilePath, Target
 
 _MOST_DEFAULT_WORKERS = 4
 _MOST_WORKERS = 64
 
 
+@with_keywords(StudyKeywords)
 def plan(
     target: Target,
     *,
-    method: str | None = None,
-    hours: float | timedelta | None = None,
     end: Literal["start", "baseline", "priced", "periodic"] | None = None,
-    time_limit: float | timedelta | None = None,
-    network_encoding: str | None = None,
-    tariff: PriceSource | None = None,
-    tariff_sheet: str | None = None,
-    tariff_unit: Literal["kWh", "MWh"] | None = None,
-    tariff_area: str | None = None,
-    tariff_column: str | None = None,
-    tariff_timezone: str | tzinfo | None = None,
-    date_format: str | None = None,
-    start: str | date | None = None,
-    timezone: str | tzinfo | None = None,
-    water_price: float | None = None,
-    source_price: NumberById | None = None,
-    peak_price: float | str | None = None,
-    min_pressure: NumberOrById | None = None,
-    max_pressure: NumberOrById | None = None,
-    reserve: float | None = None,
-    min_level: NumberById | None = None,
-    max_level: NumberById | None = None,
-    min_flow: NumberById | None = None,
-    max_flow: NumberById | None = None,
-    max_starts: int | None = None,
-    min_run: TimeSpan | None = None,
-    min_rest: TimeSpan | None = None,
-    out_of_service: EventById | None = None,
-    pump_speed: RangeById | None = None,
-    pump_flow: RangeById | None = None,
-    pump_head: RangeById | None = None,
-    valve_range: RangeById | None = None,
-    valve_travel: NumberOrById | None = None,
     seed: int = 0,
     rounds: int | None = None,
     workers: int | None = None,
     out: FilePath | None = None,
     verbose: bool = False,
+    **keywords: Unpack[StudyKeywords],
 ) -> RunResult:
     """Plan the cheapest safe day, and prove it in EPANET.
 
@@ -151,7 +112,6 @@ def plan(
     InputError
         For bad input. The message names the cause, and may spell a keyword as its flag.
     """
-    keywords = dict(locals())
     began = time.monotonic()
     with process_settings(), InputFiles() as files:
         from controllers.worker_process import usable_cores
@@ -167,4 +127,5 @@ def plan(
             workers=whole_number("workers", workers, least=1, most=_MOST_WORKERS),
         )
         folder = None if out is None else path("out", out)
-        return RunResult(run_plan(study_options(keywords, files), effort, folder, began, Terminal(verbose)))
+        options = study_options({"target": target, "end": end, **keywords}, files)
+        return RunResult(run_plan(options, effort, folder, began, Terminal(verbose)))

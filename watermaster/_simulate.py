@@ -4,86 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from datetime import date, timedelta, tzinfo
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Unpack
 
 from watermaster._input_files import InputFiles
 from watermaster._keywords import as_list, path, scenario, whole_number, with_series_zone
 from watermaster._process import process_settings
 from watermaster._run_result import RunResult
+from watermaster._shared_keywords import SimulationKeywords, with_keywords
 from watermaster._table_results import SweepResult
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from watermaster._types import (
-        EventById,
-        FilePath,
-        NumberById,
-        NumberOrById,
-        PriceSource,
-        RangeById,
-        Target,
-        TimeSpan,
-    )
+    from watermaster._types import FilePath, PriceSource, Target
 
 
+@with_keywords(SimulationKeywords)
 def simulate(
     target: Target,
     *,
-    method: str | None = None,
-    hours: float | timedelta | None = None,
-    end: Literal["start", "baseline", "priced"] | None = None,
-    time_limit: float | timedelta | None = None,
-    network_encoding: str | None = None,
-    tariff: PriceSource | None = None,
-    tariff_sheet: str | None = None,
-    tariff_unit: Literal["kWh", "MWh"] | None = None,
-    tariff_area: str | None = None,
-    tariff_column: str | None = None,
-    tariff_timezone: str | tzinfo | None = None,
-    date_format: str | None = None,
-    start: str | date | None = None,
-    timezone: str | tzinfo | None = None,
-    water_price: float | None = None,
-    source_price: NumberById | None = None,
-    peak_price: float | str | None = None,
-    min_pressure: NumberOrById | None = None,
-    max_pressure: NumberOrById | None = None,
-    reserve: float | None = None,
-    min_level: NumberById | None = None,
-    max_level: NumberById | None = None,
-    min_flow: NumberById | None = None,
-    max_flow: NumberById | None = None,
-    max_starts: int | None = None,
-    min_run: TimeSpan | None = None,
-    min_rest: TimeSpan | None = None,
-    out_of_service: EventById | None = None,
-    pump_speed: RangeById | None = None,
-    pump_flow: RangeById | None = None,
-    pump_head: RangeById | None = None,
-    valve_range: RangeById | None = None,
-    valve_travel: NumberOrById | None = None,
-    period: TimeSpan | None = None,
-    horizon: TimeSpan | None = None,
-    plant: Target | None = None,
-    seed: int = 0,
-    demand_error: float = 0.0,
-    demand_bias: float = 0.0,
-    sensor_noise: float = 0.0,
-    roughness_error: float = 0.0,
-    pump_wear: float = 0.0,
-    pump_failure: EventById | None = None,
-    pump_damage: EventById | None = None,
-    burst: EventById | None = None,
-    fire_flow: EventById | None = None,
-    telemetry: TimeSpan | None = None,
-    command_delay: TimeSpan | None = None,
-    restamp: bool = False,
-    deadband: float = 0.0,
-    loss: float = 0.0,
     out: FilePath | None = None,
     verbose: bool = False,
+    **keywords: Unpack[SimulationKeywords],
 ) -> RunResult:
     """Run the closed loop against EPANET, beside the network file's own operation.
 
@@ -134,15 +76,15 @@ def simulate(
     InputError
         For bad input. The message names the cause, and may spell a keyword as its flag.
     """
-    keywords = dict(locals())
     with process_settings(), InputFiles() as files:
         from service.studies.simulation.run import run_simulation
         from service.studies.terminal import Terminal
 
         folder = None if out is None else path("out", out)
-        return RunResult(run_simulation(scenario(keywords, files), folder, Terminal(verbose)))
+        return RunResult(run_simulation(scenario({"target": target, **keywords}, files), folder, Terminal(verbose)))
 
 
+@with_keywords(SimulationKeywords)
 def sweep(
     target: Target,
     *,
@@ -151,59 +93,9 @@ def sweep(
     tariffs: PriceSource | Sequence[PriceSource] | Mapping[str, pd.Series] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-    method: str | None = None,
-    hours: float | timedelta | None = None,
-    end: Literal["start", "baseline", "priced"] | None = None,
-    time_limit: float | timedelta | None = None,
-    network_encoding: str | None = None,
-    tariff: PriceSource | None = None,
-    tariff_sheet: str | None = None,
-    tariff_unit: Literal["kWh", "MWh"] | None = None,
-    tariff_area: str | None = None,
-    tariff_column: str | None = None,
-    tariff_timezone: str | tzinfo | None = None,
-    date_format: str | None = None,
-    start: str | date | None = None,
-    timezone: str | tzinfo | None = None,
-    water_price: float | None = None,
-    source_price: NumberById | None = None,
-    peak_price: float | str | None = None,
-    min_pressure: NumberOrById | None = None,
-    max_pressure: NumberOrById | None = None,
-    reserve: float | None = None,
-    min_level: NumberById | None = None,
-    max_level: NumberById | None = None,
-    min_flow: NumberById | None = None,
-    max_flow: NumberById | None = None,
-    max_starts: int | None = None,
-    min_run: TimeSpan | None = None,
-    min_rest: TimeSpan | None = None,
-    out_of_service: EventById | None = None,
-    pump_speed: RangeById | None = None,
-    pump_flow: RangeById | None = None,
-    pump_head: RangeById | None = None,
-    valve_range: RangeById | None = None,
-    valve_travel: NumberOrById | None = None,
-    period: TimeSpan | None = None,
-    horizon: TimeSpan | None = None,
-    plant: Target | None = None,
-    seed: int = 0,
-    demand_error: float = 0.0,
-    demand_bias: float = 0.0,
-    sensor_noise: float = 0.0,
-    roughness_error: float = 0.0,
-    pump_wear: float = 0.0,
-    pump_failure: EventById | None = None,
-    pump_damage: EventById | None = None,
-    burst: EventById | None = None,
-    fire_flow: EventById | None = None,
-    telemetry: TimeSpan | None = None,
-    command_delay: TimeSpan | None = None,
-    restamp: bool = False,
-    deadband: float = 0.0,
-    loss: float = 0.0,
     out: FilePath | None = None,
     verbose: bool = False,
+    **keywords: Unpack[SimulationKeywords],
 ) -> SweepResult:
     """Simulate every combination of some seeds, methods and tariffs, in parallel.
 
@@ -237,7 +129,6 @@ def sweep(
     InputError
         For bad input, or if no run finishes.
     """
-    keywords = dict(locals())
     with process_settings(), InputFiles() as files:
         from service.studies.sweep.cases import list_cases
         from service.studies.sweep.run import run_sweep
@@ -248,7 +139,7 @@ def sweep(
         else:
             price_files = [files.prices(prices) for prices in as_list(tariffs)]
         cases = list_cases(
-            scenario(keywords, files),
+            scenario({"target": target, **keywords}, files),
             None if seeds is None else whole_number("seeds", seeds),
             None if methods is None else ",".join(map(str, as_list(methods))),
             price_files,

@@ -2,6 +2,7 @@ import html
 import inspect
 import json
 import os
+import pydoc
 import subprocess
 import sys
 from datetime import date, time, timedelta
@@ -50,6 +51,12 @@ def test_keywords_and_their_defaults_mirror_the_flags(function, name, left_out):
     assert keywords.keys() - {"verbose"} == flags.keys() - left_out
     optional = [key for key in keywords if key in flags and not flags[key].required]
     assert {key: keywords[key].default for key in optional} == {key: flags[key].default for key in optional}
+
+
+def test_help_names_each_keyword_and_a_misspelt_one_is_refused():
+    assert "min_pressure: 'NumberOrById | None' = None" in pydoc.plain(pydoc.render_doc(watermaster.sweep))
+    with pytest.raises(TypeError, match="min_presure"):
+        watermaster.simulate("works.inp", min_presure=20)
 
 
 def test_python_values_give_the_files_of_the_flags_and_nothing_is_printed_or_written_unasked(works, capfd):
