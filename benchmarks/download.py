@@ -34,9 +34,20 @@ def fetch(source: dict[str, str], wheels: Path) -> bytes:
                 raise OSError(f"pip cannot download {source['package']}")
         with zipfile.ZipFile(next(folder.glob("*.whl"))) as wheel:
             data = wheel.read(source["path"])
+    if "emitter" in source:
+        data = with_leaks(data, source["emitter"])
     if hashlib.sha256(data.replace(b"\r\n", b"\n")).hexdigest() != source["sha256"]:
         raise OSError("its checksum is not that of the file that was measured")
     return data
+
+
+def with_leaks(inp: bytes, coefficient: str) -> bytes:
+    """The network with an emitter at every tenth junction, from the first."""
+    text = inp.decode("latin-1").replace("\r\n", "\n")
+    rows = text.partition("[JUNCTIONS]")[2].partition("\n[")[0].splitlines()
+    junctions = [words[0] for row in rows if (words := row.partition(";")[0].split())]
+    emitters = "".join(f" {junction} {coefficient}\n" for junction in junctions[::10])
+    return text.replace("[EMITTERS]\n", f"[EMITTERS]\n{emitters}").encode("latin-1")
 
 
 def main() -> None:

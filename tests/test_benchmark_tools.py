@@ -39,3 +39,8 @@ def test_a_download_that_has_changed_is_refused(tmp_path):
     assert fetch(source, tmp_path) == b"[END]\r\n"
     with pytest.raises(OSError, match="checksum"):
         fetch({**source, "sha256": "0"}, tmp_path)
+
+
+def test_l_town_gets_the_leaks_that_were_measured(shared, tmp_path):
+    source = tomllib.loads((BENCHMARKS / "networks.toml").read_text(encoding="utf-8"))["L-TOWN-leaks.inp"]
+    assert b"\n n781 0.085\n" in fetch({**source, "url": (shared / "data/networks/L-TOWN.inp").as_uri()}, tmp_path)
