@@ -25,6 +25,10 @@ class DemandRate:
     above_kw: float = 0.0  # only power above this is charged for
     earlier_peak_kw: float = 0.0  # the highest of the months before any that Watermaster has seen, for a ratchet
 
+    @property
+    def months(self) -> set[int]:
+        return {month for window in self.windows for month in window.months}
+
     def __str__(self) -> str:
         return " and ".join(map(str, self.windows)) + (f", above {self.above_kw:g} kW" if self.above_kw else "")
 
@@ -49,12 +53,6 @@ class DemandCharge:
     during: Steps  # 1 within the rate's hours, and otherwise 0
     price: float | None = None  # per kW; None for the rate's price times the run's share of a month
     paid_kw: float = 0.0  # already billed, or expected anyway, so that only power above it costs more
-
-    @property
-    def in_season(self) -> bool:
-        """Whether the rate holds in either calendar month of the billing month. A ratchet bills nothing otherwise."""
-        months = {datetime.fromtimestamp(time, UTC).month for time in (self.start + DAY, self.end - DAY)}
-        return any(months & {*window.months} for window in self.rate.windows)
 
     def price_over(self, start: float, end: float) -> float:
         """Per kW, for a run between these instants."""
@@ -104,6 +102,18 @@ class MeterTerms:
         edges = [datetime(n // 12, n % 12 + 1, self.billing_day, tzinfo=zone).timestamp() for n in numbers]
         return [(since, until) for since, until in pairwise(edges) if until > start and since < max(end, start + 1)]
 
+    def in_season(self, rate: DemandRate, month_start: float) -> bool:
+        """Whether the rate holds in either calendar month of a billing month. It is not billed otherwise."""
+        first = datetime.fromtimestamp(month_start + (15 - self.billing_day) * DAY, UTC).month  # in any time zone
+        return first in rate.months or (self.billing_day > 1 and first % 12 + 1 in rate.months)
+
+    def seasons_of(self, rate: DemandRate) -> list[DemandRate]:
+        """The rate, and those for the same days and hours in other months. A ratchet looks back on them all."""
+        return [
+            rate,
+            *(each for each in self.demand_rates if _week(each) == _week(rate) and not each.months & rate.months),
+        ]
+
     def over(self, start: float, end: float, timezone: str, other_kw: Steps | None = None) -> "Meter":
         """The meter for runs between `start` and `end`."""
         months = self.billing_months(start, end, timezone)
@@ -144,6 +154,10 @@ class Meter:
     @property
     def name(self) -> str:
         return self.terms.name
+
+
+def _week(rate: DemandRate) -> set[tuple[int, int, int]]:
+    return {(day, window.start, window.end) for window in rate.windows for day in window.days}
 
 
 def _share(charge: DemandCharge | BlockCharge, start: float, end: float) -> float:

@@ -1,12 +1,12 @@
 """What the electricity meters record over a replay, and what that costs beyond the pumps' kWh."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from domain.arrays import Bools, Floats
 from domain.clock import HOUR
-from domain.meter import DemandCharge, Meter
+from domain.meter import DemandCharge, DemandRate, Meter
 from domain.plan import BilledPeak
 from domain.prices import Prices
 from hydraulics.network import Network
@@ -70,12 +70,14 @@ def counts_for(charge: DemandCharge, starts: Floats) -> Bools:
     return (charge.during.at(starts) > 0) & (starts >= charge.start) & (starts < charge.end)
 
 
-def ratchet_floor(meter: Meter, charge: DemandCharge, earlier: list[float]) -> float:
-    """The least kW that are billed, given the peaks of the run's earlier months. A closed loop gives its own."""
+def ratchet_floor(meter: Meter, charge: DemandCharge, earlier: Sequence[Mapping[DemandRate, float]]) -> float:
+    """The least kW that are billed, given the peaks of each earlier month of the run. A closed loop gives its own."""
     terms = meter.terms
-    if charge.price is not None or not charge.in_season:
+    if not terms.ratchet or charge.price is not None or not terms.in_season(charge.rate, charge.start):
         return 0.0
-    return terms.ratchet * max([charge.rate.earlier_peak_kw, *earlier][-terms.ratchet_months :])
+    seasons = terms.seasons_of(charge.rate)
+    months = [{rate: rate.earlier_peak_kw for rate in seasons}, *earlier][-terms.ratchet_months :]
+    return terms.ratchet * max(peaks.get(rate, 0.0) for peaks in months for rate in seasons)
 
 
 def billed_peaks(network: Network, replay: Replay, meter: Meter) -> Iterator[BilledPeak]:
@@ -85,14 +87,14 @@ def billed_peaks(network: Network, replay: Replay, meter: Meter) -> Iterator[Bil
     terms, (start, end) = meter.terms, replay.times[[0, -1]].tolist()
     power = meter_power(network, replay, meter).clip(0)
     starts, means = interval_means(replay.times, power, terms.interval, meter.origin, meter.drawn_kwh)
-    earlier: dict[int, list[float]] = {}
+    peaks: dict[float, dict[DemandRate, float]] = {}  # by the start of each billing month
     for charge in meter.demand_charges:
         if charge.end <= start or charge.start >= end:
             continue
-        counted, months = means * counts_for(charge, starts), earlier.setdefault(charge.number, [])
+        counted = means * counts_for(charge, starts)
         peak, time = float(counted.max()), float(starts[counted.argmax()])
-        billed = max(peak, ratchet_floor(meter, charge, months))
-        months.append(peak)
+        peaks.setdefault(charge.start, {})[charge.rate] = peak
+        billed = max(peak, ratchet_floor(meter, charge, [*peaks.values()][:-1]))
         cost = charge.price_over(start, end) * max(billed - max(charge.paid_kw, charge.rate.above_kw), 0.0)
         yield BilledPeak(terms.name, charge.number, str(charge.rate), charge.start, peak, time, billed, cost)
 

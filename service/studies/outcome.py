@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from controllers.evaluation.baseline import EndOption
 from controllers.evaluation.waivers import Waiver, waivers
+from controllers.evaluation.weak_baseline import baseline_warnings, negative_limits
 from domain.actuator import Actuator
 from domain.limits import Limits
 from domain.plan import Plan
@@ -17,7 +18,6 @@ from hydraulics.network import Network
 from hydraulics.replay import Replay
 from service.studies.rule_results import RuleResult
 from service.studies.storage import StorageUse, storage_by_tank
-from service.studies.weak_baseline import baseline_warnings, negative_limits
 
 Command = Literal["plan", "simulate", "demo", "backtest"]
 

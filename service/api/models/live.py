@@ -28,6 +28,10 @@ class TallyView(Answer):
     """Null in the first hour, and while `stored_water_value` outweighs `baseline_cost`."""
     baselines: list[BaselineKind]
     """Those that were in use."""
+    under_limit_hours: float
+    """For which a tank or a customer's pressure was under its limit, whether that limit was waived or not."""
+    warnings: list[str]
+    """Why the baseline is weak, if it is."""
 
 
 class ApprovalView(Answer):

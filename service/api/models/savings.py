@@ -46,6 +46,10 @@ class PeriodView(Answer):
     saving_percent: Number
     baselines: list[BaselineKind]
     """Those that were in use."""
+    under_limit_hours: float
+    """For which a tank or a customer's pressure was under its limit, whether that limit was waived or not."""
+    warnings: list[str]
+    """Why the baseline is weak, if it is."""
 
 
 class SavingsView(Answer):

@@ -6,7 +6,7 @@ from domain.meter import MeterTerms
 from service.api.models.electricity import DemandChargeView, MeterView, VolumeView
 from service.control.operators.interface import OperatorInterface
 from service.control.planning.peak_pricing import expected_kw
-from service.control.records.meter_ledger import MeterLedger, hours_of, in_season
+from service.control.records.meter_ledger import MeterLedger, hours_of
 
 
 def meter_view(hmi: OperatorInterface, terms: MeterTerms) -> MeterView:
@@ -40,7 +40,7 @@ def meter_view(hmi: OperatorInterface, terms: MeterTerms) -> MeterView:
                 cost=ledger.month_cost(terms, rate, start, end),
             )
             for number, rate in enumerate(terms.demand_rates)
-            if in_season(rate, start, end)
+            if terms.in_season(rate, start)
         ],
     )
 

@@ -61,6 +61,8 @@ def _period(hmi: OperatorInterface, name: str, tally: Tally, dates: list[date] |
         saving=tally.saving,
         saving_percent=tally.saving_percent,
         baselines=list(tally.baselines),
+        under_limit_hours=tally.under_limit_seconds / HOUR,
+        warnings=list(hmi.accounts.warnings_on(tally)),
     )
 
 

@@ -4,6 +4,7 @@ import { request } from "./api.js";
 import { explain } from "./dialog.js";
 import { fill, h } from "./dom.js";
 import { amount, capital, counted, figure, named, seconds, span, when } from "./format.js";
+import { money } from "./money.js";
 import { button, facts, flag, note } from "./parts.js";
 import { live } from "./store.js";
 
@@ -71,8 +72,8 @@ export function waivedLines(waived) {
 function outlook(preview) {
   const { cost, extra_cost: extra, extra_stored_m3: stored, live_violations: already } = preview;
   const [start, end] = [seconds(preview.start), seconds(preview.end)];
-  const change = (value, decimals, unit = "") =>
-    `${figure(Math.abs(value), decimals)}${unit} ${value < 0 ? "less" : "more"}`;
+  const change = (value, words) => `${words(Math.abs(value))} ${value < 0 ? "less" : "more"}`;
+  const dearer = extra === null ? "" : `, which is ${change(extra, money)}`;
   const but = preview.violations.length ? `, with ${counted(preview.violations.length, "limit")} not kept` : "";
   const [tank] = preview.tanks
     .filter(({ lowest }) => lowest !== null)
@@ -83,8 +84,8 @@ function outlook(preview) {
       already.length > 0 &&
       note(`The live plan already breaks ${counted(already.length, "limit")}.`),
     facts([
-      [`Cost over ${span(end - start)}`, `${figure(cost)}${extra === null ? "" : `, which is ${change(extra)}`}${but}`],
-      stored !== null && Math.abs(stored) >= 1 && ["In the tanks at the end", change(stored, 0, " m³")],
+      [`Cost over ${span(end - start)}`, `${money(cost)}${dearer}${but}`],
+      stored !== null && Math.abs(stored) >= 1 && ["In the tanks at the end", change(stored, (m3) => `${figure(m3, 0)} m³`)],
       tank && [
         `Lowest in ${named("Tank", tank.id)}`,
         `${amount(tank.lowest, "level")} (limit ${figure(tank.limit, 2)})`,

@@ -2,11 +2,11 @@
 
 import { h } from "./dom.js";
 import { capital, clock, counted, figure, percent, seconds, span, UNKNOWN, when } from "./format.js";
+import { baselineNames, caveat, money } from "./money.js";
 import { changeMode, MODES, orderButton, takeOver } from "./orders.js";
 import { button, flag } from "./parts.js";
 import { signIn } from "./sign-in.js";
 import { live } from "./store.js";
-import { BASELINES } from "./views/savings.js";
 
 const RUNGS = { plan: "New plan", "last-plan": "Last plan", "level-rules": "Level rules", plc: "PLC" };
 
@@ -127,20 +127,19 @@ function cost({ today }) {
   );
 }
 
-function saving({ total }) {
+function saving({ total, mode }) {
   const name = "Saving, estimated";
   if (!live.site.has_network) return tile(name, null, UNKNOWN, h("p", "This needs a network model"));
   if (!Number.isFinite(total?.baseline_cost)) return tile(name, null, UNKNOWN);
   const since = `${money(total.saving)} since ${when(seconds(total.since), live.now)}`;
+  const words = mode === "shadow" && !total.saving ? "Shadow mode saves nothing" : since;
+  const but = caveat(total);
   return tile(
     name,
     null,
     percent(total.saving_percent),
-    h("p", total.saving_percent === null ? "Too early to give in %" : since),
-    h("p", h("a", { href: "#savings" }, `Against ${BASELINES[total.baselines.at(-1)] ?? "the baseline"}`)),
+    but && h("p.whole", flag("warning", capital(but))),
+    h("p", total.saving_percent === null ? "Too early to give in %" : words),
+    h("p.whole", h("a", { href: "#savings" }, `Against ${baselineNames(total)}`)),
   );
-}
-
-function money(value) {
-  return `${figure(value)} ${live.site.currency}`.trim();
 }

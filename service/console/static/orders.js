@@ -19,6 +19,7 @@ import {
   when,
 } from "./format.js";
 import { changedLimits, limitFields } from "./limit-fields.js";
+import { money } from "./money.js";
 import { button, field, flag } from "./parts.js";
 import { isSupervised, settingNow } from "./present.js";
 import { live, mayOperate } from "./store.js";
@@ -252,8 +253,7 @@ export function takeOver() {
 }
 
 export function planCost(plan) {
-  const cost = `${figure(plan.bill.cost)} ${live.site.currency}`.trim();
-  return `${cost} over ${span(seconds(plan.end) - seconds(plan.start))}`;
+  return `${money(plan.bill.cost)} over ${span(seconds(plan.end) - seconds(plan.start))}`;
 }
 
 async function send(method, path, body, done) {

@@ -16,6 +16,7 @@ from service.control.records.fitted_baseline import EarlierOperation, FittedBase
 from service.control.records.span_costs import MeteredSpan, SpanCosts, metered_tally
 from service.control.records.status import CostSummary
 from service.control.records.tally import Tally
+from service.control.safety.shortfall_time import ShortfallTime
 from service.control.workers.executor import LONG_DEADLINE, Executor, WorkFailed
 from service.control.workers.model_worker import ModelWorker
 
@@ -28,11 +29,13 @@ class Bookkeeper:
         hmi: OperatorInterface,
         monitor: ScadaMonitor,
         metering: Metering,
+        shortfall_time: ShortfallTime,
         model_worker: Executor[ModelWorker] | None,
         records: Records,
         from_history: FittedBaseline | None,
     ) -> None:
         self._hmi, self._monitor, self._metering = hmi, monitor, metering
+        self._shortfall_time = shortfall_time
         self._model_worker, self._records, self._from_history = model_worker, records, from_history
         self._shadow = EarlierOperation()
         self._in_shadow = hmi.orders.mode == "shadow"  # since the last cycle
@@ -62,15 +65,19 @@ class Bookkeeper:
             accounts.twin = accounts.twin.rejoined()
         self._in_shadow, self._booked_until = hmi.orders.mode == "shadow", state.time
         accounts.since = min(accounts.since or state.time, state.time)
-        tally = None
+        tally, short = None, self._shortfall_time.take_seconds()
         with suppress(WorkFailed):
             tally = await self._tally(last, state, shadow) if last and self._metering.was_watched else None
             if self._model_worker and not accounts.baseline:
                 prices = hmi.tariff.prices(state.time, state.time + DAY)
                 storage = await self._model_worker.call(LONG_DEADLINE, ModelWorker.storage_price, state.time, prices)
                 accounts.baseline = "model" if storage else None
+            if self._model_worker and accounts.model_warnings is None:
+                accounts.model_warnings = await self._model_worker.call(LONG_DEADLINE, ModelWorker.baseline_warnings)
         if last and tally:
-            accounts.book(replace(tally, shadow_seconds=tally.seconds * shadow), last.time, state.time, zone)
+            short = 0.0 if shadow else min(short, tally.seconds)  # in shadow mode, no saving rests on it
+            tally = replace(tally, shadow_seconds=tally.seconds * shadow, under_limit_seconds=short)
+            accounts.book(tally, last.time, state.time, zone)
             self._keep_months({month_of(local_date(each.time, zone)) for each in (last, state)})
         else:
             accounts.twin = accounts.twin.rejoined()
@@ -83,7 +90,8 @@ class Bookkeeper:
                 last.time, state.time, self._monitor.samples, hmi.tariff.prices(last.time, state.time)
             )
             return replace(tally, baseline_cost=tally.cost)
-        span, prices = await self._metering.span(), hmi.tariff.prices(last.time, state.time + DAY)
+        span = await self._metering.span()
+        prices = self._metering.with_measured_loads(hmi.tariff.prices(last.time, state.time + DAY))
         costs = await worker.call(LONG_DEADLINE, ModelWorker.span_costs, span, accounts.ledgers, prices)
         accounts.ledgers = costs.ledgers
         if shadow and not self._from_history:
@@ -133,8 +141,8 @@ class Bookkeeper:
         day = local_date(time, hmi.site.timezone)
         began = max(day_start(day, hmi.site.timezone), accounts.since)
         opened = Tally(baselines=(accounts.baseline,) if accounts.baseline else ())
-        today = CostSummary.of(began, opened.plus(accounts.days.get(day, Tally())))
-        total = CostSummary.of(accounts.since, opened.plus(accounts.total))
+        tallies = (began, opened.plus(accounts.days.get(day, Tally()))), (accounts.since, opened.plus(accounts.total))
+        today, total = (CostSummary.of(since, tally, accounts.warnings_on(tally)) for since, tally in tallies)
         records.remember("accounts", accounts.to_json())
         records.record_values(time, "price", {"": float(hmi.tariff.prices(time, time + 1).energy.at(time))})
         records.record_values(time, "cost", {"": total.cost})

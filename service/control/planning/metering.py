@@ -11,6 +11,7 @@ from domain.actuator import Setpoint, is_running
 from domain.clock import DAY, HOUR
 from domain.limits import Limits
 from domain.meter import Meter
+from domain.prices import Prices
 from domain.problem import Problem
 from domain.rules import POWER_INTERVAL, VolumeRule
 from domain.series import Steps
@@ -51,6 +52,7 @@ class Metering:
         self._done: Sequence[Setpoint] = ()  # in it
         self._span: MeteredSpan | None = None
         self._power: dict[str, Steps] = {}  # kW by pump, over it
+        self._other_kw: dict[str, Steps] = {}  # by meter, over it: the other load less solar generation
         self._choose_sensors(hmi.limits)
 
     def resume(self) -> None:
@@ -67,7 +69,8 @@ class Metering:
         if last and 0 <= state.time - last.time < 1:
             return
         restarted, self._restarted = self._restarted, False
-        self._last, self.interval, self._span, self._power = state, (last, state), None, {}
+        self._last, self.interval, self._span = state, (last, state), None
+        self._power, self._other_kw = {}, {}
         if not last:
             return
         meters.forget(last.time)
@@ -104,6 +107,11 @@ class Metering:
                 metered_kwh += float(Steps(read.times, np.nan_to_num(read.values)).means(run.times) @ run.durations)
             self._span = MeteredSpan(last, state, replace(run, pump_power=power), metered_kwh / HOUR)
         return self._span
+
+    def with_measured_loads(self, prices: Prices) -> Prices:
+        """For the last interval: what a meter's tags read takes the place of its `load` and `solar` files."""
+        meters = (replace(meter, other_kw=self._other_kw.get(meter.name, meter.other_kw)) for meter in prices.meters)
+        return replace(prices, meters=tuple(meters))
 
     def informed(self, problem: Problem) -> Problem:
         """The problem with what has already counted towards its bill and its rules."""
@@ -186,7 +194,7 @@ class Metering:
             other = self._other_load(meter, start, end) or Steps.constant(0.0)
             if measured := self._measured_other_load(meter.name, pumps, *files):
                 hmi.ledgers.loads[meter.name].learn(measured, start, end, hmi.site.timezone)
-                other = _filled(measured, other, end)
+                other = self._other_kw[meter.name] = _filled(measured, other, end)
             months = meter.terms.billing_months(start, end, hmi.site.timezone)
             hmi.ledgers.meters[meter.name].add(meter, months, total([pumps, other]), start, end)
 

@@ -37,6 +37,7 @@ class Accounts:
     baseline: BaselineKind | None = None  # the one in use
     fitted: FittedBaseline | None = None
     shadow_days: int = 0  # whole ones, that a baseline can be fitted to
+    model_warnings: Sequence[str] | None = None  # why the file's own controls are a weak baseline; None until asked
 
     @classmethod
     def from_json(cls, kept: Mapping[str, Any], months: Sequence[Mapping[str, Any]], timezone: str) -> Self:
@@ -81,6 +82,10 @@ class Accounts:
         for day, tally in sorted(self.days.items()):
             months[month_of(day)] = months.get(month_of(day), Tally()).plus(tally)
         return months
+
+    def warnings_on(self, tally: Tally) -> tuple[str, ...]:
+        """Sentences, if any of its saving is measured against a weak baseline."""
+        return tuple(self.model_warnings or ()) if "model" in tally.baselines else ()
 
     def book(self, tally: Tally, start: float, end: float, timezone: str) -> None:
         """A span that crosses midnight is shared between its days by time."""

@@ -12,11 +12,10 @@ from pydantic import Field
 from domain.arrays import Floats
 from domain.clock import DAY, HOUR
 from domain.local_time import instant
-from domain.meter import MONTH
 from domain.prices import Prices
 from hydraulics.network import Network
 from hydraulics.replay import Replay
-from service.control.records.meter_ledger import MeterLedger, accrue_demand_charges, hours_of, in_season
+from service.control.records.meter_ledger import MeterLedger, accrue_monthly_charges, hours_of
 
 LEAST_DAYS = 7
 _DAYS_FOR_INTERCEPT = 14
@@ -50,7 +49,7 @@ class EarlierOperation:
         for pump, own in zip(network.pumps, np.maximum(kwh, 0).T, strict=True):
             self.hour_kwh[pump.id] = (np.bincount(hours, own, 24) + self.hour_kwh.get(pump.id, 0.0)).tolist()
         kept = {name: ledger.to_json() for name, ledger in self.ledgers.items()}
-        after = accrue_demand_charges(kept, network, run, prices)[0]
+        after = accrue_monthly_charges(kept, network, run, prices)[0]
         self.ledgers = {name: MeterLedger.from_json(ledger) for name, ledger in after.items()}
 
     @property
@@ -66,7 +65,7 @@ class FittedBaseline:
     kwh_per_m3: float
     cv_rmse: float  # of a day's kWh, as a share of the mean
     shares: Mapping[str, Floats]  # by pump: its share of all energy in each hour of the day
-    peaks: Mapping[tuple[str, str], float]  # kW, by meter and `hours_of` a demand charge
+    peaks: Mapping[tuple[str, str], tuple[float, float]]  # kW in a mean month and at most, by meter and `hours_of`
 
     def mean_price(self, prices: Prices, day: date, timezone: str) -> float:
         """Per kWh, if the pumps kept their earlier hours on this day. `prices` must cover it."""
@@ -75,14 +74,18 @@ class FittedBaseline:
         return sum(float(prices.of(pump).at(quarters).mean(axis=1) @ share) for pump, share in self.shares.items())
 
     def demand_charges(self, prices: Prices, own: Mapping[str, Any], start: float, end: float) -> float:
-        """What accrues in a span at the earlier peaks. For hours that were never seen, the `own` ledgers' stand in."""
+        """What accrues in a span at a mean month's peaks. For hours never seen, the `own` ledgers' stand in."""
         cost = 0.0
         for meter in prices.meters:
+            terms = meter.terms
             ledger = MeterLedger.from_json(own[meter.name]) if meter.name in own else MeterLedger()
             for month in {(each.start, each.end) for each in meter.demand_charges}:
-                share = max(min(end, month[1]) - max(start, month[0]), 0.0) / MONTH
-                for rate in (rate for rate in meter.terms.demand_rates if in_season(rate, *month)):
-                    kw = self.peaks.get((meter.name, hours_of(rate))) or ledger.billed_kw(meter.terms, rate, *month)
+                share = max(min(end, month[1]) - max(start, month[0]), 0.0) / (month[1] - month[0])
+                for rate in (rate for rate in terms.demand_rates if terms.in_season(rate, month[0])):
+                    if seen := self.peaks.get((meter.name, hours_of(rate))):
+                        kw = max(seen[0], terms.ratchet * seen[1])
+                    else:
+                        kw = ledger.billed_kw(terms, rate, *month)
                     cost += share * rate.price * max(kw - rate.above_kw, 0.0)
         return cost
 
@@ -115,9 +118,10 @@ def fit_baseline(earlier: EarlierOperation, kind: BaselineKind) -> FittedBaselin
     if len(days) >= _DAYS_FOR_INTERCEPT and ((line := np.linalg.lstsq(terms, kwh, rcond=None)[0]) > 0).all():
         fitted = line
     error = np.sqrt(((kwh - terms @ fitted) ** 2).sum() / (len(days) - np.count_nonzero(fitted))) / kwh.mean()
-    peaks: dict[tuple[str, str], float] = {}
+    peaks = {}
     for name, ledger in earlier.ledgers.items():
-        for hours, kw in (peak for month in ledger.months for peak in month.peaks.items()):
-            peaks[name, hours] = max(kw, peaks.get((name, hours), 0.0))
+        for hours in {hours for month in ledger.months for hours in month.peaks}:
+            kw, weights = np.array([(m.peaks[hours], m.seconds + 1) for m in ledger.months if hours in m.peaks]).T
+            peaks[name, hours] = float(np.average(kw, weights=weights)), float(kw.max())
     shares = {pump: own / whole for pump, own in power.items()}
     return FittedBaseline(kind, days, float(fitted[0]), float(fitted[1]), float(error), shares, peaks)

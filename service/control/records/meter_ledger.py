@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from datetime import UTC, datetime
 from typing import Any, Self
 
 import numpy as np
 
 from domain.clock import DAY, HOUR
-from domain.meter import MONTH, BlockRate, DemandRate, Meter, MeterTerms
+from domain.meter import BlockCharge, BlockRate, DemandCharge, DemandRate, Meter, MeterTerms
 from domain.prices import Prices
 from domain.series import Steps
 from hydraulics.network import Network
@@ -31,6 +30,10 @@ class BillingMonth:
     peak_times: dict[str, float] = field(default_factory=dict)
     needed: dict[str, list[float]] = field(default_factory=dict)  # kW that days of this month needed on their own
     tried_days_left: int | None = None  # when the last of those was asked for
+
+    @property
+    def recorded_share(self) -> float:
+        return min(self.seconds / (self.end - self.start), 1.0)
 
 
 @dataclass
@@ -94,28 +97,24 @@ class MeterLedger:
 
     def billed_kw(self, terms: MeterTerms, rate: DemandRate, start: float, end: float) -> float:
         """The month's peak so far, or what the ratchet raises it to."""
-        hours, since = hours_of(rate), start - (terms.ratchet_months + 0.5) * _MEAN_MONTH
-        earlier = [month.peaks.get(hours, 0.0) for month in self.months if since < month.start < start]
+        peak = self.find(start, end).peaks.get(hours_of(rate), 0.0)
+        if not terms.ratchet or not terms.in_season(rate, start):
+            return peak
+        seasons, since = terms.seasons_of(rate), start - (terms.ratchet_months + 0.5) * _MEAN_MONTH
+        months = [month for month in self.months if since < month.start < start]
+        earlier = [month.peaks.get(hours_of(each), 0.0) for month in months for each in seasons]
         if not any(month.start < since + _MEAN_MONTH for month in self.months):
-            earlier.append(rate.earlier_peak_kw)
-        return max(self.find(start, end).peaks.get(hours, 0.0), terms.ratchet * max(earlier, default=0.0))
+            earlier += [each.earlier_peak_kw for each in seasons]
+        return max(peak, terms.ratchet * max(earlier, default=0.0))
 
     def month_cost(self, terms: MeterTerms, rate: DemandRate, start: float, end: float) -> float:
         """What the whole month's charge comes to, if no higher peak is set."""
-        if not in_season(rate, start, end):
-            return 0.0
         return rate.price * max(self.billed_kw(terms, rate, start, end) - rate.above_kw, 0.0)
 
 
 def hours_of(rate: DemandRate | BlockRate) -> str:
     """Such as "Mon-Fri 12:00 to 21:00"."""
     return " and ".join(map(str, rate.windows))
-
-
-def in_season(rate: DemandRate, start: float, end: float) -> bool:
-    """Whether the rate holds in any part of a billing month. The 0.6 days allow for the site's zone."""
-    months = {datetime.fromtimestamp(time, UTC).month for time in (start + 0.6 * DAY, end - 0.6 * DAY)}
-    return any(months.intersection(window.months) for window in rate.windows)
 
 
 def total(series: Sequence[Steps]) -> Steps:
@@ -128,13 +127,13 @@ def pump_power(network: Network, replay: Replay) -> dict[str, Steps]:
     return {pump.id: Steps(replay.times[:-1], replay.pump_power[:, k]) for k, pump in enumerate(network.pumps)}
 
 
-def accrue_demand_charges(
+def accrue_monthly_charges(
     kept: Mapping[str, Any], network: Network, replay: Replay, prices: Prices
-) -> tuple[dict[str, Any], float]:
-    """Carry some meters' ledgers on through a replay, and price what that adds to their demand charges.
+) -> tuple[dict[str, Any], float, float]:
+    """Carry some meters' ledgers on through a replay, and price what that adds to their demand charges and blocks.
 
-    A month's charge accrues with the share of a month that has been recorded, so a new peak also raises the price of
-    the days before it.
+    A month's charge accrues with the share of the month that has been recorded, so a new peak also raises the price of
+    the days before it. A block grows with that share. A whole month therefore comes to what the supplier bills.
 
     Parameters
     ----------
@@ -145,25 +144,30 @@ def accrue_demand_charges(
     -------
     dict
         The ledgers after the replay, as JSON.
-    float
-        The cost that has accrued.
+    float, float
+        The demand charges and the blocks' surcharges that have accrued.
     """
-    pumps, after, cost = pump_power(network, replay), {}, 0.0
-    for meter in (meter for meter in prices.meters if meter.demand_charges):
+    pumps, after, costs = pump_power(network, replay), {}, np.zeros(2)
+    start, end = replay.times[[0, -1]].tolist()
+    for meter in prices.meters:
+        charges: tuple[DemandCharge | BlockCharge, ...] = (*meter.demand_charges, *meter.block_charges)
+        if not (months := sorted({(charge.start, charge.end) for charge in charges if charge.start < end})):
+            continue
         ledger = MeterLedger.from_json(kept[meter.name]) if meter.name in kept else MeterLedger()
-        start, end = replay.times[[0, -1]].tolist()
-        months = sorted({(charge.start, charge.end) for charge in meter.demand_charges if charge.start < end})
         power = total([*(pumps[pump] for pump in meter.terms.pumps), *filter(None, [meter.other_kw])])
-        cost -= _accrued(ledger, meter.terms, months)
+        costs -= _accrued(ledger, meter.terms, months)
         ledger.add(meter, months, power, start, end)
-        cost += _accrued(ledger, meter.terms, months)
+        costs += _accrued(ledger, meter.terms, months)
         after[meter.name] = ledger.to_json()
-    return after, cost
+    return after, float(costs[0]), float(costs[1])
 
 
-def _accrued(ledger: MeterLedger, terms: MeterTerms, months: Sequence[tuple[float, float]]) -> float:
-    return sum(
-        ledger.month_cost(terms, rate, *month) * ledger.find(*month).seconds / MONTH
-        for month in months
-        for rate in terms.demand_rates
-    )
+def _accrued(ledger: MeterLedger, terms: MeterTerms, months: Sequence[tuple[float, float]]) -> tuple[float, float]:
+    demand = blocks = 0.0
+    for month in (ledger.find(*span) for span in months):
+        for rate in terms.demand_rates:
+            demand += ledger.month_cost(terms, rate, month.start, month.end) * month.recorded_share
+        for block in terms.block_rates:
+            beyond = month.block_kwh.get(hours_of(block), 0.0) - block.above_kwh * month.recorded_share
+            blocks += block.surcharge * max(beyond, 0.0)
+    return demand, blocks

@@ -17,7 +17,7 @@ from hydraulics.network import Network
 from hydraulics.replay import Replay
 from hydraulics.simulator import Simulator
 from service.control.records.accounts import BaselineTwin
-from service.control.records.meter_ledger import accrue_demand_charges
+from service.control.records.meter_ledger import accrue_monthly_charges
 from service.control.records.tally import Tally
 
 # Levels have jumped, as when a gauge is reset or a practice plant restarts, if the replay misses them by both of these:
@@ -90,7 +90,7 @@ def _spent(
     network: Network, run: Replay, ledgers: Mapping[str, Any], prices: Prices
 ) -> tuple[dict[str, Any], float, float]:
     """The ledgers after the run, the demand charges that have accrued, and the whole cost."""
-    # A peak charge falls on a billing period, not on each cycle.
-    meters = tuple(replace(meter, demand_charges=()) for meter in prices.meters)
-    after, charges = accrue_demand_charges(ledgers, network, run, prices)
-    return after, charges, bill(network, run, replace(prices, peak=0.0, meters=meters)).cost + charges
+    # Peaks and blocks fall on a billing period, not on each cycle.
+    meters = tuple(replace(meter, demand_charges=(), block_charges=()) for meter in prices.meters)
+    after, charges, blocks = accrue_monthly_charges(ledgers, network, run, prices)
+    return after, charges, bill(network, run, replace(prices, peak=0.0, meters=meters)).cost + charges + blocks

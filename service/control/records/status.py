@@ -6,6 +6,7 @@ from typing import Literal, Self
 
 from domain.actuator import Setting
 from domain.arrays import Floats
+from domain.clock import HOUR
 from domain.forecast import DemandForecast
 from domain.limits import Hold
 from domain.plan import Plan
@@ -41,12 +42,14 @@ class CostSummary:
     metered_kwh: float = 0.0
     baselines: tuple[BaselineKind, ...] = ()
     too_early: bool = False  # for the saving to be given as a share
+    under_limit_hours: float = 0.0
+    warnings: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, since: float, tally: Tally) -> Self:
+    def of(cls, since: float, tally: Tally, warnings: tuple[str, ...] = ()) -> Self:
         baseline = tally.baseline_cost if tally.baselines else None
         rest = tally.stored_value, tally.metered_kwh, tally.baselines, tally.saving_percent is None
-        return cls(since, tally.energy_kwh, tally.cost, baseline, *rest)
+        return cls(since, tally.energy_kwh, tally.cost, baseline, *rest, tally.under_limit_seconds / HOUR, warnings)
 
     @property
     def saving(self) -> float | None:

@@ -24,6 +24,7 @@ class Tally:
     baseline_cost: float = 0.0
     stored_value: float = 0.0  # of the water gained in the tanks, beyond what the baseline gains
     baselines: tuple[BaselineKind, ...] = ()  # those that were in use
+    under_limit_seconds: float = 0.0  # with a tank or a pressure under its limit
 
     @classmethod
     def from_json(cls, kept: Mapping[str, Any]) -> Self:

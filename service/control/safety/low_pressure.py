@@ -56,6 +56,7 @@ class LowPressureAlarms:
         self._estimated: list[_Shortfall] = []
         self._low_since: dict[tuple[str, bool], float] = {}  # by node, and whether it is only under a waived limit
         self._episodes: dict[str, _Episode] = {}  # by zone
+        self.any_low = False  # at the last scan, with waived limits
 
     def note_estimate(self, estimate: Estimate, limits: Limits) -> None:
         """Take the limits, with today's allowance, and find the nodes that the estimate has under theirs."""
@@ -96,6 +97,7 @@ class LowPressureAlarms:
             zone = _WAIVED if waived else self._zone_of(each.node)
             if each.tag is None or zone in self._episodes or now - self._low_since[each.node, waived] >= _ON_DELAY:
                 by_zone.setdefault(zone, []).append(each)
+        self.any_low = bool(by_zone)
         for zone, shortfalls in by_zone.items():
             self._raise(now, zone, shortfalls)
         for zone, episode in list(self._episodes.items()):

@@ -23,6 +23,7 @@ from service.control.safety.harm import lost_pressure
 from service.control.safety.low_pressure import LowPressureAlarms
 from service.control.safety.margins import Margins
 from service.control.safety.pressure_margins import PressureMargins
+from service.control.safety.shortfall_time import ShortfallTime
 from service.control.workers.executor import LONG_DEADLINE, Executor
 from service.control.workers.model_worker import ModelWorker
 
@@ -50,6 +51,7 @@ class SafetySupervisor:
         self._asked_model = -inf  # when today's drawdown rates and pressures were last fetched
         self._compared_at: dict[str, float] = {}  # the time of each tank's last level that was held against the plan
         self.hand_backs = HandBacks(hmi, monitor, topology, stations, records, alarms)
+        self.shortfall_time = ShortfallTime(topology.tanks)
         self.following_plan = False  # whether every setpoint of the plan has been carried out since the last cycle
 
     async def prepare_cycle(self, estimate: Estimate, forecast: DemandForecast, limits: Limits) -> str | None:
@@ -61,6 +63,7 @@ class SafetySupervisor:
         self._low_pressure.note_estimate(estimate, limits)
         self.hand_backs.harm.lost_pressures = self._lost_pressures(limits)
         margins.may_empty = frozenset(limits.allowance.empty_seconds)
+        self.shortfall_time.exempt = frozenset(t for t, s in limits.allowance.empty_seconds.items() if s == inf)
         margins.allow_for(self._gauges, self._actuators.log.delays.expected)
         margins.learn(estimate.state, estimate.level_sd, issued.plan if issued and self.following_plan else None)
         self.following_plan = self._hmi.live.in_control
@@ -99,6 +102,7 @@ class SafetySupervisor:
             if (changed and side) or self._is_short_of_plan(tank, limits):
                 needs_plan |= self._hmi.live.in_control
         self._low_pressure.review(now, self._gauges.pressures)
+        self.shortfall_time.note_scan(now, levels, limits, self._low_pressure.any_low)
         urgent = {link for tank in guard.low for link in self._topology.fillers(tank)}
         self._actuators.repeat_unconfirmed(now, self._hmi.live.supervised, urgent)
         return self.hand_backs.review(bands, limits.holds) or needs_plan

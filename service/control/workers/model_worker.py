@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from controllers.evaluation.baseline import allowance, storage_price, why_unusable
+from controllers.evaluation.weak_baseline import baseline_warnings
 from controllers.hysteresis.level_rules import LevelRules
 from controllers.verification import replay_problem, verify
 from domain.actuator import Setpoint, Setting
@@ -154,6 +155,10 @@ class ModelWorker:
         """The twin after the span, and what it spent. None where the file's own operation is no yardstick."""
         storage = self.storage_price(span.state.time, prices)
         return run_twin(self._simulator, twin, span, stored_m3, prices, storage) if storage else None
+
+    def baseline_warnings(self) -> list[str]:
+        """Why the file's own operation is a weak baseline, if it is."""
+        return baseline_warnings(self._network, self._today, True) if self._today and self._has_baseline else []
 
     def rerun(self, last: State, state: State, done: Sequence[Setpoint], links: Sequence[str]) -> Replay:
         """Replay what was `done` between two estimates, with the flows in `links`."""

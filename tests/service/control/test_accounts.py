@@ -118,6 +118,33 @@ async def test_hours_with_no_data_are_left_out_and_shown_in_the_statement(metere
     assert (len(days), month["currency"], float(month["cost"])) == (3, "EUR", round(total(rig).cost, 2))
 
 
+@pytest.mark.parametrize(
+    ("keys", "hours"),
+    [
+        ({}, 0),
+        ({"limits": ", min_level_m = { T1 = 4.5 }"}, 1),
+        ({"limits": ", min_pressure_at_m = { town = 90 }"}, 1),
+        ({"limits": ", min_level_m = { T1 = 4.5 }", "mode": "shadow"}, 0),
+    ],
+)
+async def test_a_saving_says_for_how_long_limits_were_not_kept(metered, keys, hours):
+    rig = metered(**keys)
+    await rig.hours(1.01)
+    assert total(rig).under_limit_hours == pytest.approx(hours, abs=0.1)
+    assert total(rig).warnings == ()
+
+
+async def test_a_weak_baseline_is_named_in_service(metered, tmp_path):
+    rig = metered()
+    network = tmp_path / "works.inp"
+    network.write_text("\n".join(line for line in network.read_text().splitlines() if " IF NODE " not in line))
+    rig.restart()
+    await rig.hours(1.01)
+    async with serving(rig.hmi, rig.store) as api:
+        for found in (await api.read("/status"), await api.read("/savings/statement")):
+            assert "the file has no controls" in found["total"]["warnings"][0]
+
+
 def test_the_fit_follows_demand_and_prices():
     assert fit_baseline(earlier_operation(6), "shadow") is None
     fitted = fit_baseline(earlier_operation(14, fixed_kwh=40), "shadow")

@@ -67,7 +67,7 @@ async def test_demand_charges_count_in_the_live_cost(billed):
     await rig.hours(2.1)
     accounts = rig.store.recall("accounts")["now"]
     assert accounts["cost"] - 0.1 * accounts["energy_kwh"] == pytest.approx(
-        10 * plant_kw(rig).max() * 2 / 730, rel=0.02
+        10 * plant_kw(rig).max() * 2 / 720, rel=0.005
     )
 
 
@@ -85,6 +85,7 @@ async def test_other_load_from_a_tag_counts_and_is_forecast(billed):
     (month,) = rig.hmi.ledgers.meters["works"].months
     assert month.peaks["at all times"] == pytest.approx(plant_kw(rig).max() + 50, rel=0.01)
     assert rig.hmi.live.problem.prices.meters[0].other_kw.at(MONDAY + 5 * HOUR) == pytest.approx(50)
+    assert rig.hmi.accounts.total.demand_charges == pytest.approx(10 * month.peaks["at all times"] / 720, rel=0.01)
 
 
 async def test_an_event_at_half_an_hour_s_notice_stops_the_pumps_and_outlasts_a_restart(billed):

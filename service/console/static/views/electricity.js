@@ -4,6 +4,7 @@ import { get, request } from "../api.js";
 import { confirm, explain } from "../dialog.js";
 import { fill, h } from "../dom.js";
 import { amount, capital, date, fieldTime, figure, HOUR, seconds, span, UNKNOWN, when } from "../format.js";
+import { money } from "../money.js";
 import { orderButton } from "../orders.js";
 import { button, facts, field, flag, note, panel, table } from "../parts.js";
 import { live } from "../store.js";
@@ -26,10 +27,6 @@ export function electricityView() {
   }
 
   return { element, needs: [], own, draw };
-}
-
-function money(value) {
-  return `${figure(value)} ${live.site.currency}`.trim();
 }
 
 function meterPanel(meter) {
@@ -163,7 +160,7 @@ function offerLines({ offer, no_offer: whyNot, warning }) {
           ["Highest quarter hour", amount(offer.highest_kw, "power")],
           ["Extra cost", money(offer.extra_cost)],
           offer.extra_demand_charges !== 0 && ["Extra demand charges", money(offer.extra_demand_charges)],
-          ["Stored at the plan's end", `${figure(offer.stored_m3, 0)} m³ more`],
+          ["Stored at the plan's end", `${figure(Math.abs(offer.stored_m3), 0)} m³ ${offer.stored_m3 < 0 ? "less" : "more"}`],
         ])
       : note(`${capital(whyNot)}.`),
     [...(offer?.violations ?? []), warning].filter(Boolean).map((words) => h("p", flag("warning", capital(words)))),

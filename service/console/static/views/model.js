@@ -4,6 +4,7 @@ import { get, request } from "../api.js";
 import { confirm } from "../dialog.js";
 import { fill, h } from "../dom.js";
 import { figure, named, percent, seconds, signed, UNKNOWN, when } from "../format.js";
+import { money } from "../money.js";
 import { orderButton } from "../orders.js";
 import { facts, flag, note, panel, table } from "../parts.js";
 import { live } from "../store.js";
@@ -86,7 +87,7 @@ function pumpCard(pump, head, efficiency) {
     h("b", name),
     chart(pump, `Head ${against(head, 1, " m")}`, pump.drawn_heads, pump.heads, 1, "m"),
     chart(pump, `Efficiency ${against(efficiency, 100, "%")}`, pump.drawn_efficiencies, pump.efficiencies, 100, "%"),
-    h("p", cost === null ? "Cost of wear not known" : cost > 0 ? `Wear costs ${figure(cost, 0)} a year` : "No loss"),
+    h("p", cost === null ? "Cost of wear not known" : cost > 0 ? `Wear costs ${money(cost, 0)} a year` : "No loss"),
   );
 }
 

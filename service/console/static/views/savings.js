@@ -3,11 +3,11 @@
 import { get } from "../api.js";
 import { fill, h } from "../dom.js";
 import { figure, HOUR, percent, span, UNKNOWN } from "../format.js";
-import { button, facts, note, panel, table } from "../parts.js";
+import { baselineNames, caveat, money } from "../money.js";
+import { button, facts, flag, note, panel, table } from "../parts.js";
 import { live, refresh } from "../store.js";
 import { exportButton } from "./log.js";
 
-export const BASELINES = { history: "your history", shadow: "shadow mode", model: "the model's rules" };
 const LEAST_GAP_HOURS = 0.25;
 
 export function savingsView() {
@@ -31,12 +31,8 @@ export function savingsView() {
   return { element, needs: [], own, draw };
 }
 
-function money(value) {
-  return value === null ? UNKNOWN : `${figure(value, 2)} ${live.site.currency}`.trim();
-}
-
-function against({ baselines }) {
-  return baselines.map((kind) => BASELINES[kind]).join(", then ") || "none";
+function withCaveat(words, period) {
+  return [words, caveat(period)].filter(Boolean).join(", ");
 }
 
 function statementPanel({ site, timezone, baseline, total, days }) {
@@ -50,12 +46,13 @@ function statementPanel({ site, timezone, baseline, total, days }) {
     facts([
       ["Site", `${site} (${timezone})`],
       ["Energy", `${figure(total.energy_kwh, 0)} kWh${metered}`],
-      ["Spent", money(total.cost)],
-      total.demand_charges > 0 && ["Of that, demand charges", money(total.demand_charges)],
-      ["Baseline", `${money(total.baseline_cost)}, from ${against(total)}`],
-      ["Value of stored water", money(total.stored_water_value)],
-      ["Saving", `${money(total.saving)} (${percent(total.saving_percent)})`],
+      ["Spent", money(total.cost, 2)],
+      total.demand_charges > 0 && ["Of that, demand charges", money(total.demand_charges, 2)],
+      ["Baseline", `${money(total.baseline_cost, 2)}, from ${baselineNames(total)}`],
+      ["Value of stored water", money(total.stored_water_value, 2)],
+      ["Saving", withCaveat(`${money(total.saving, 2)} (${percent(total.saving_percent)})`, total)],
     ]),
+    total.warnings.map((words) => h("p", flag("warning", words))),
     periods("Day", days, (day) => h("b", day.period), "Nothing is recorded for this month."),
     note(baseline.description),
     note(
@@ -70,7 +67,7 @@ function monthsPanel({ months, total }, choose) {
     button(period, () => choose(period), { "aria-label": `Show the statement for ${period}` });
   return panel(
     "Months",
-    total.saving !== null && h("span", `Saved in all: ${money(total.saving)}`),
+    total.saving !== null && h("span", withCaveat(`Saved in all: ${money(total.saving, 2)}`, total)),
     periods("Month", months.toReversed(), name, "Nothing is recorded yet."),
   );
 }
@@ -79,7 +76,8 @@ function periods(heading, rows, name, whenEmpty) {
   const unit = live.site.currency ? `, ${live.site.currency}` : "";
   const remarks = (row) =>
     [
-      row.baselines.length > 0 && `Against ${against(row)}.`,
+      row.baselines.length > 0 && `Against ${baselineNames(row)}.`,
+      row.under_limit_hours > 0 && `Limits not kept for ${span(row.under_limit_hours * HOUR)}.`,
       row.shadow_hours > 0 && `In shadow mode for ${span(row.shadow_hours * HOUR)}.`,
       row.unrecorded_hours >= LEAST_GAP_HOURS && `Not recorded: ${span(row.unrecorded_hours * HOUR)}.`,
     ]

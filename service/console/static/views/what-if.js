@@ -5,6 +5,7 @@ import { explain } from "../dialog.js";
 import { fill, h } from "../dom.js";
 import { actuatorName, capital, counted, figure, percent, seconds, signed, span, when } from "../format.js";
 import { changedLimits, limitFields, LIMITS } from "../limit-fields.js";
+import { money } from "../money.js";
 import { orderButton } from "../orders.js";
 import { field, flag, note, panel, table } from "../parts.js";
 import { live, mayOperate } from "../store.js";
@@ -144,8 +145,8 @@ function comparison({ plan, live: reference, extra_cost: extra, question }) {
   const hours = span(seconds(plan.end) - seconds(plan.start));
   const lead =
     extra === null
-      ? `Costs ${figure(plan.bill.cost)} over ${hours}`
-      : `Costs ${figure(Math.abs(extra))}${share} ${extra < 0 ? "less" : "more"} than the live plan over ${hours}`;
+      ? `Costs ${money(plan.bill.cost)} over ${hours}`
+      : `Costs ${money(Math.abs(extra))}${share} ${extra < 0 ? "less" : "more"} than the live plan over ${hours}`;
   return panel(
     "Result",
     h("span.tag", `From ${when(seconds(plan.start), live.now)}`),

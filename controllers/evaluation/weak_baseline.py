@@ -46,8 +46,8 @@ def _full_tanks(network: Network, today: Replay) -> Iterator[str]:
             against = (today.pump_power[:, k] > 0) & np.all([full[tank] for tank in tanks], axis=0)
             seconds[pump.id] = float(today.durations @ against)
     if pumps := [pump for pump, spent in seconds.items() if spent > _OFTEN_FULL * today.seconds[-1]]:
-        hours = max(seconds.values()) / HOUR
-        yield f"pumps run against full tanks for up to {hours:.1f} h ({listed(pumps, _NAMED)})"
+        hours, whole = max(seconds.values()) / HOUR, today.seconds[-1] / HOUR
+        yield f"pumps run against full tanks for up to {hours:.1f} h in {whole:g} ({listed(pumps, _NAMED)})"
 
 
 def _storage(network: Network, today: Replay, ends_as_today: bool) -> Iterator[str]:
