@@ -44,7 +44,7 @@ def _limits(outcome: Outcome) -> Iterator[str]:
     limits = outcome.limits
     least = f"At least {limits.min_pressure:g} m of" if limits.min_pressure else "No negative"
     yield f"{least} pressure at the customers"
-    if excused := len(limits.allowance.pressures):
+    if excused := len(limits.allowance.pressures.keys() - limits.min_pressure_at.keys()):
         yield f"no less than today at the {excused:,} that today's operation leaves under that"
     if limits.max_pressure is not None:
         yield f"at most {limits.max_pressure:g} m"

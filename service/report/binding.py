@@ -8,7 +8,7 @@ import numpy as np
 
 from controllers.evaluation.violations import pressure_limits
 from domain.actuator import is_running
-from domain.clock import DAY
+from domain.clock import DAY, WEEK
 from hydraulics.network import LinkKind
 from service.report.figures import duration, figure, moment, named
 from service.report.timeline import SETTING_UNITS, link_name
@@ -31,6 +31,10 @@ def binding_limits(outcome: Outcome) -> list[BindingLimit]:
     return [*_levels(outcome), *_pressures(outcome), *_flows(outcome), *_starts(outcome), *_ranges(outcome)]
 
 
+def _when(outcome: Outcome, time: float) -> str:
+    return moment(time, outcome.timezone, with_date=outcome.run.end - outcome.run.start >= WEEK)
+
+
 def _levels(outcome: Outcome) -> Iterator[BindingLimit]:
     trace = outcome.run.trace
     for tank in outcome.network.tanks:
@@ -40,7 +44,7 @@ def _levels(outcome: Outcome) -> Iterator[BindingLimit]:
         name, near = named("Tank", tank.id), _NEAR_LEVEL * (tank.max_level - tank.min_level)
         for word, limit, margins in (("Least", low, levels - low), ("Greatest", high, high - levels)):
             if margins[step := margins.argmin()] <= near:
-                reached = f"{figure(levels[step], 2)} m, {moment(trace.times[step], outcome.timezone)}"
+                reached = f"{figure(levels[step], 2)} m, {_when(outcome, trace.times[step])}"
                 yield BindingLimit(name, f"{word} level, {figure(limit, 2)} m", reached)
         if levels[-1] - (target := outcome.end.levels.get(tank.id, -np.inf)) <= near:
             yield BindingLimit(name, f"Level at the end, {figure(target, 2)} m", f"{figure(levels[-1], 2)} m")
@@ -57,7 +61,7 @@ def _pressures(outcome: Outcome) -> Iterator[BindingLimit]:
         margins = sign * (pressures - limits)
         nodes = np.argsort(margins)[: np.count_nonzero(margins <= _NEAR_PRESSURE)]
         for node in nodes[:_NODES_NAMED]:
-            reached = f"{figure(pressures[node], 1)} m, {moment(replay.times[steps[node]], outcome.timezone)}"
+            reached = f"{figure(pressures[node], 1)} m, {_when(outcome, replay.times[steps[node]])}"
             yield BindingLimit(
                 f"Node {outcome.network.node_ids[node]}", f"{word} pressure, {limits[node]:.1f} m", reached
             )
@@ -73,7 +77,7 @@ def _flows(outcome: Outcome) -> Iterator[BindingLimit]:
             flows, limit = replay.link_flows[link], limits[link]
             margins = np.nan_to_num(sign * (flows - limit), nan=np.inf)
             if margins[step := margins.argmin()] <= _NEAR_SHARE * abs(limit):
-                reached = f"{figure(1000 * flows[step])} L/s, {moment(replay.times[step], outcome.timezone)}"
+                reached = f"{figure(1000 * flows[step])} L/s, {_when(outcome, replay.times[step])}"
                 yield BindingLimit(f"Link {link}", f"{word} flow, {figure(1000 * limit)} L/s", reached)
 
 

@@ -34,5 +34,11 @@ def named(kind: str, name: str) -> str:
     return name if name.lower().startswith(kind.lower()) else f"{kind} {name}"
 
 
-def moment(time: float, timezone: str) -> str:
-    return f"{datetime.fromtimestamp(round(time), ZoneInfo(timezone)):%a %H:%M}"
+def sentence(words: str) -> str:
+    """With a capital first, unless it begins with a file's name."""
+    return words if "." in words.partition(" ")[0].rstrip(".") else words[:1].upper() + words[1:]
+
+
+def moment(time: float, timezone: str, with_date: bool = False) -> str:
+    local = datetime.fromtimestamp(round(time), ZoneInfo(timezone))
+    return f"{local:%a} {local.day} {local:%b %H:%M}" if with_date else f"{local:%a %H:%M}"

@@ -14,11 +14,12 @@ from service.report.assumptions import assumptions
 from service.report.binding import binding_limits
 from service.report.demand_charges import charge_rows
 from service.report.drawing import TimeAxis
-from service.report.figures import decimals_for, duration, figure, named
+from service.report.figures import decimals_for, duration, figure, named, sentence
 from service.report.saving import mean_price, pumped_m3, saving_components
 from service.report.timeline import chart_groups, running_intervals
 from service.studies.outcome import Outcome
 from service.studies.storage import total_storage
+from service.studies.trade_offs import trade_offs
 from service.studies.verdict import age_in_words, caveat
 
 
@@ -39,7 +40,7 @@ def render_report(outcome: Outcome) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters.update(figure=figure, duration=duration)
+    templates.filters.update(figure=figure, duration=duration, sentence=sentence)
     run, today = outcome.run, outcome.today
     axis = TimeAxis(run.start, run.end, outcome.timezone)
     decimals = min(decimals_for(max(abs(run.bill.cost), abs(today.bill.cost) if today else 0)), 2)
@@ -52,6 +53,7 @@ def render_report(outcome: Outcome) -> str:
         decimals=decimals,
         caveat=caveat(len(run.violations), len(outcome.waived), bool(outcome.baseline_warnings)),
         shares=[share for share in saving_components(outcome) if round(share.amount, decimals)],
+        trade_offs=trade_offs(outcome),
         charges=charge_rows(outcome),
         tank_rows=_tank_rows(outcome),
         comparisons=_comparisons(outcome),

@@ -7,6 +7,7 @@ from domain.text import counted
 from service.report.saving import saving_components
 from service.studies.outcome import Outcome
 from service.studies.storage import total_storage
+from service.studies.trade_offs import trade_offs
 
 _HOURS_IN_DAYS_FROM = 48
 
@@ -22,6 +23,7 @@ def verdict(outcome: Outcome) -> list[str]:
         _cost(outcome),
         *_split(outcome),
         *_storage(outcome),
+        *trade_offs(outcome),
         "These limits are not met:" if broken else met,
         *broken,
     ]
@@ -72,6 +74,6 @@ def _storage(outcome: Outcome) -> Iterator[str]:
         return
     line = f"Mean storage {run.mean_percent:.0f}%" + (f" (today {today.mean_percent:.0f}%)" if today else "")
     if run.water_age_hours is not None:
-        line += f"; water age in the tanks: {age_in_words(run.water_age_hours)}"
+        line += f"; water age, as the mean residence time in the tanks: {age_in_words(run.water_age_hours)}"
         line += f" (today {age_in_words(today.water_age_hours)})" if today else ""
     yield f"{line}."

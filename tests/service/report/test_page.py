@@ -18,6 +18,7 @@ from hydraulics.inp_file import open_network
 from hydraulics.simulator import Simulator
 from service.report.page import render_report
 from service.studies.outcome import Outcome
+from service.studies.verdict import verdict
 from tests.command_line import WORKS, write
 
 IMAGE, SCRIPT, FORMULA = "<img/src=x>", "</script>", "=1+1"
@@ -63,6 +64,20 @@ def test_it_names_each_violation_and_each_limit_that_binds(outcome):
     assert f"Pump {IMAGE} Starts a day, 1" in binding
     assert "Valve V1 Least pressure, 18.0 m for 24 h" in binding
     assert FORMULA not in binding
+
+
+def test_what_a_saving_gives_up_stands_beside_it(outcome):
+    usual = outcome.today
+    levels = {SCRIPT: np.minimum(usual.trace.tank_levels[SCRIPT], 0.6)}
+    cheap = replace(usual.bill, energy_cost=0.0, peak_kw=2 * usual.bill.peak_kw)
+    run = replace(usual, bill=cheap, trace=replace(usual.trace, tank_levels=levels))
+    lean = replace(outcome, run=run, prices=replace(outcome.prices, peak=0), notes=("my.csv has gaps",))
+    for text in (words(lean).partition("Where the saving")[0], " ".join(verdict(lean))):
+        assert "the tanks are 2% full on average" in text and f"does not ({SCRIPT})" in text
+        assert "which this tariff does not charge for" in text
+    assert "my.csv has gaps" in words(lean) and "mean residence time" in words(lean)
+    assert "Peak power rises" not in words(replace(lean, prices=outcome.prices))
+    assert "less water in reserve" not in words(outcome)
 
 
 def test_a_dearer_run_is_not_called_a_saving(outcome):
