@@ -86,6 +86,22 @@ def test_the_plant_has_the_real_demand_and_the_loop_only_its_past(tmp_path):
     assert early[0] == early[1] and one.bill != two.bill
 
 
+@pytest.mark.soak
+def test_a_dask_cluster_gives_the_same_as_a_run_here(tmp_path, monkeypatch, missing):
+    try:
+        from distributed import LocalCluster
+    except ImportError:
+        missing("the dask extra")
+    monkeypatch.setattr(period, "PART_DAYS", 1)
+    inputs, span = files(tmp_path), {"from_": "2026-03-02T18:00", "to": "2026-03-03T06:00"}
+    own = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": str(tmp_path / "dask")}
+    with LocalCluster(n_workers=1, threads_per_worker=1, scheduler_port=0, **own) as cluster:
+        there = package.backtest(*inputs, **span, scheduler=cluster.scheduler_address, out=tmp_path / "out")
+        assert cluster.scheduler.n_tasks == 2
+    here = package.backtest(*inputs, **span, workers=1)
+    assert (there.cost, there.baseline_cost) == pytest.approx((here.cost, here.baseline_cost))
+
+
 def test_no_saving_is_given_where_the_model_cannot_reproduce_the_meters(tmp_path):
     rows = [
         (time, tag, value * (1.5 if tag == "W_P1" and time > MONDAY + 36 * HOUR else 1))
