@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Literal, Unpack
 
 from watermaster._input_files import InputFiles
@@ -113,18 +114,23 @@ def plan(
         For bad input. The message names the cause, and may spell a keyword as its flag.
     """
     began = time.monotonic()
-    with process_settings(), InputFiles() as files:
-        from controllers.worker_process import usable_cores
+    with process_settings(), InputFiles() as files, ExitStack() as processes:
+        from controllers.worker_process import started_early, usable_cores
+
+        if workers is None:
+            workers = min(usable_cores(), _MOST_DEFAULT_WORKERS)
+        workers = whole_number("workers", workers, least=1, most=_MOST_WORKERS)
+        if keywords.get("method") in (None, "slp") and keywords.get("time_limit") is None:
+            processes.enter_context(started_early(workers - 1, "controllers.slp.controller"))
+
         from domain.problem import Effort
         from service.studies.planning import run_plan
         from service.studies.terminal import Terminal
 
-        if workers is None:
-            workers = min(usable_cores(), _MOST_DEFAULT_WORKERS)
         effort = Effort(
             rounds=None if rounds is None else whole_number("rounds", rounds, least=1),
             seed=whole_number("seed", seed, least=0),
-            workers=whole_number("workers", workers, least=1, most=_MOST_WORKERS),
+            workers=workers,
         )
         folder = None if out is None else path("out", out)
         options = study_options({"target": target, "end": end, **keywords}, files)

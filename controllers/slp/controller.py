@@ -1,39 +1,37 @@
 """The `slp` method behind the controller protocol: one search here, and one in each further worker."""
 
-import multiprocessing
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
-from multiprocessing.connection import Connection, wait
-
-import numpy as np
 
 from controllers.evaluation.ranking import rank_key
 from controllers.protocol import Progress
 from controllers.slp.causes import find_causes
+from controllers.slp.exchange import Exchange
 from controllers.slp.problem import METHOD, SchedulingProblem
 from controllers.slp.replanning import ReplanningPolicy
 from controllers.slp.search import SearchChain
 from controllers.slp.simulator_cache import SimulatorCache
+from controllers.slp.stopping import StoppingRule
 from controllers.verification import verify
-from controllers.worker_process import follow_parent
-from domain.clock import DAY
+from controllers.worker_process import PipeEnd, running
 from domain.plan import Plan
 from domain.problem import Problem
 from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
 from hydraulics.simulator import Simulator
 
-_SECONDS_BY_NODES = ((200, 14.0), (1500, 34.0), (np.inf, 100.0))
-_MIN_SECONDS_FOR_WORKERS = 4.0  # s; one takes about a second to start
-_WORKER_OVERRUN = 0.5  # s that a worker may overrun
+_MIN_SECONDS_FOR_WORKERS = 2.5  # s; one takes about a second to start
+_WORKER_OVERRUN = 0.3  # s that a worker may overrun
 _UNLIMITED_ROUNDS = 10**6
 _PATIENCE = 8  # rounds without gain, times the square of the number of actuators
 
 
 class SlpController:
     """Keeps EPANET open, and remembers the groups, from one plan to the next."""
+
+    _usual_seconds = None
 
     def __init__(self, network: Network) -> None:
         self.network = network
@@ -55,12 +53,10 @@ class SlpController:
         Plan
             The best verified plan, which lists any limits that it still violates.
         """
-        effort, began = problem.effort, time.monotonic()
-        seconds = effort.seconds
-        if seconds is None:
-            seconds = np.inf if effort.rounds is not None else self._usual_seconds(problem)
         if not problem.actuators:
             return verify(Simulator(self.network), problem, (), METHOD)
+        began = time.monotonic()
+        stopping = StoppingRule.of(self.network, problem, began)
         plans: list[Plan] = []
 
         def found(plan: Plan) -> None:
@@ -69,12 +65,20 @@ class SlpController:
                 if progress:
                     progress(plan)
 
-        parallel = not problem.closed_loop and seconds >= _MIN_SECONDS_FOR_WORKERS
-        with _Workers(self.network, problem, began + seconds, effort.workers - 1 if parallel else 0) as workers:
-            chain = self.search(problem, 0, began + seconds, found)
-            least_cost = chain.least_cost() if chain and not problem.closed_loop else None
-            for plan in workers.plans():
-                found(plan)
+        parallel = not problem.closed_loop and stopping.latest - began >= _MIN_SECONDS_FOR_WORKERS
+        with ExitStack() as workers:
+            pipes = [
+                workers.enter_context(running(_work, self.network, problem, chain, stopping))
+                for chain in range(1, problem.effort.workers if parallel else 1)
+            ]
+            exchange = Exchange(pipes, shares=problem.effort.rounds is None)
+            try:
+                chain = self.search(problem, 0, stopping, found, exchange)
+                least_cost = chain.least_cost() if chain and not problem.closed_loop else None
+                exchange.wait(stopping.deadline + _WORKER_OVERRUN)
+            finally:  # also on Ctrl-C
+                for plan in exchange.plans():
+                    found(plan)
         if not plans:
             raise HydraulicsError("EPANET cannot solve the network under any schedule that was tried")
         if problem.closed_loop:
@@ -86,7 +90,7 @@ class SlpController:
         return best
 
     def search(
-        self, problem: Problem, chain: int, deadline: float, found: Callable[[Plan], None]
+        self, problem: Problem, chain: int, stopping: StoppingRule, found: Callable[[Plan], None], exchange: Exchange
     ) -> SearchChain | None:
         """Run one chain of the search in this process.
 
@@ -96,10 +100,12 @@ class SlpController:
             The problem to solve.
         chain
             The chain's number, which is part of its random seed.
-        deadline
-            When to stop, on the clock of `time.monotonic`.
+        stopping
+            When to stop.
         found
             Is called with each verified plan.
+        exchange
+            Its link to the other chains.
 
         Returns
         -------
@@ -118,8 +124,9 @@ class SlpController:
             search = SearchChain(
                 SchedulingProblem(problem, self._simulators),
                 seed,
-                deadline,
+                stopping,
                 found,
+                exchange,
                 self._replanning.unrepaired(problem),
             )
             search.run(rounds, problem.effort.rounds or _PATIENCE * len(problem.actuators) ** 2, plain_rounds)
@@ -139,48 +146,14 @@ class SlpController:
         )
         return replace(plan, notes=(*plan.notes, note), details={**plan.details, "least_cost_estimate": least_cost})
 
-    def _usual_seconds(self, problem: Problem) -> float:
-        seconds = next(seconds for nodes, seconds in _SECONDS_BY_NODES if len(self.network.node_ids) <= nodes)
-        return seconds * max(problem.horizon / DAY, 1)
 
+def _work(pipe: PipeEnd, network: Network, problem: Problem, chain: int, stopping: StoppingRule) -> None:
+    exchange = Exchange([pipe], shares=problem.effort.rounds is None)
+    best: Plan | None = None
 
-class _Workers:
-    """Further chains of the search, each in a process of its own with its own random numbers."""
+    def found(plan: Plan) -> None:
+        nonlocal best
+        if best is None or rank_key(plan) < rank_key(best):
+            exchange.send(best := plan)
 
-    def __init__(self, network: Network, problem: Problem, deadline: float, count: int) -> None:
-        context = multiprocessing.get_context("spawn")
-        self._deadline = deadline
-        self._pipes, self._processes = [], []
-        for chain in range(1, count + 1):
-            receiver, sender = context.Pipe(duplex=False)
-            process = context.Process(target=_work, args=(network, problem, chain, deadline, sender), daemon=True)
-            process.start()
-            sender.close()
-            self._pipes.append(receiver)
-            self._processes.append(process)
-
-    def plans(self) -> list[Plan]:
-        """Each worker's best, in the workers' order, so that which finished first decides nothing."""
-        plans = []
-        for pipe in self._pipes:
-            left = max(self._deadline - time.monotonic(), 0) + _WORKER_OVERRUN
-            with suppress(EOFError, OSError):  # it died, before its answer or in the middle of it
-                if wait([pipe], left if np.isfinite(left) else None):
-                    plans.append(pipe.recv())
-        return plans
-
-    def __enter__(self) -> "_Workers":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        for process in self._processes:
-            process.kill()
-            process.join()
-
-
-def _work(network: Network, problem: Problem, chain: int, deadline: float, pipe: Connection) -> None:
-    follow_parent()
-    plans: list[Plan] = []
-    SlpController(network).search(problem, chain, deadline, plans.append)
-    if plans:
-        pipe.send(min(plans, key=rank_key))
+    SlpController(network).search(problem, chain, stopping, found, exchange)

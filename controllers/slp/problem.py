@@ -59,7 +59,8 @@ class SchedulingProblem:
     """A problem made ready for the search. Times are whole seconds from the start of the plan.
 
     `hours` bound the periods of steady demand, and `edges` the slots, in which prices and holds are steady too.
-    `scale` is the day's cost, of which tolerances and token costs are shares.
+    `scale` is the day's cost, of which tolerances and token costs are shares. Until it is `thorough`, the search
+    trades precision for speed.
 
     Parameters
     ----------
@@ -81,7 +82,7 @@ class SchedulingProblem:
         self.adjustable = [k for k, one in enumerate(self.actuators) if one.kind != "on-off" and one.high > one.low]
         self.repeats = not problem.closed_loop and problem.horizon <= DAY
 
-        self.allows_chatter = False
+        self.allows_chatter = self.thorough = False
         self._factors: dict[int, Floats] = {}
 
         self.hours = self._hours()

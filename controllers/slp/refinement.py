@@ -14,6 +14,7 @@ from controllers.slp.initial_guess import first_trial, from_level_rules
 from controllers.slp.problem import SchedulingProblem, Trial
 from controllers.slp.schedule import Schedule, staggered
 from controllers.slp.snapshots import TrialSnapshots
+from controllers.slp.stopping import StoppingRule
 from domain.errors import InputError
 from domain.plan import Plan
 from hydraulics.project import HydraulicsError
@@ -22,10 +23,11 @@ from hydraulics.simulator import VERIFY_STEP
 # The step to explore at, and the finest that it may be cut to, by the network's size in nodes.
 _STEPS_BY_NODES = ((100, 300, 120), (300, 300, 180), (2000, 600, 300), (np.inf, 900, 900))
 _WARM_START_FACTOR = 8  # a plan that follows another need not converge, as the next takes up where it stops
+_QUICK_FACTOR = 4  # on the gain tolerance, until the search is thorough
 _LEVEL_RULES_UP_TO = 300  # nodes, up to which level rules cost little as a second guess
 _LARGE_NETWORK = 2000  # nodes, past which a run at the verifying step takes seconds
 # As shares of the day's cost:
-_GAIN_TOLERANCE = 5e-5
+_GAIN_TOLERANCE, _COARSEST_GAIN_TOLERANCE = 5e-5, 1e-3
 _SHORTFALL_PENALTY = 15  # for each square metre by which a store still breaks its limit after a descent
 _DRIFT = 0.004  # between the exploring step and the verifying one, past which the first is too coarse
 _VIOLATED_FACTOR = 4  # on the penalty of a limit that is violated beyond its tolerance
@@ -45,20 +47,20 @@ class Refiner:
     ----------
     scheduling
         The scheduling problem.
-    deadline
-        When to stop, on the clock of `time.monotonic`.
+    stopping
+        When to stop.
     found
         Is called with each verified plan.
     """
 
-    def __init__(self, scheduling: SchedulingProblem, deadline: float, found: Callable[[Plan], None]) -> None:
-        self._scheduling, self._deadline, self._found = scheduling, deadline, found
+    def __init__(self, scheduling: SchedulingProblem, stopping: StoppingRule, found: Callable[[Plan], None]) -> None:
+        self._scheduling, self._stopping, self._found = scheduling, stopping, found
         nodes = len(scheduling.network.node_ids)
         self._step, self._finest = next(steps for most, *steps in _STEPS_BY_NODES if nodes <= most)
         self._large = nodes > _LARGE_NETWORK
         effort = float(np.clip(nodes * len(scheduling.links) / 2000, 1, 16))
         effort *= _WARM_START_FACTOR if scheduling.problem.previous else 1
-        self._tries, self.gain_tolerance = round(_MAX_TRIES / effort**0.35), _GAIN_TOLERANCE * min(effort, 20)
+        self._tries, self._effort = round(_MAX_TRIES / effort**0.35), effort
 
         self.has_plan = False
         self.snapshots = TrialSnapshots(scheduling)
@@ -80,9 +82,15 @@ class Refiner:
         for number, group in enumerate(self.grouping.groups):
             self._group_of[group] = number
 
+    @property
+    def gain_tolerance(self) -> float:
+        """The least gain that is worth a step of the descent, as a share of the day's cost."""
+        factor = 1 if self._scheduling.thorough or self._scheduling.problem.previous else _QUICK_FACTOR
+        return min(_GAIN_TOLERANCE * self._effort * factor, _COARSEST_GAIN_TOLERANCE)
+
     def late(self, fine_runs: float = 4.5) -> bool:
         """Whether there is less time left than so many runs at the verifying step would take."""
-        return time.monotonic() + fine_runs * self._fine_run_seconds > self._deadline
+        return time.monotonic() + fine_runs * self._fine_run_seconds > self._stopping.deadline
 
     def score(self, trial: Trial) -> float:
         """The merit by which trials are compared.
@@ -161,7 +169,7 @@ class Refiner:
         share = _DIRECT_SHARE
 
         def spent() -> bool:
-            return time.monotonic() > began + share * (self._deadline - began) or self.late()
+            return time.monotonic() > began + share * (self._stopping.latest - began) or self.late()
 
         with suppress(HydraulicsError):
             if is_feasible(self.first):

@@ -1,17 +1,20 @@
 """One chain of the search: take a pattern of runs, descend on it, and go on from the best or one nearly as good."""
 
 import logging
+import time
 from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
 from controllers.slp.direct_search import mostly_constant_power
-from controllers.slp.patterns.least_cost import estimate_least_cost
+from controllers.slp.exchange import Exchange, Incumbent
+from controllers.slp.patterns.least_cost import can_estimate, estimate_least_cost
 from controllers.slp.patterns.proposals import PatternGenerator
 from controllers.slp.problem import SchedulingProblem, Trial
 from controllers.slp.refinement import Refiner
 from controllers.slp.replanning import Fault, faults
+from controllers.slp.stopping import StoppingRule
 from controllers.solvers.errors import SolverError
 from domain.plan import Plan
 from hydraulics.project import HydraulicsError
@@ -21,6 +24,7 @@ _log = logging.getLogger(__name__)
 _MAX_REPAIRS = 3
 _RESCUE_ROUNDS = 3  # further rounds, while no plan keeps the limits
 _ROUNDS_BEFORE_VERIFYING = 3
+_QUICK_ROUNDS = 20  # after which the search becomes thorough
 _UNAVOIDABLE_SECONDS = 900  # s; a violation this early in a plan comes from the state, and no pattern repairs it
 _ENOUGH_TOLERANCES = 4  # gain tolerances; after a step that gains less, the next plan of a closed loop takes over
 _MAX_PENALTY = 30  # times the usual penalty
@@ -46,10 +50,12 @@ class SearchChain:
         The scheduling problem.
     seed
         Seeds the chain's random numbers.
-    deadline
-        When to stop, on the clock of `time.monotonic`.
+    stopping
+        When to stop.
     found
         Is called with each verified plan.
+    exchange
+        Its link to the other chains, whose best schedule it takes up.
     unrepaired
         Faults that a recent search failed to repair. They are no reason for further rounds.
     """
@@ -58,13 +64,15 @@ class SearchChain:
         self,
         scheduling: SchedulingProblem,
         seed: list[int],
-        deadline: float,
+        stopping: StoppingRule,
         found: Callable[[Plan], None],
+        exchange: Exchange,
         unrepaired: frozenset[Fault] = frozenset(),
     ) -> None:
         self._unrepaired, self._only_known_faults = unrepaired, False
         self._scheduling, self._random = scheduling, np.random.default_rng(seed)
-        self._refiner = refiner = Refiner(scheduling, deadline, found)
+        self._stopping, self._exchange = stopping, exchange
+        self._refiner = refiner = Refiner(scheduling, stopping, found)
         self._patterns = PatternGenerator(refiner.snapshots, refiner.grouping, self._random)
         self._usual_penalties = scheduling.penalties
         self._best = self._current = refiner.first
@@ -97,11 +105,17 @@ class SearchChain:
             if disturbed and not self._unrepaired:
                 rounds = max(rounds, 1)
         elif mostly_constant_power(scheduling) and not scheduling.problem.closed_loop:
+            self._stopping.extend(np.inf)  # it gains a little with each replay, for a long time
             self._best = self._current = refiner.search_directly()
         for number in range(rounds if refiner.grouping.groups else 0):
+            self._take_incumbent()
             if refiner.late() or self._rounds_without_gain > patience:
                 break
+            if number == _QUICK_ROUNDS:
+                self._become_thorough()
             gain = self._round(vary=number >= plain_rounds)
+            if number:
+                self._stopping.note_gain(gain, time.monotonic())
             # Until one plan is safe, every new best is tried: that shows early which penalties are too low.
             promising = self._nearly_feasible(self._best) and gain > 2 * refiner.gain_tolerance
             if (
@@ -120,10 +134,29 @@ class SearchChain:
         """Estimate the least possible cost, where the chain has a plan that keeps the limits, and the time to do so."""
         refiner = self._refiner
         out_of_time = self._scheduling.problem.effort.seconds is not None and refiner.late(0)
-        if self._cheapest and not (out_of_time or mostly_constant_power(self._scheduling)):
+        if self._cheapest and can_estimate(self._scheduling, refiner.grouping) and not out_of_time:
             with suppress(HydraulicsError, SolverError):
-                return estimate_least_cost(refiner.snapshots, refiner.grouping, self._cheapest)
+                return estimate_least_cost(self._patterns.ungated_model(self._cheapest))
         return None
+
+    def _take_incumbent(self) -> None:
+        """Go on from another chain's schedule where that is the better. Its own chain has verified it."""
+        refiner = self._refiner
+        if not (incumbent := self._exchange.take()):
+            return
+        self._stopping.has_safe_plan = True
+        self._stopping.extend(incumbent.search_until)
+        if refiner.late():
+            return
+        with suppress(HydraulicsError):
+            trial = refiner.run(incumbent.schedule)
+            if self._feasible is None or refiner.score(trial) < refiner.score(self._best):
+                self._best = self._current = self._finished = self._feasible = trial
+                self._rounds_without_gain = 0
+
+    def _become_thorough(self) -> None:
+        self._scheduling.thorough = True
+        self._best = self._current = self._refiner.descend(self._best, _WARM_START_RADIUS)
 
     def _nearly_feasible(self, trial: Trial) -> bool:
         return self._refiner.score(trial) < trial.cost + _NEARLY_FEASIBLE * self._scheduling.scale
@@ -175,7 +208,8 @@ class SearchChain:
         if verified and all(
             violation.time < scheduling.problem.start + _UNAVOIDABLE_SECONDS for violation in verified.plan.violations
         ):
-            self._feasible = self._best
+            self._feasible, self._stopping.has_safe_plan = self._best, True
+            self._exchange.offer(Incumbent(self._refiner.score(self._best), self._best.schedule, self._stopping.usual))
         elif verified:
             # It looked the best only because what it breaks was priced too low.
             stores, constraint_groups = verified.violated()

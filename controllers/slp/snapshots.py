@@ -1,20 +1,25 @@
 """Snapshots along a trial: what other settings would do there, and the slopes around it."""
 
+from collections import defaultdict, deque
 from dataclasses import dataclass
 
 import numpy as np
 
 from controllers.slp.path_constraints import MIN_MARGIN
-from controllers.slp.problem import SchedulingProblem, Trial
+from controllers.slp.problem import FULL_TOLERANCE, SchedulingProblem, Trial
 from controllers.slp.schedule import decode
 from domain.actuator import Setting
 from domain.arrays import Bools, Floats
 from hydraulics.model import LinkState, Snapshot
 from hydraulics.network import LinkKind
 from hydraulics.project import HydraulicsError
+from hydraulics.simulator import VERIFY_STEP
 
 _TOP_CLEARANCE = 0.01  # m
-_STALE_LEVEL = 0.15  # m
+_STALE_LEVEL, _QUICK_STALE_LEVEL = 0.15, 0.5  # m
+_NEARBY_LEVEL = 0.1  # m
+_LEVELS_A_SLOT = 6
+_MAX_CACHED_POINTS, _MAX_CACHED_MARGINS = 8000, 4_000_000
 _ROUGH_LEVEL, _ROUGH_HOURS = 1.5, 3  # m, and the hours that share one set of slopes
 _SMALL_NETWORK = 300  # nodes
 _MAX_CACHED = 2000  # sets of slopes
@@ -54,13 +59,19 @@ class TrialSnapshots:
     def __init__(self, scheduling: SchedulingProblem) -> None:
         self.scheduling = scheduling
         self._known: dict[tuple[int, bytes], OperatingPointSlopes] = {}
+        self._points: dict[tuple[object, ...], OperatingPoint] = {}
+        self._most_points = min(_MAX_CACHED_MARGINS // scheduling.constraints.count, _MAX_CACHED_POINTS)
+        self._levels_read: defaultdict[int, deque[Floats]] = defaultdict(lambda: deque(maxlen=_LEVELS_A_SLOT))
         self._large = len(scheduling.network.node_ids) > _SMALL_NETWORK
-        # A closed loop takes only a few steps from each plan, and rougher slopes serve for those.
-        self._rough = self._large and scheduling.problem.closed_loop and not scheduling.adjustable
         self._has_two_pipes = np.bincount(scheduling.network.link_ends.ravel())[scheduling.network.tank_nodes] > 1
         self._spans = np.array(
             [scheduling.actuators[k].high - scheduling.actuators[k].low for k in scheduling.adjustable]
         )
+
+    @property
+    def _rough(self) -> bool:
+        """A quick search takes only a few steps from each pattern, and rougher slopes serve for those."""
+        return self._large and not (self.scheduling.thorough or self.scheduling.adjustable)
 
     def read(self, trial: Trial, second: int, values: Floats, levels: Floats) -> OperatingPoint:
         """Solve the steady hydraulics at one instant: Korotaj and Vašak (2025), equation 35.
@@ -82,8 +93,23 @@ class TrialSnapshots:
             The stores' rates in m/s, the power in kW, the water's cost per second and the margins in m. Where
             EPANET fails, they are the trial's own, with every constraint broken.
         """
+        scheduling = self.scheduling
+        factors = scheduling.factors(second)
+        key = (
+            scheduling.network.pattern_period(scheduling.problem.state.model_second + second),
+            None if factors is None else factors.tobytes(),
+            values.tobytes(),
+            levels.tobytes(),
+            scheduling.constraints.power_cap,
+            *trial.file_settings(second).items(),
+        )
+        if known := self._points.get(key):
+            return known
+        if len(self._points) > self._most_points:
+            self._points.clear()
         try:
-            return self._operating_point(self._snapshot(trial, second, values, levels)[0])
+            point = self._points[key] = self._operating_point(self._snapshot(trial, second, values, levels)[0])
+            return point
         except HydraulicsError:
             step = int(trial.step_at(second))
             broken = np.full_like(trial.margins[step], MIN_MARGIN)
@@ -116,6 +142,18 @@ class TrialSnapshots:
                 water_cost += share * (filling.water_cost - shut.water_cost)
                 margins = np.minimum(margins, filling.margins)
         return OperatingPoint(rates, power, water_cost, margins, shut.converged)
+
+    def nearby_levels(self, trial: Trial, second: int) -> Floats:
+        """The trial's levels or, in a quick search, others near them at which `read` may have the answer already."""
+        scheduling, levels = self.scheduling, trial.levels_at(second)
+        if scheduling.thorough or trial.step == VERIFY_STEP:
+            return levels
+        earlier, top = self._levels_read[int(scheduling.slot(second))], scheduling.storage.full - FULL_TOLERANCE
+        for other in earlier:
+            if np.abs(other - levels).max(initial=0) <= _NEARBY_LEVEL and ((other >= top) == (levels >= top)).all():
+                return other
+        earlier.appendleft(levels)
+        return levels
 
     def inner_levels(self, trial: Trial, second: int) -> Floats:
         """The trial's levels, moved off each tank's top and floor, where EPANET would shut its pipes."""
@@ -208,7 +246,8 @@ class TrialSnapshots:
         )
 
     def _near(self, known: OperatingPointSlopes, levels: Floats, values: Floats) -> bool:
-        tolerance = _ROUGH_LEVEL if self._rough else 2 * _STALE_LEVEL if self._large else _STALE_LEVEL
+        stale = _STALE_LEVEL if self.scheduling.thorough else _QUICK_STALE_LEVEL
+        tolerance = _ROUGH_LEVEL if self._rough else 2 * stale if self._large else stale
         if np.abs(known.levels - levels).max(initial=0) > tolerance:
             return False
         if not self.scheduling.adjustable:

@@ -142,7 +142,7 @@ def _shifts_at(
 ) -> list[SwitchShift]:
     scheduling = trial.scheduling
     before, after = trial.schedule.at(np.array([second - 1, second]))
-    step, levels = int(trial.step_at(second)), trial.levels_at(second)
+    step, levels = int(trial.step_at(second)), snapshots.nearby_levels(trial, second)
     alone = np.count_nonzero(before != after) == 1 and _only_switch_changes(trial, step)
     shifts = []
     for direction, now, other in ((1, after, before), (-1, before, after)):

@@ -2,41 +2,39 @@
 
 import numpy as np
 
-from controllers.slp.actuator_groups import make_groups
+from controllers.slp.direct_search import mostly_constant_power
 from controllers.slp.grouping import Grouping
 from controllers.slp.patterns.linearised_model import LinearisedModel
 from controllers.slp.patterns.relaxation import Relaxation
-from controllers.slp.problem import Trial
-from controllers.slp.snapshots import TrialSnapshots
+from controllers.slp.problem import SchedulingProblem
 
 _PENALTY_FACTOR = 3  # so that the relaxation buys no saving with a violation
 
 
-def estimate_least_cost(snapshots: TrialSnapshots, grouping: Grouping, trial: Trial) -> float | None:
+def can_estimate(scheduling: SchedulingProblem, grouping: Grouping) -> bool:
+    """Not where no actuator switches, nor where power is charged for or capped: the relaxation takes peaks as given."""
+    switches = any(group[0] not in grouping.gates for group in grouping.groups)
+    prices_power = scheduling.problem.prices.peak or scheduling.power_costs.terms
+    return switches and not (prices_power or mostly_constant_power(scheduling))
+
+
+def estimate_least_cost(model: LinearisedModel) -> float:
     """Estimate the least cost of any schedule, with no limit on how often the pumps switch.
 
-    It is no lower bound, because the linear model holds only near the trial.
+    It is no lower bound, because the linear model holds only near its trial.
 
     Parameters
     ----------
-    snapshots
-        Solves the network at single instants.
-    grouping
-        The groups of actuators. Gates, and valves that are only adjusted, keep the trial's settings.
-    trial
-        A verified schedule that keeps the limits.
+    model
+        Linearised around a verified schedule that keeps the limits. Actuators outside its groups keep their settings.
 
     Returns
     -------
-    float or None
-        The trial's cost, less what the relaxation saves on energy and water. None where no actuator switches, or
-        where power is charged for or capped, since the relaxation takes its peaks as given.
+    float
+        That schedule's cost, less what the relaxation saves on energy and water.
     """
+    trial = model.trial
     scheduling, storage = trial.scheduling, trial.scheduling.storage
-    groups = make_groups(scheduling, [group for group in grouping.groups if group[0] not in grouping.gates])
-    if not groups or scheduling.problem.prices.peak or scheduling.power_costs.terms:
-        return None
-    model = LinearisedModel(snapshots, trial, groups)
     penalties = scheduling.penalties.times(_PENALTY_FACTOR, _PENALTY_FACTOR)
     relaxed = Relaxation(model, penalties, [np.zeros(modes.costs.shape) for modes in model.modes]).solve()
 

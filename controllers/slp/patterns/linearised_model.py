@@ -1,6 +1,5 @@
 """The network as a linear model in time slots, with each group's modes read from snapshots around a trial."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -16,13 +15,13 @@ from controllers.slp.tank_saturation import find_saturation
 from domain.arrays import Bools, Floats, Ints
 
 # nodes times snapshots that one linearised model may cost; past it, neighbouring hours share snapshots
-_NODE_SOLVES = 4e6
+_NODE_SOLVES, _QUICK_NODE_SOLVES = 4e6, 5e5
 _MONITORED = 30  # constraints in a slot
 _LARGE_VIOLATION = 1.0  # m
 _MIN_EFFECT = 0.05  # m; a group that moves a constraint by less has no say in it
 _MAX_STRIDE = 6  # hours that may share snapshots
 # A closed loop will plan each hour again, so its hours share snapshots unless these cost next to nothing.
-_LIVE_STRIDE, _LIVE_SHARE = 3, 40
+_LIVE_STRIDE, _LIVE_NODE_SOLVES = 3, 1e5
 _UNMONITORED_MARGIN = 1000.0  # m
 
 
@@ -46,6 +45,9 @@ class _ModeTable:
     margins: np.ndarray
 
 
+ModeTables = dict[ActuatorGroup, list[_ModeTable]]  # for each hour
+
+
 class LinearisedModel:
     """A linear time-varying model of the stores, margins and cost around a trial, with each group's modes as inputs.
 
@@ -62,7 +64,7 @@ class LinearisedModel:
     groups
         The groups whose modes are to be chosen. Other actuators keep the trial's settings.
     known
-        Earlier models, whose snapshots of a group's modes are used again.
+        The snapshots of the groups' modes that earlier models took. Those that are missing are added to it.
     """
 
     def __init__(
@@ -70,7 +72,7 @@ class LinearisedModel:
         snapshots: TrialSnapshots,
         trial: Trial,
         groups: list[ActuatorGroup],
-        known: Sequence["LinearisedModel"] = (),
+        known: ModeTables,
     ) -> None:
         self.trial, self.groups = trial, groups
         scheduling, count = trial.scheduling, trial.scheduling.storage.count
@@ -96,11 +98,8 @@ class LinearisedModel:
                 for prices, one in zip(scheduling.prices, slopes, strict=True)
             ]
         )
-        self._tables: dict[ActuatorGroup, list[_ModeTable]] = {
-            group: tables for other in known for group, tables in other._tables.items()
-        }
-        self._tables |= self._read_tables(snapshots, [group for group in groups if group not in self._tables])
-        tables = [[self._tables[group][hour] for group in groups] for hour in range(len(by_hour))]
+        known |= self._read_tables(snapshots, [group for group in groups if group not in known])
+        tables = [[known[group][hour] for group in groups] for hour in range(len(by_hour))]
         monitored = [self._select_constraints(one, hour, tables[hour]) for hour, one in enumerate(by_hour)]
         self.monitored = np.array([monitored[hour][0] for hour in self._hour_of])  # (slots, monitored constraints)
         self.margin_slopes = np.array([one.margins[at, :count] for one, at in zip(slopes, self.monitored, strict=True)])
@@ -127,16 +126,15 @@ class LinearisedModel:
             settings[:, group.actuators] = group.modes[np.where(worst[at_worst] > _LARGE_VIOLATION, violating, usual)]
         return settings
 
-    def _read_tables(
-        self, snapshots: TrialSnapshots, groups: list[ActuatorGroup]
-    ) -> dict[ActuatorGroup, list[_ModeTable]]:
+    def _read_tables(self, snapshots: TrialSnapshots, groups: list[ActuatorGroup]) -> ModeTables:
         """For each group and hour, a snapshot of each mode."""
         trial, hours = self.trial, len(self._middles)
         cost = (len(trial.scheduling.network.node_ids) + 100) * sum(len(group.modes) for group in groups)
-        stride = int(np.clip(np.ceil(cost * hours / _NODE_SOLVES), 1, _MAX_STRIDE))
-        if trial.scheduling.problem.closed_loop and cost * hours > _NODE_SOLVES / _LIVE_SHARE:
+        solves = _NODE_SOLVES if trial.scheduling.thorough else _QUICK_NODE_SOLVES
+        stride = int(np.clip(np.ceil(cost * hours / solves), 1, _MAX_STRIDE))
+        if trial.scheduling.problem.closed_loop and cost * hours > _LIVE_NODE_SOLVES:
             stride = max(stride, _LIVE_STRIDE)
-        tables: dict[ActuatorGroup, list[_ModeTable]] = {group: [] for group in groups}
+        tables: ModeTables = {group: [] for group in groups}
         for first in range(0, hours, stride):
             hour = min(first + stride // 2, hours - 1)
             second = self._middles[hour]

@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 
 from controllers.evaluation.violations import LEVEL_TOLERANCE
-from controllers.slp.actuator_groups import make_groups
+from controllers.slp.actuator_groups import ActuatorGroup, make_groups
 from controllers.slp.grouping import Grouping
-from controllers.slp.patterns.linearised_model import LinearisedModel
+from controllers.slp.patterns.linearised_model import LinearisedModel, ModeTables
 from controllers.slp.patterns.peak_spreading import spread_peak
 from controllers.slp.patterns.relaxation import Relaxation
 from controllers.slp.patterns.rounding import authority, round_groups
@@ -17,7 +17,7 @@ from controllers.slp.snapshots import TrialSnapshots
 from domain.arrays import Bools, Floats
 from domain.clock import HOUR
 
-_BEAM_WIDTH, _LIVE_BEAM_WIDTH = 3000, 800
+_BEAM_WIDTH, _QUICK_BEAM_WIDTH = 3000, 800
 _REGRET_SCALE = 0.015  # of the day's cost; a choice that last ended this far behind is made a third as often
 _INCUMBENT_BIASES = (0, 0, 0.01, 0.03, 0.1)  # shares of the spread of the modes' costs
 _COST_NOISES = (0.003, 0.01, 0.03, 0.1)  # likewise
@@ -26,6 +26,7 @@ _VIOLATED_FACTOR = 4  # on the penalty of a limit that the trial violates
 _CAP_OVERSHOOT = 1.05  # times the power cap, past which the cap counts as too low
 _DEPTH_SCALE = 0.15  # of a tank's range below its ceiling
 _MIN_WEIGHT = 0.04  # keeps every choice of tank possible
+_WITH_GATES_CHANCE = 0.3  # that the gates are planned together with all other groups
 _RANDOM_STORE_CHANCE = 0.2
 _SAME_CHARGE = 0.01  # of the day's cost
 _SPREAD_EVERY = 3  # proposals from about the same peaks
@@ -43,6 +44,8 @@ class PatternGenerator:
         self._groups = make_groups(snapshots.scheduling, grouping.groups)
         self._ungated = tuple(n for n, group in enumerate(grouping.groups) if group[0] not in grouping.gates)
         self._models: dict[tuple[tuple[int, ...], int | None], LinearisedModel] = {}
+        self._tables: ModeTables = {}
+        self._filling: dict[tuple[int, int], ActuatorGroup] = {}  # by group and tank
         self._authority: Floats | None = None  # (groups, stores)
         self._cap, self._infeasible_power, self._feasible_power = 0.0, 0.0, np.inf  # kW
         self._filled: int | None = None
@@ -70,7 +73,7 @@ class PatternGenerator:
             return spread
         if scheduling.problem.prices.peak:
             scheduling.constraints.power_cap = self._cap = self._choose_cap(trial)
-            self._models = {}
+            self._models, self._tables = {}, {}
         if self._authority is None:
             whole = self._linearise(trial, tuple(range(len(self._groups))), None)
             self._authority = np.array([authority(whole, n) for n in range(len(self._groups))])
@@ -80,9 +83,14 @@ class PatternGenerator:
         self._vary = vary
         violating = {n for n, one in enumerate(self._groups) if broken & {scheduling.links[k] for k in one.actuators}}
         chosen = tuple(sorted({*(self._choose_groups(trial) if vary else self._ungated), *violating})) or (0,)
-        self._filled, window = self._choose_filling(trial, chosen) if vary else (None, None)
+        with_gates = vary and 0 < len(self._ungated) < len(self._groups) and random.random() < _WITH_GATES_CHANCE
+        if with_gates:
+            chosen = tuple(range(len(self._groups)))
+        self._filled, window = self._choose_filling(trial, chosen) if vary and not with_gates else (None, None)
         model = self._linearise(trial, chosen, self._filled)
         incumbent_bias = random.choice(_INCUMBENT_BIASES) if vary else 0
+        if with_gates:  # the model holds only while a gate stays much as it is
+            incumbent_bias = max(_INCUMBENT_BIASES)
         noise = random.choice(_COST_NOISES) if vary else 0
         tolerance_factor = random.uniform(0.1, 1.2) if vary else 0.6
         penalty_factor = random.choice(_PENALTY_FACTORS) if vary else 3
@@ -109,7 +117,7 @@ class PatternGenerator:
 
     def repair(self, trial: Trial) -> Schedule:
         """Round the last proposal again, on a model linearised around `trial`, its replay."""
-        model = LinearisedModel(self._snapshots, trial, self._last[0].groups, [self._last[0]])
+        model = LinearisedModel(self._snapshots, trial, self._last[0].groups, self._tables)
         return self._round(model, incumbent_bias=0.1, noise=0, tolerance_factor=0.3)
 
     def _round(self, model: LinearisedModel, incumbent_bias: float, noise: float, tolerance_factor: float) -> Schedule:
@@ -120,9 +128,13 @@ class PatternGenerator:
         relaxation = Relaxation(model, penalties, perturbations, self._random if self._vary else None)
         if window is not None:
             relaxation.keep_full(window)
-        beam = _LIVE_BEAM_WIDTH if scheduling.problem.closed_loop else _BEAM_WIDTH
+        beam = _BEAM_WIDTH if scheduling.thorough else _QUICK_BEAM_WIDTH
         rounded = round_groups(relaxation, self._order(chosen), beam, tolerance_factor)
         return Schedule(staggered(rounded.tracks, scheduling.starts_alone, scheduling.horizon), rounded.start_levels)
+
+    def ungated_model(self, trial: Trial) -> LinearisedModel:
+        """Linearise around a trial, with every group but the gates."""
+        return self._linearise(trial, self._ungated, None)
 
     def record_result(self, trial: Trial, score: float) -> None:
         """Note what the last proposal led to, to guide later choices of power cap and full tank."""
@@ -135,12 +147,14 @@ class PatternGenerator:
     def _linearise(self, trial: Trial, chosen: tuple[int, ...], filled: int | None) -> LinearisedModel:
         if any(model.trial is not trial for model in self._models.values()):
             self._models = {}
+            if self._scheduling.thorough:  # what a mode does changes only a little from one schedule to the next
+                self._tables = {}
         if (chosen, filled) not in self._models:
             groups = [self._groups[n] for n in chosen]
             if filled is not None:
                 filler = self._flows()[list(chosen), filled].argmax()
-                groups[filler] = groups[filler].filling(filled)
-            self._models[chosen, filled] = LinearisedModel(self._snapshots, trial, groups, [*self._models.values()])
+                groups[filler] = self._filling.setdefault((chosen[filler], filled), groups[filler].filling(filled))
+            self._models[chosen, filled] = LinearisedModel(self._snapshots, trial, groups, self._tables)
         return self._models[chosen, filled]
 
     def _choose_cap(self, trial: Trial) -> float:
@@ -201,7 +215,8 @@ class PatternGenerator:
         return noise * smoothed_noise[:, None] * spread - incumbent_bias * np.sort(spread)[:2].max() * shares
 
     def _order(self, chosen: tuple[int, ...]) -> list[int]:
-        """The highest first: a group that draws on a tank precedes the one that fills it, which makes up for it."""
+        """Gates, and then the highest first, so that the group that fills a tank makes up for one that draws on it."""
         network, flows = self._scheduling.network, self._flows()[list(chosen), : self._scheduling.storage.tanks]
         heights = flows @ network.elevations[network.tank_nodes] / (flows.sum(axis=1) + 1e-12)
-        return np.argsort(self._random.normal(-heights, 3)).tolist()
+        order: list[int] = np.argsort(self._random.normal(-heights, 3)).tolist()
+        return sorted(order, key=lambda place: chosen[place] in self._ungated)
