@@ -1,20 +1,53 @@
 """Long work on the event loop, cut so that the heartbeat and the API have their turn in between."""
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
+import time
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TypeVar
 
 Item = TypeVar("Item")
 
 _BATCH_SIZE = 250  # readings take a few milliseconds for this many
 _PAUSE = 0.001  # s; a request needs many turns of the loop, and a bare yield would give it only one
-_URGENT_BATCH_SIZE = 1000
+_URGENT_BATCH_SIZE = 500
+_PRIORITY_LASTS = 0.1  # s; what takes longer is a stream, a solve or a slow client, and is not waited for
+_PATIENCE = 0.1  # s that one job waits in all, so that no number of requests can hold up a scan
+
+_priorities: dict[object, float] = {}  # when each lapses
+
+
+@contextmanager
+def priority() -> Iterator[None]:
+    """Long jobs pause between their batches while this lasts. It is for short work that somebody waits for."""
+    _priorities[key := object()] = time.monotonic() + _PRIORITY_LASTS
+    try:
+        yield
+    finally:
+        del _priorities[key]
+
+
+class LongJob:
+    """Call `give_way` between its batches."""
+
+    def __init__(self) -> None:
+        self._patience = _PATIENCE
+
+    async def give_way(self) -> None:
+        began = now = time.monotonic()
+        while now - began < self._patience and any(now < lapses for lapses in [*_priorities.values()]):
+            await asyncio.sleep(_PAUSE)
+            now = time.monotonic()
+        self._patience -= now - began
 
 
 async def cooperatively(items: Sequence[Item], urgent: bool = False) -> AsyncIterator[Sequence[Item]]:
     """`urgent` work, for which a caller waits, takes larger batches and does not pause."""
-    size = _URGENT_BATCH_SIZE if urgent else _BATCH_SIZE
+    size, job = _URGENT_BATCH_SIZE if urgent else _BATCH_SIZE, LongJob()
     for first in range(0, len(items), size):
-        if first:
-            await asyncio.sleep(0 if urgent else _PAUSE)
+        if first and urgent:
+            await asyncio.sleep(0)
+        elif first:
+            await asyncio.sleep(_PAUSE)
+            await job.give_way()
         yield items[first : first + size]

@@ -9,7 +9,7 @@ from typing import Self
 
 from asyncua import ua
 
-from adapters.cooperative import cooperatively
+from adapters.cooperative import LongJob, cooperatively
 from adapters.opcua.commands.commander import Commander
 from adapters.opcua.commands.commander import WriteResult as WriteResult
 from adapters.opcua.commands.heartbeats import Heartbeats
@@ -123,6 +123,7 @@ class ScadaClient:
         # Reduced to numbers batch by batch: thousands of data values held at once set off full garbage collections.
         samples: list[tuple[float, str | None, float | None]] = []
         last: list[ua.DataValue] = []
+        job = LongJob()
         async for batch in self._connection.session.read_batches(tags):
             sensors_left = len(self._sensor_tags) - len(samples)
             for position, value in enumerate(batch):
@@ -130,6 +131,8 @@ class ScadaClient:
                 number, fault = number_in(value, measured=position < sensors_left)
                 samples.append((number, fault, instant_in(value.SourceTimestamp)))
             last = [*last, *batch[-2:]][-2:]  # the tags end with the server's time and any clock tag
+            if len(samples) < len(self._sensor_tags):
+                await job.give_way()
         now = self._read_clock(last[-1]) if clock else time.time()
         server_now = instant_in(value_of(last[-2 if clock else -1])) or time.time()
         time_of = self._source_times.time_of

@@ -50,6 +50,7 @@ class ReadingChecker:
         self._seen = 0.0
         self._tick = 0.0  # the clock's last advance
         self._estimated: float | None = None
+        self._untold: set[str] = set()  # the tags whose checks have yet to hear of that estimate
 
     def check(
         self, readings: Iterable[Reading], now: float, estimate: FittedSensors | None = None
@@ -80,12 +81,14 @@ class ReadingChecker:
             self._seen = now if self._polled is None else min(self._polled, now)
             self._polled, self._tick = now, now - self._seen or self._tick
         if estimate and estimate.state.time != self._estimated:
-            self._estimated = estimate.state.time
-            for tag in self._checks.keys() & estimate.sensors.keys():
-                self._checks[tag].expect(estimate.sensors[tag], estimate.since, estimate.state.time)
+            self._estimated, self._untold = estimate.state.time, self._checks.keys() & estimate.sensors.keys()
         checked: list[Reading] = []
         events: list[Event] = []
         polled = list(readings)
+        if estimate and self._untold:  # part by part, as all of a large site at once would hold up the event loop
+            for tag in self._untold.intersection(reading.tag for reading in polled):
+                self._untold.remove(tag)
+                self._checks[tag].expect(estimate.sensors[tag], estimate.since, estimate.state.time)
         for reading, timed in zip(polled, self.timing.retime(polled, now), strict=True):
             if found := self._checks.get(reading.tag):
                 fault = found.validate(reading, now, self._seen, self._tick, events)

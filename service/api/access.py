@@ -15,6 +15,7 @@ from starlette.datastructures import MutableHeaders
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from adapters.cooperative import priority
 from adapters.database.tokens import Token
 from domain.roles import Role, allows
 from service.api.context import Context
@@ -56,6 +57,10 @@ class AccessControl:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
+        with priority():
+            return await self._serve(scope, receive, send)
+
+    async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
         began, head = time.perf_counter(), scope["method"] == "HEAD"
         scope = {**scope, "method": "GET" if head else scope["method"]}
         request = Request(scope, receive)

@@ -68,7 +68,7 @@ def _unknown(references: Iterable[tuple[Key, str, str]], network: Network) -> It
         "link": network.link_index,
         "tank": [tank.id for tank in network.tanks],
         "pump": [pump.id for pump in network.pumps],
-        "pump or valve": [link for link in network.link_index if network.kind_of(link) >= LinkKind.PUMP],
+        "pump or valve": [network.link_ids[link] for link in np.flatnonzero(network.link_kinds >= LinkKind.PUMP)],
         "reservoir": [network.node_ids[node] for node in network.source_nodes],
     }
     for key, name, what in references:

@@ -1,9 +1,11 @@
 """What is happening now."""
 
+from collections.abc import Callable, Sequence
+
 from fastapi import APIRouter, Response
 from pydantic_core import to_json
 
-from adapters.cooperative import cooperatively
+from adapters.cooperative import Item, cooperatively
 from domain.site.limits import LimitsSection
 from estimation.readings.report_timing import Reporting
 from service.api.context import Running
@@ -56,10 +58,9 @@ async def state(context: Running) -> Response:
         "holds": hold_views(hmi),
         "sensors": [],
     }
-    # Not through their model: with thousands of sensors, that would hold the control loop up several times as long.
-    sensors: list[dict[str, object]] = []
-    async for part in cooperatively(live.readings, urgent=True):
-        sensors += [
+    sensors = await _json_array(
+        live.readings,
+        lambda part: [
             {
                 "tag": each.tag,
                 "element": each.element,
@@ -70,9 +71,10 @@ async def state(context: Running) -> Response:
                 "estimated": expected.get(each.tag),
             }
             for each in part
-        ]
-    answer = StateView.model_validate(view).model_dump(mode="json") | {"sensors": sensors}
-    return _json_response(answer)
+        ],
+    )
+    rest = _json(StateView.model_validate(view).model_dump(mode="json", exclude={"sensors"}))
+    return _json_response(rest.removesuffix(b"}") + b',"sensors":' + sensors + b"}")
 
 
 @router.get("/running")
@@ -92,9 +94,9 @@ async def reporting(context: Running) -> Response:
     """How each sensor reports, and the age of its reading."""
     hmi, live = context.hmi, context.hmi.live
     ages = {each.tag: hmi.now - each.time for each in live.readings}
-    sensors: list[dict[str, object]] = []  # not through their model, as in `state`
-    async for part in cooperatively(hmi.site.sensors, urgent=True):
-        sensors += [
+    sensors = await _json_array(
+        hmi.site.sensors,
+        lambda part: [
             {
                 "tag": tag,
                 "age_seconds": max(ages[tag], 0.0) if tag in ages else None,
@@ -106,7 +108,8 @@ async def reporting(context: Running) -> Response:
             }
             for tag in (sensor.tag for sensor in part)
             for found in [live.timing.describe(tag) if live.timing else Reporting()]
-        ]
+        ],
+    )
     return _json_response(sensors)
 
 
@@ -128,5 +131,15 @@ async def limits(context: Running) -> LimitsSection:
     return context.hmi.limits_section
 
 
-def _json_response(answer: object) -> Response:
-    return Response(to_json(answer, inf_nan_mode="null", fallback=float), media_type="application/json")
+async def _json_array(items: Sequence[Item], describe: Callable[[Sequence[Item]], list[dict[str, object]]]) -> bytes:
+    """In batches, and not through a model: with thousands of sensors, either would hold the control loop up."""
+    batches = [_json(describe(part))[1:-1] async for part in cooperatively(items, urgent=True)]
+    return b"[" + b",".join(batches) + b"]"
+
+
+def _json(answer: object) -> bytes:
+    return to_json(answer, inf_nan_mode="null", fallback=float)
+
+
+def _json_response(text: bytes) -> Response:
+    return Response(text, media_type="application/json")

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from domain.actuator import is_running
 from domain.limits import Limits
-from domain.plan import Plan
+from domain.plan import Plan, Trace
 from domain.series import Steps
 from hydraulics.network import Network
 from hydraulics.pump_reach import pump_reaches
@@ -20,6 +21,10 @@ _FED_SHARE = 0.1  # of a pump's flow; a tank that gets less is not the pump's
 _SLOPE_SECONDS = 60.0  # on each side of a switch
 _SAME_TIME = 300.0  # s between a switch and the change of price that it answers
 _NOTABLE_PRICE = 0.02  # of the plan's mean price
+
+_Switches = tuple[tuple[float, int], ...]  # each one's time, and 1 for a start or -1 for a stop
+# Finding these takes tens of milliseconds on a large network, and a plan is described afresh after every order.
+_FED: WeakKeyDictionary[Trace, dict[tuple[str, _Switches], list[str]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,24 +77,31 @@ def tanks_fed(network: Network | None, plan: Plan, pump: str, courses: dict[str,
     if network is None:  # such a site has one station and one tank
         return list(courses.values())
     reach, points = pump_reaches(network)[pump], [point for point in plan.setpoints if point.link == pump]
-    switches = [
+    switches = tuple(
         (after.time, 1 if is_running(after.setting) else -1)
         for before, after in pairwise(points)
         if is_running(before.setting) != is_running(after.setting) and plan.start < after.time < plan.end
-    ]
+    )
     if not switches:
         return [courses[tank] for tank in reach.piped_tanks if tank in courses]
-    trace, around = plan.trace, np.array([-_SLOPE_SECONDS, 0, _SLOPE_SECONDS])
+    known = _FED.setdefault(plan.trace, {})
+    if (pump, switches) not in known:
+        known[pump, switches] = _tanks_that_follow(network, plan.trace, pump, switches)
+    return [courses[tank] for tank in known[pump, switches] if tank in courses]
+
+
+def _tanks_that_follow(network: Network, trace: Trace, pump: str, switches: _Switches) -> list[str]:
+    reach, around = pump_reaches(network)[pump], np.array([-_SLOPE_SECONDS, 0, _SLOPE_SECONDS])
     flows = Steps(trace.times[:-1], trace.pump_flows[pump]) if pump in trace.pump_flows else Steps.constant(0.0)
     fed = []
-    for tank in (tank for tank in network.tanks if tank.id in reach.tanks and tank.id in courses):
+    for tank in (tank for tank in network.tanks if tank.id in reach.tanks and tank.id in trace.tank_levels):
         follows = 0
         for time, sign in switches:
             volumes = tank.volume(np.interp(time + around, trace.times, trace.tank_levels[tank.id]))
             inflow_step = sign * float(np.diff(volumes, 2)[0]) / _SLOPE_SECONDS  # m3/s
             follows += inflow_step > _FED_SHARE * abs(float(np.diff(flows.means(time + around))[0])) + 1e-9
         if 2 * follows > len(switches):
-            fed.append(courses[tank.id])
+            fed.append(tank.id)
     return fed
 
 
