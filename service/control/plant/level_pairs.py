@@ -5,7 +5,7 @@ it has switched, the pair goes back to the widest safe band, in which the PLC le
 is lost, the PLC is left to cycle between two safe levels.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from domain.commands import LevelPair
@@ -18,6 +18,7 @@ _FREEBOARD = 0.02  # under the upper limit, so that the level can pass the stop 
 _STAGGER = 0.02  # between the start levels of one tank's pumps, so that they do not start together
 _LEAST_GAP = 0.05
 _OVERLAP = 0.15  # by which a level is moved past the water's last known level
+_LEAST_BAND = 0.2  # that is left under the stop level, however high pressures want the start level
 _RESOLUTION = 0.005
 _CLEARLY = 0.08  # past a switching level by this much, a pump that has not switched is at fault
 
@@ -34,6 +35,7 @@ class LevelPairs:
 
     def __init__(self, actuators: Sequence[ActuatorSection], tanks: Mapping[str, tuple[float, float]]) -> None:
         self._tanks, self._links = tanks, dict[str, _Controlled]()
+        self.pressure_levels: Mapping[str, float] = {}  # m, by tank: the least start level that keeps its pressures
         for actuator in actuators:
             if actuator.start_level_tag and actuator.tank:
                 rank = sum(other.tank == actuator.tank for other in self._links.values())
@@ -45,6 +47,11 @@ class LevelPairs:
 
     def tank_of(self, link: str) -> str:
         return self._links[link].tank
+
+    def by_tank(self, links: Collection[str]) -> dict[str, list[str]]:
+        """All the links that each tank's level switches, for the tanks that switch any of `links`."""
+        tanks = dict.fromkeys(own.tank for link, own in self._links.items() if link in links)
+        return {tank: [link for link, own in self._links.items() if own.tank == tank] for tank in tanks}
 
     def holding(self, link: str, limits: Limits) -> LevelPair:
         """The widest safe band."""
@@ -90,7 +97,9 @@ class LevelPairs:
     def _band(self, tank: str, limits: Limits) -> tuple[float, float]:
         empty, full = self._tanks[tank]
         low, high = limits.level_range(tank, empty, full)
-        return max(low, empty + _LOWEST_START * (high - empty)), high - _FREEBOARD * self._range(tank)
+        top = high - _FREEBOARD * self._range(tank)
+        for_pressure = min(self.pressure_levels.get(tank, empty), top - _LEAST_BAND * self._range(tank))
+        return max(low, empty + _LOWEST_START * (high - empty), for_pressure), top
 
     def _range(self, tank: str) -> float:
         empty, full = self._tanks[tank]

@@ -16,7 +16,7 @@ from domain.actuator import Setpoint, Setting
 from domain.arrays import Floats
 from domain.clock import DAY, HOUR, WEEK
 from domain.forecast import DemandForecast
-from domain.limits import Allowance
+from domain.limits import Allowance, Limits
 from domain.plan import Plan
 from domain.prices import Prices
 from domain.problem import Problem, StoragePrice
@@ -32,6 +32,7 @@ from hydraulics.pump_groups import equal_pumps
 from hydraulics.replay import Replay
 from hydraulics.simulator import Simulator
 from hydraulics.zones import zone_demands
+from service.control.plant.pressure_levels import level_for_pressure
 from service.control.records.accounts import BaselineTwin
 from service.control.records.span_costs import MeteredSpan, SpanCosts, run_twin, span_costs
 from service.control.records.status import TotalDemand
@@ -81,10 +82,13 @@ class ModelWorker:
         return rates
 
     def lowest_pressures(self) -> dict[str, float]:
-        """At each customer under today's operation, in m. Empty where that cannot be run."""
-        today, names = self._today, self._network.node_ids
-        customers = np.flatnonzero(self._network.customers)
-        return {names[node]: float(today.lowest_pressures[node]) for node in customers} if today else {}
+        """At each node under today's operation, in m. Empty where that cannot be run."""
+        today = self._today
+        return dict(zip(self._network.node_ids, today.lowest_pressures.tolist(), strict=True)) if today else {}
+
+    def levels_for_pressure(self, links: Mapping[str, Sequence[str]], limits: Limits) -> dict[str, float]:
+        """By tank: the least level at which its `links` may wait to start, in m."""
+        return {tank: level_for_pressure(self._simulator, tank, own, limits) for tank, own in links.items()}
 
     def pressure_range(self) -> tuple[Floats, Floats] | None:
         """Each node's lowest and highest pressure under today's operation, in m. None where that cannot be run."""
