@@ -13,6 +13,7 @@ _TIME_TO_TURN = 300.0  # s, the same, after which one that is nearly empty must 
 _LOST_FOR = 120.0  # s; a shorter dip in pressure is a surge, as when a pump starts
 _REGAINED = 1.0  # m over the pressure that counts as lost
 _LEAST_USEFUL = 1.0  # m; less than this reaches no tap
+_AMPLE = 5.0  # m; a node that has less today comes near to none under any operation
 _CLEARLY_LESS = 2.0  # m under the lowest pressure of today's operation
 
 Harm = Literal["low-tank", "lost-pressure"]
@@ -24,9 +25,16 @@ class _Low:
     since: float  # from when the guard's commands have had effect
 
 
-def lost_pressure(limit: float, lowest_today: float) -> float:
-    """The pressure in m under which a node has lost its supply: half its limit, and well under what it has today."""
-    return min(max(limit / 2, _LEAST_USEFUL), lowest_today - _CLEARLY_LESS, lowest_today / 2)
+def lost_pressure(limit: float, lowest_today: float, has_customers: bool = True) -> float:
+    """The pressure in m under which a node has lost its supply: half its limit, and well under what it has today.
+
+    Only customers with ample pressure today can lose it without breaking a limit as low as 0 m.
+    """
+    if has_customers and lowest_today >= _AMPLE:
+        by_limit = max(limit / 2, _LEAST_USEFUL)
+    else:
+        by_limit = min(limit / 2, limit - _LEAST_USEFUL)
+    return min(by_limit, lowest_today - _CLEARLY_LESS, lowest_today / 2)
 
 
 class HarmDetector:

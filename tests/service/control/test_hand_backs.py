@@ -9,6 +9,7 @@ from adapters.plant.outstations import Telemetry
 from domain.actuator import CLOSED, OPEN, Setpoint
 from hydraulics.disturbances import PumpFailure
 from service.control.operators.interface import Refused
+from service.control.safety.harm import lost_pressure
 from tests.command_line import write
 from tests.service.control.rig import Rig
 
@@ -134,6 +135,20 @@ async def test_lost_pressure_sends_its_own_station_back(town):
     works.poll = poll
     await works.hours(1.2)
     assert works.plc.supervised == {"Main", "Boost"}
+
+
+@pytest.mark.parametrize(
+    ("limit", "lowest_today", "has_customers", "lost"),
+    [
+        (20, 40, True, 10),
+        (0, 40, True, 1),
+        (0, 2.15, True, -1),  # Richmond's node 1302, which its own controls take to 0.05 m when demand is high
+        (2, 3, True, 1),
+        (-2, 8, False, -3),  # a pump's suction
+    ],
+)
+def test_the_pressure_that_counts_as_lost(limit, lowest_today, has_customers, lost):
+    assert lost_pressure(limit, lowest_today, has_customers) == lost
 
 
 async def test_an_operators_stop_is_not_handed_to_a_plc_that_would_undo_it(town):
