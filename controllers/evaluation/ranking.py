@@ -1,5 +1,7 @@
 """Which of two plans is the better."""
 
+from collections.abc import Callable
+
 from domain.clock import HOUR
 from domain.plan import Plan, Violation
 
@@ -12,6 +14,20 @@ _MINOR_SEVERITY = 0.1  # and 1 for each metre
 def rank_key(plan: Plan) -> tuple[float, float]:
     """Lower is better: first the severity of its violations, and then its cost."""
     return round(sum(map(_severity, plan.violations)), 2), plan.bill.cost
+
+
+class BestPlan:
+    """Keeps the best of the plans that it is shown, and calls `on_better` with each new best."""
+
+    def __init__(self, on_better: Callable[[Plan], None] | None = None) -> None:
+        self.plan: Plan | None = None
+        self._on_better = on_better
+
+    def note(self, plan: Plan) -> None:
+        if self.plan is None or rank_key(plan) < rank_key(self.plan):
+            self.plan = plan
+            if self._on_better:
+                self._on_better(plan)
 
 
 def _severity(violation: Violation) -> float:

@@ -4,7 +4,7 @@ A pump of constant power gives any head at a low enough flow, and stalls once it
 such pumps therefore predict little, and the relaxation with them.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise, product
@@ -13,8 +13,10 @@ import numpy as np
 
 from controllers.slp.problem import SchedulingProblem, Trial
 from controllers.slp.schedule import FULL, SHUT, Track
+from domain.actuator import Actuator
 from domain.arrays import Floats, Ints
 from domain.clock import HOUR
+from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
 from hydraulics.simulator import VERIFY_STEP
 
@@ -26,8 +28,9 @@ _SAME_PRICE = 1e-9  # of the price
 Window = tuple[int, int]  # its first second, and the second after its last
 
 
-def mostly_constant_power(scheduling: SchedulingProblem) -> bool:
-    commanded = [pump for pump in scheduling.network.pumps if pump.id in scheduling.links]
+def mostly_constant_power(network: Network, actuators: Iterable[Actuator]) -> bool:
+    links = {actuator.link for actuator in actuators}
+    commanded = [pump for pump in network.pumps if pump.id in links]
     return 2 * sum(bool(pump.water_power) for pump in commanded) > len(commanded)
 
 

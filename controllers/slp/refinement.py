@@ -35,7 +35,7 @@ _SWITCHING_PENALTY = 100  # days' costs, for each link whose own settings violat
 _PEAK_HEADROOM = 1.03  # times the pattern's peak power
 _REPAIR_RADIUS = 0.1  # hours
 _REPAIR_PENALTY_FACTOR = 9
-_REPAIR_TRIES = 14
+_REPAIR_TRIES, _LAST_REPAIR_TRIES = 14, 2
 _DIRECT_SHARE = 0.6  # of the time, that a direct search may take
 _MAX_TRIES = 40  # in one descent, on a small network
 
@@ -55,7 +55,7 @@ class Refiner:
 
     def __init__(self, scheduling: SchedulingProblem, stopping: StoppingRule, found: Callable[[Plan], None]) -> None:
         self._scheduling, self._stopping, self._found = scheduling, stopping, found
-        nodes = len(scheduling.network.node_ids)
+        nodes = scheduling.simulators.size
         self._step, self._finest = next(steps for most, *steps in _STEPS_BY_NODES if nodes <= most)
         self._large = nodes > _LARGE_NETWORK
         effort = float(np.clip(nodes * len(scheduling.links) / 2000, 1, 16))
@@ -196,6 +196,8 @@ class Refiner:
         scheduling = self._scheduling
         scheduling.constraints.power_cap = None  # limits outrank the peak charge
         try:
+            if scheduling.problem.closed_loop:
+                coarse = self._repair(coarse, spare_runs=2.5)
             trial = self._verified(coarse.schedule)
             drift = (trial.merit(scheduling.penalties) - coarse.merit(scheduling.penalties)) / scheduling.scale
             if trial.plan.violations and self._large and not self.late(1.5):
@@ -203,7 +205,9 @@ class Refiner:
                 scheduling.drift = trial.stores[-1] - coarse.stores[-1]
                 coarse = self._repair(scheduling.run(coarse.schedule, self._step), spare_runs=1.5)
                 trial = self._verified(coarse.schedule)
-            trial = self._repair(trial, spare_runs=1.3)
+            # What the coarse descent could not repair, the fine one will not, and the next cycle tries again.
+            hopeless = scheduling.problem.closed_loop and not coarse.keeps_limits
+            trial = self._repair(trial, spare_runs=1.3, tries=_LAST_REPAIR_TRIES if hopeless else _REPAIR_TRIES)
             if drift > _DRIFT and self._step > self._finest and not (self.late() or scheduling.problem.closed_loop):
                 self._step = max(self._step // 120 * 60, self._finest)
                 coarse = self.descend(scheduling.run(trial.schedule, self._step), 0.1)
@@ -228,10 +232,10 @@ class Refiner:
         self._found(trial.plan)
         return trial
 
-    def _repair(self, trial: Trial, spare_runs: float) -> Trial:
+    def _repair(self, trial: Trial, spare_runs: float, tries: int = _REPAIR_TRIES) -> Trial:
         """Descend under high penalties, but only until the limits hold."""
         steps = self._descent(trial, _REPAIR_RADIUS, penalty_factor=_REPAIR_PENALTY_FACTOR).steps(
-            _REPAIR_TRIES, self.gain_tolerance, lambda: self.late(spare_runs)
+            tries, self.gain_tolerance, lambda: self.late(spare_runs)
         )
         while trial.plan.violations if trial.step == VERIFY_STEP else not trial.keeps_limits:
             if (better := next(steps, None)) is None:

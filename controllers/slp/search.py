@@ -1,7 +1,6 @@
 """One chain of the search: take a pattern of runs, descend on it, and go on from the best or one nearly as good."""
 
 import logging
-import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -104,7 +103,7 @@ class SearchChain:
             )
             if disturbed and not self._unrepaired:
                 rounds = max(rounds, 1)
-        elif mostly_constant_power(scheduling) and not scheduling.problem.closed_loop:
+        elif mostly_constant_power(scheduling.network, scheduling.actuators) and not scheduling.problem.closed_loop:
             self._stopping.extend(np.inf)  # it gains a little with each replay, for a long time
             self._best = self._current = refiner.search_directly()
         for number in range(rounds if refiner.grouping.groups else 0):
@@ -115,7 +114,7 @@ class SearchChain:
                 self._become_thorough()
             gain = self._round(vary=number >= plain_rounds)
             if number:
-                self._stopping.note_gain(gain, time.monotonic())
+                self._stopping.note_gain(gain)
             # Until one plan is safe, every new best is tried: that shows early which penalties are too low.
             promising = self._nearly_feasible(self._best) and gain > 2 * refiner.gain_tolerance
             if (
@@ -123,7 +122,8 @@ class SearchChain:
             ) and not scheduling.problem.closed_loop:
                 self._finish()
         self._finish()
-        for _ in range(_RESCUE_ROUNDS if refiner.grouping.groups else 0):
+        rescues = 1 if self._unrepaired else _RESCUE_ROUNDS
+        for _ in range(rescues if refiner.grouping.groups else 0):
             if self._feasible is None and not (self._only_known_faults or refiner.late()):
                 self._round(vary=True)
                 self._finish()

@@ -14,10 +14,12 @@ from hydraulics.simulator import Simulator
 class SimulatorCache:
     """Two models of one network: the exact one verifies, and the search uses one whose tanks have no floor.
 
-    On the exact model an empty tank hides how far a schedule falls short, and so which way to repair it.
+    On the exact model an empty tank hides how far a schedule falls short, and so which way to repair it. `size` is the
+    number of nodes by which the search chooses its precision: for a skeleton, that of the whole network.
     """
 
-    def __init__(self, network: Network, problem: Problem) -> None:
+    def __init__(self, network: Network, problem: Problem, size: int | None = None) -> None:
+        self.size = size or len(network.node_ids)
         self.network, self._actuators = network, problem.actuators
         self._may_empty = tolerated_empty_seconds(network, problem.limits) > 0
         self._spilling: set[str] = set()

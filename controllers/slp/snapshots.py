@@ -62,7 +62,7 @@ class TrialSnapshots:
         self._points: dict[tuple[object, ...], OperatingPoint] = {}
         self._most_points = min(_MAX_CACHED_MARGINS // scheduling.constraints.count, _MAX_CACHED_POINTS)
         self._levels_read: defaultdict[int, deque[Floats]] = defaultdict(lambda: deque(maxlen=_LEVELS_A_SLOT))
-        self._large = len(scheduling.network.node_ids) > _SMALL_NETWORK
+        self._large = scheduling.simulators.size > _SMALL_NETWORK
         self._has_two_pipes = np.bincount(scheduling.network.link_ends.ravel())[scheduling.network.tank_nodes] > 1
         self._spans = np.array(
             [scheduling.actuators[k].high - scheduling.actuators[k].low for k in scheduling.adjustable]

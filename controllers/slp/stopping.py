@@ -1,6 +1,7 @@
 """When a search ends: at the user's time limit or, without one, once more search is unlikely to pay."""
 
 import math
+import time
 from typing import Self
 
 from domain.clock import DAY
@@ -8,7 +9,7 @@ from domain.problem import Problem
 from hydraulics.network import Network
 
 # The usual and the longest time in s for a day's plan, by the network's size in nodes.
-_SECONDS_BY_NODES = ((200, 2.3, 14.0), (1500, 5.0, 34.0), (math.inf, 30.0, 100.0))
+_SECONDS_BY_NODES = ((200, 2.3, 14.0), (1500, 5.0, 34.0), (math.inf, 29.0, 100.0))
 _WITH_POWER_TERMS = 1.4  # times the usual time, since peaks and rules have many more local optima
 _LARGE_GAIN = 0.01  # of the day's cost
 _EXTENSION = 1.5  # times the time that it took to find a large gain
@@ -41,10 +42,18 @@ class StoppingRule:
     def deadline(self) -> float:
         return self.usual if self.has_safe_plan else self.latest
 
-    def note_gain(self, gain: float, now: float) -> None:
+    def left(self) -> float:
+        return self.latest - time.monotonic()
+
+    def sooner_by(self, seconds: float, to_the_end: bool = False) -> "StoppingRule":
+        """The rule for a search that must leave so much time. With `to_the_end`, it has no usual time."""
+        latest = self.latest - seconds
+        return StoppingRule(self._began, latest if to_the_end else self.usual - seconds, latest)
+
+    def note_gain(self, gain: float) -> None:
         """Take the share of the day's cost by which a round beat the best so far."""
         if gain > _LARGE_GAIN:
-            self.extend(self._began + _EXTENSION * (now - self._began))
+            self.extend(self._began + _EXTENSION * (time.monotonic() - self._began))
 
     def extend(self, until: float) -> None:
         self.usual = min(max(self.usual, until), self.latest)

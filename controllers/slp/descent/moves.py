@@ -211,7 +211,7 @@ def _only_switch_changes(trial: Trial, step: int) -> bool:
         and (at_top[0] == at_top[1]).all()
         and not replay.unbalanced[step - 1 : step + 1].any()
         and all(point.time != replay.times[step] for point in replay.file_setpoints)
-        and len(scheduling.network.node_ids) > _SMALL_NETWORK  # on a small network a snapshot is cheap, and exact
+        and scheduling.simulators.size > _SMALL_NETWORK  # on a small network a snapshot is cheap, and exact
     )
 
 

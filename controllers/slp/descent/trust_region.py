@@ -124,11 +124,12 @@ class TrustRegionDescent:
                 continue
             ratio = self._ratio(step, candidate)
             _log.debug(
-                "radius %.3f: %.4g promised, %.2f of it gained, cost %.6g",
+                "radius %.3f: %.4g promised, %.2f of it gained, cost %.6g, merit %.6g",
                 self.radius,
                 step.gain,
                 ratio,
                 candidate.cost,
+                candidate.merit(self.penalties),
             )
             if ratio > _ACCEPT_RATIO:
                 self._update_factors(sensitivities, step)

@@ -15,7 +15,7 @@ def can_estimate(scheduling: SchedulingProblem, grouping: Grouping) -> bool:
     """Not where no actuator switches, nor where power is charged for or capped: the relaxation takes peaks as given."""
     switches = any(group[0] not in grouping.gates for group in grouping.groups)
     prices_power = scheduling.problem.prices.peak or scheduling.power_costs.terms
-    return switches and not (prices_power or mostly_constant_power(scheduling))
+    return switches and not (prices_power or mostly_constant_power(scheduling.network, scheduling.actuators))
 
 
 def estimate_least_cost(model: LinearisedModel) -> float:

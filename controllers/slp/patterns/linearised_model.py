@@ -129,7 +129,7 @@ class LinearisedModel:
     def _read_tables(self, snapshots: TrialSnapshots, groups: list[ActuatorGroup]) -> ModeTables:
         """For each group and hour, a snapshot of each mode."""
         trial, hours = self.trial, len(self._middles)
-        cost = (len(trial.scheduling.network.node_ids) + 100) * sum(len(group.modes) for group in groups)
+        cost = (trial.scheduling.simulators.size + 100) * sum(len(group.modes) for group in groups)
         solves = _NODE_SOLVES if trial.scheduling.thorough else _QUICK_NODE_SOLVES
         stride = int(np.clip(np.ceil(cost * hours / solves), 1, _MAX_STRIDE))
         if trial.scheduling.problem.closed_loop and cost * hours > _LIVE_NODE_SOLVES:
