@@ -24,10 +24,15 @@ def priced_by_ledger(meter: Meter, ledger: MeterLedger, start: float, end: float
 
 
 def expected_kw(ledger: MeterLedger, rate: DemandRate, month_start: float, now: float) -> float:
-    """The peak that the month will need anyway: what at least two of the last days before it needed on their own."""
+    """The peak that the month will need anyway: what at least two of the last days before it needed on their own.
+
+    It is never more than the month before really drew, since those days were served with that.
+    """
     before = next((month for month in ledger.months if month.end == month_start), None)
     needed = sorted(before.needed.get(hours_of(rate), ())) if before else []
-    return needed[-2] if len(needed) > 1 and now < month_start + _EXPECTED_FOR else 0.0
+    if not before or len(needed) < 2 or now >= month_start + _EXPECTED_FOR:
+        return 0.0
+    return min(needed[-2], before.peaks.get(hours_of(rate), 0.0))
 
 
 def _demand(terms: MeterTerms, charge: DemandCharge, ledger: MeterLedger, start: float, end: float) -> DemandCharge:

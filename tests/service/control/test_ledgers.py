@@ -133,6 +133,8 @@ def test_a_month_expects_what_the_days_before_it_needed_and_not_what_they_used()
             note_needed_peaks(problem, Plan("slp", now, now + DAY, (), bill, None), ledgers)
     ledger = Ledgers.from_json(ledgers.to_json()).meters["m"]
     assert (paid(ledger, JULY), paid(ledger, JULY + 15 * DAY)) == ([45, 0], [0, 0])
+    ledger.months[0].peaks["at all times"] = 30  # and not more than they got by with
+    assert paid(ledger, JULY) == [30, 0]
 
 
 def test_a_block_is_judged_by_the_whole_month_s_energy():
