@@ -102,7 +102,8 @@ async def measure(client: httpx.AsyncClient, seconds: float, rate: float) -> dic
 
 async def load(port: int, token: str, service: subprocess.Popen, options: argparse.Namespace) -> bool:
     headers, url = {"Authorization": f"Bearer {token}"}, f"http://127.0.0.1:{port}/api/v1/"
-    async with httpx.AsyncClient(base_url=url, headers=headers, timeout=60, trust_env=False) as client:
+    limits = httpx.Limits(keepalive_expiry=2)  # or a request may go out just as the server closes an idle connection
+    async with httpx.AsyncClient(base_url=url, headers=headers, timeout=60, limits=limits, trust_env=False) as client:
         while service.poll() is None:
             with suppress(httpx.TransportError):
                 if (await client.get(client.base_url.join("/readyz"))).is_success:

@@ -34,6 +34,7 @@ class Reasons:
         self._hmi, self._plan, self._prices, self._holds = hmi, plan, prices, holds
         self._courses = tank_courses(plan, tanks, hmi.live.problem.limits if hmi.live.problem else None)
         self._fed: dict[str, list[TankCourse]] = {}
+        self._price_courses: dict[str, PriceCourse] = {}
 
     def next_actions(self, left_to_plc: Collection[str]) -> list[Action]:
         """The changes to come. Those due already count too, until the actuator has followed."""
@@ -151,7 +152,9 @@ class Reasons:
         plain_rules = plan.method == "hysteresis" and not self._hmi.site.hysteresis.price_aware
         if plain_rules or plan.method == "equitable" or plan.details.get("phase") == "level-rules":
             return None
-        return PriceCourse(self._prices.of(pump), plan)
+        if pump not in self._price_courses:
+            self._price_courses[pump] = PriceCourse(self._prices.of(pump), plan)
+        return self._price_courses[pump]
 
     def _next_switch(self, point: Setpoint) -> float | None:
         later = (each for each in self._plan.setpoints if each.link == point.link and each.time > point.time)
