@@ -1,10 +1,12 @@
 """What is left of the saving behind slow outstations, on metered C-Town, by the referee.
 
     python benchmarks/telemetry.py [--hours 168] [--only NAME ...] [--workers 2] [--out DIR]
-    python benchmarks/telemetry.py --serve [--hours 48] [--speed 300]
+    python benchmarks/telemetry.py --serve [--hours 55] [--speed 300]
 
 With `--serve`, the service runs as `watermaster serve` in a process of its own, against a plant on an OPC UA socket
-that waits for nobody.
+that waits for nobody. The service does not know when such a run ends, so it ends at 07:00, when plans have the tanks
+full: the referee charges for missing water at the dearest price. A plan may search for 1440 s divided by `--speed`, and
+each run needs a core to itself for that.
 """
 
 import argparse
@@ -115,7 +117,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--out", type=Path, help="keep each run's files here")
     args = parser.parse_args()
-    args.hours = args.hours or (48 if args.serve else 168)
+    args.hours = args.hours or (55 if args.serve else 168)
     print("| reports, command delay | saved | of that with instant reports | faults | alarms |\n" + "|---" * 5 + "|")
     with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(args.workers) as pool:
         runs = {name: pool.submit(run, name, args, args.out or Path(scratch)) for name in args.only}
