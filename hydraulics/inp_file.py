@@ -14,6 +14,7 @@ from hydraulics.inp_encoding import UTF8, FileEncoding, decode_inp
 from hydraulics.inp_text import NODE_SECTIONS, entries, words_of
 from hydraulics.network import Network
 from hydraulics.network_reader import read_network
+from hydraulics.plausibility import implausible_figures
 from hydraulics.project import Project
 from hydraulics.vendor_sections import INERT_SECTIONS, skip_unknown_sections
 
@@ -60,7 +61,8 @@ def parse_network(
                 return parse_network(text, name, encoding, [*notes, note])
             raise InputError(f"EPANET rejects {name}:\n{_describe_errors(written, text) or f'  {error}'}") from None
         try:
-            return replace(read_network(project, name, text), encoding=encoding, notes=tuple(notes))
+            network = read_network(project, name, text)
+            return replace(network, encoding=encoding, notes=(*notes, *implausible_figures(network)))
         finally:
             project.close()
 

@@ -36,7 +36,7 @@ def can_skeletonise(network: Network) -> bool:
     return not (network.pressure_demand or network.leak_areas.any())
 
 
-def skeletonise(network: Network, links: Iterable[str], pressures: Floats) -> Skeleton:
+def skeletonise(network: Network, links: Iterable[str], pressures: Floats, nodes: Iterable[int] = ()) -> Skeleton:
     """Trim the dead ends, and join pipes in series into one pipe of the same resistance.
 
     A dead end's demand moves to its root, which changes no other flow. A demand between two pipes is shared between
@@ -50,6 +50,8 @@ def skeletonise(network: Network, links: Iterable[str], pressures: Floats) -> Sk
         Links to keep as they are, as all pumps and valves are, and all that the file's controls name.
     pressures : ndarray, shape (nodes,)
         Typical pressures in m. An emitter that is moved loses the same water at these.
+    nodes : iterable of int
+        The numbers of nodes to keep.
 
     Returns
     -------
@@ -64,7 +66,7 @@ def skeletonise(network: Network, links: Iterable[str], pressures: Floats) -> Sk
     # Tanks and reservoirs can take no demand, so their neighbours stay.
     at_storage = (network.node_kinds[network.link_ends] != NodeKind.JUNCTION).any(axis=1)
     kept_links = {*links, *(named & network.link_index.keys()), *np.array(network.link_ids)[at_storage].tolist()}
-    kept_nodes = [network.node_index[node] for node in named & network.node_index.keys()]
+    kept_nodes = [*nodes, *(network.node_index[node] for node in named & network.node_index.keys())]
     kept_nodes += np.flatnonzero(network.base_demands.minimum(0).sum(axis=1)).tolist()  # inflows
     every_link = np.arange(len(network.link_ids))
     with np.errstate(all="ignore"):  # pumps and valves have no such resistance

@@ -46,19 +46,6 @@ def quick_servers():
         yield
 
 
-@pytest.fixture(scope="session", autouse=True)
-def closed_loops_search_by_rounds():
-    """Unless a test sets a time limit. The usual one would cut a search short on a busy machine."""
-    from controllers.slp.controller import SlpController
-
-    usual = SlpController._usual_seconds
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            SlpController, "_usual_seconds", lambda self, problem: 1e6 if problem.closed_loop else usual(self, problem)
-        )
-        yield
-
-
 @pytest.fixture(scope="session")
 def missing():
     """Call with what is absent: a user's machine skips the test, and CI fails it."""

@@ -23,8 +23,6 @@ from hydraulics.simulator import Simulator
 class SlpController:
     """Searches on the network or, where that is large, on its skeleton."""
 
-    _usual_seconds = None
-
     def __init__(self, network: Network) -> None:
         self.network = network
         self._search = ParallelSearch(network)

@@ -4,14 +4,14 @@ A pump of constant power gives any head at a low enough flow, and stalls once it
 such pumps therefore predict little, and the relaxation with them.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise, product
 
 import numpy as np
 
-from controllers.slp.problem import SchedulingProblem, Trial
+from controllers.slp.problem import Trial
 from controllers.slp.schedule import FULL, SHUT, Track
 from domain.actuator import Actuator
 from domain.arrays import Floats, Ints
@@ -20,12 +20,15 @@ from hydraulics.network import Network
 from hydraulics.project import HydraulicsError
 from hydraulics.simulator import VERIFY_STEP
 
-_WIDTHS = (24 * HOUR, 8 * HOUR, 3 * HOUR, HOUR, HOUR // 3)  # s; the longest stop of each pass
+# For each pass, its longest stop in s, and whether it tries stops that nothing makes up for.
+_PASSES = ((24 * HOUR, True), (8 * HOUR, True), (3 * HOUR, True), (HOUR, True), (HOUR // 3, True))
+_CAUTIOUS_PASSES = ((8 * HOUR, False), (3 * HOUR, False), (HOUR, False), *_PASSES[2:])
 _MIN_GAIN = 2e-4  # of the day's cost
 _STOPS_TRIED = 3  # for one pump and width, before the search goes on to the next pump
 _SAME_PRICE = 1e-9  # of the price
 
 Window = tuple[int, int]  # its first second, and the second after its last
+Move = dict[int, Track]  # the new track of each actuator that it changes
 
 
 def mostly_constant_power(network: Network, actuators: Iterable[Actuator]) -> bool:
@@ -34,7 +37,9 @@ def mostly_constant_power(network: Network, actuators: Iterable[Actuator]) -> bo
     return 2 * sum(bool(pump.water_power) for pump in commanded) > len(commanded)
 
 
-def direct_search(trial: Trial, stop: Callable[[], bool]) -> Iterator[Trial]:
+def direct_search(
+    trial: Trial, stop: Callable[[], bool], groups: Sequence[Sequence[int]] = (), cautious: bool = False
+) -> Iterator[Trial]:
     """Lower the cost one pump at a time, by ever shorter stops, and never break a limit.
 
     Parameters
@@ -43,6 +48,10 @@ def direct_search(trial: Trial, stop: Callable[[], bool]) -> Iterator[Trial]:
         A replayed schedule that keeps the limits. Every candidate is replayed at its time step.
     stop
         Says whether time is up.
+    groups
+        The numbers of actuators that may stand in for one another.
+    cautious
+        Where there is time for only a few replays: begin with the moves that lose no water.
 
     Returns
     -------
@@ -55,29 +64,32 @@ def direct_search(trial: Trial, stop: Callable[[], bool]) -> Iterator[Trial]:
         for number, pump in enumerate(scheduling.network.pumps)
         if pump.id in scheduling.links
     }
-    tried: set[tuple[int, bytes, bytes]] = set()
-    for width in _WIDTHS:
+    partners = {k: [j for j in group if j != k and scheduling.is_pump[j]] for group in groups for k in group}
+    passes = _CAUTIOUS_PASSES if cautious else _PASSES
+    tried: set[tuple[tuple[int, bytes, bytes], ...]] = set()
+    for width, may_lose_water in passes:
         spent = trial.replay.durations @ (trial.power * scheduling.prices[scheduling.slot(trial.seconds[:-1])])
         waiting = sorted(pumps, key=lambda number: -spent[number])
         while waiting:
             number = waiting.pop(0)
             k = pumps[number]
-            for track in _moves(scheduling, k, trial.schedule.tracks[k], scheduling.prices[:, number], width):
+            for move in _moves(trial, k, partners.get(k, []), scheduling.prices[:, number], width, may_lose_water):
                 if stop():
                     return
-                if (key := (k, track.seconds.tobytes(), track.values.tobytes())) in tried:
+                if (key := tuple((j, one.seconds.tobytes(), one.values.tobytes()) for j, one in move.items())) in tried:
                     continue
                 tried.add(key)
-                if better := _if_better(trial, k, track):
+                if better := _if_better(trial, move):
                     yield (trial := better)
                     waiting.append(number)
                     break
 
 
-def _if_better(trial: Trial, k: int, track: Track) -> Trial | None:
-    scheduling, tracks = trial.scheduling, trial.schedule.tracks
+def _if_better(trial: Trial, move: Move) -> Trial | None:
+    scheduling = trial.scheduling
+    tracks = tuple(move.get(k, track) for k, track in enumerate(trial.schedule.tracks))
     with suppress(HydraulicsError):
-        other = scheduling.run(replace(trial.schedule, tracks=(*tracks[:k], track, *tracks[k + 1 :])), trial.step)
+        other = scheduling.run(replace(trial.schedule, tracks=tracks), trial.step)
         if other.cost < trial.cost - _MIN_GAIN * scheduling.scale and is_feasible(other):
             return other
     return None
@@ -90,18 +102,28 @@ def is_feasible(trial: Trial) -> bool:
     return trial.keeps_limits and not (cut_off or trial.switching_violations)
 
 
-def _moves(scheduling: SchedulingProblem, k: int, track: Track, prices: Floats, width: int) -> Iterator[Track]:
-    """The track with a stop in its dearest running, and then with that running moved to its cheapest rest."""
-    actuator, horizon = scheduling.actuators[k], scheduling.horizon
-    running = FULL if actuator.kind == "on-off" else actuator.high
+def _moves(
+    trial: Trial, k: int, partners: list[int], prices: Floats, width: int, may_lose_water: bool
+) -> Iterator[Move]:
+    """A stop in the pump's dearest running; that running moved to its cheapest rest; or a partner run in its place."""
+    scheduling, tracks = trial.scheduling, trial.schedule.tracks
+    track, horizon = tracks[k], scheduling.horizon
+
+    def started(j: int, track: Track, window: Window) -> Track:
+        actuator = scheduling.actuators[j]
+        return track.overwritten(*window, FULL if actuator.kind == "on-off" else actuator.high, horizon)
+
     stops = _windows(scheduling.edges, prices, track, width, running=True)[:_STOPS_TRIED]
-    for _, window in stops:
-        yield track.overwritten(*window, SHUT, horizon)
+    for _, window in stops if may_lose_water else ():
+        yield {k: track.overwritten(*window, SHUT, horizon)}
     runs = _windows(scheduling.edges, prices, track, width, running=False)[:1]
     for (dear, (first, last)), (cheap, (start, end)) in product(stops, runs):
         if cheap < dear:
             last = min(last, first + end - start)
-            yield track.overwritten(first, last, SHUT, horizon).overwritten(start, end, running, horizon)
+            yield {k: started(k, track.overwritten(first, last, SHUT, horizon), (start, end))}
+    for (_, window), j in product(stops[:1], partners):
+        if (tracks[j].at(np.arange(*window, VERIFY_STEP)) == SHUT).all():
+            yield {k: track.overwritten(*window, SHUT, horizon), j: started(j, tracks[j], window)}
 
 
 def _windows(edges: Ints, prices: Floats, track: Track, width: int, running: bool) -> list[tuple[float, Window]]:

@@ -1,7 +1,7 @@
 """Takes a schedule from a rounded pattern to a verified plan, within a deadline."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -37,6 +37,7 @@ _REPAIR_RADIUS = 0.1  # hours
 _REPAIR_PENALTY_FACTOR = 9
 _REPAIR_TRIES, _LAST_REPAIR_TRIES = 14, 2
 _DIRECT_SHARE = 0.6  # of the time, that a direct search may take
+_REPLAYS_A_PUMP = 20  # that a direct search needs time for, unless it is cautious
 _MAX_TRIES = 40  # in one descent, on a small network
 
 
@@ -166,25 +167,27 @@ class Refiner:
         Returns the coarse trial to go on from.
         """
         began, scheduling, trials = time.monotonic(), self._scheduling, [self.first]
-        share = _DIRECT_SHARE
+        self._stopping.extend(np.inf)  # it gains a little with each replay, for a long time
 
         def spent() -> bool:
-            return time.monotonic() > began + share * (self._stopping.latest - began) or self.late()
+            return time.monotonic() > began + _DIRECT_SHARE * (self._stopping.latest - began) or self.late()
+
+        def search_from(trial: Trial) -> Iterator[Trial]:
+            few_replays = self._stopping.left() < _REPLAYS_A_PUMP * scheduling.is_pump.sum() * trial.run_seconds
+            return direct_search(trial, spent, self.grouping.groups, cautious=few_replays)
 
         with suppress(HydraulicsError):
             if is_feasible(self.first):
-                trials += direct_search(self.first, spent)
+                trials += search_from(self.first)
                 # What holds at the coarse step may not at the verifying one, so go back until it does.
                 while len(trials) > 1 and not self.late(1):
                     if not self._repair(self._verified(trials[-1].schedule), spare_runs=3).plan.violations:
                         return trials[-1]
                     trials = trials[: (len(trials) + 1) // 2]
-            share = _DIRECT_SHARE / 2  # until it gains, since each replay is dear
             if not spent() and is_feasible(exact := first_trial(scheduling, VERIFY_STEP)):
                 self._fine_run_seconds, self.has_plan = exact.run_seconds, True
                 self._found(exact.plan)
-                for better in direct_search(exact, spent):
-                    share = _DIRECT_SHARE
+                for better in search_from(exact):
                     self._found(better.plan)
         return trials[-1]
 

@@ -16,6 +16,7 @@ from controllers.slp.replanning import Fault, faults
 from controllers.slp.stopping import StoppingRule
 from controllers.solvers.errors import SolverError
 from domain.plan import Plan
+from hydraulics.plausibility import tanks_without_storage
 from hydraulics.project import HydraulicsError
 
 _log = logging.getLogger(__name__)
@@ -23,6 +24,7 @@ _log = logging.getLogger(__name__)
 _MAX_REPAIRS = 3
 _RESCUE_ROUNDS = 3  # further rounds, while no plan keeps the limits
 _ROUNDS_BEFORE_VERIFYING = 3
+_ROUNDS_BEFORE_DIRECT = 3  # with no gain on the first guess
 _QUICK_ROUNDS = 20  # after which the search becomes thorough
 _UNAVOIDABLE_SECONDS = 900  # s; a violation this early in a plan comes from the state, and no pattern repairs it
 _ENOUGH_TOLERANCES = 4  # gain tolerances; after a step that gains less, the next plan of a closed loop takes over
@@ -94,6 +96,10 @@ class SearchChain:
             How many of the first patterns have no random variation.
         """
         scheduling, refiner = self._scheduling, self._refiner
+        # A direct search would soon find the water that EPANET makes up in a tank with no storage.
+        may_search_directly = not (
+            scheduling.problem.closed_loop or scheduling.problem.previous or tanks_without_storage(scheduling.network)
+        )
         if scheduling.problem.previous or not refiner.grouping.groups:
             self._best = self._current = refiner.descend(refiner.first, _WARM_START_RADIUS, enough=self._enough)
             # So much to gain, or still to repair, means that the world has changed under the last plan.
@@ -103,13 +109,15 @@ class SearchChain:
             )
             if disturbed and not self._unrepaired:
                 rounds = max(rounds, 1)
-        elif mostly_constant_power(scheduling.network, scheduling.actuators) and not scheduling.problem.closed_loop:
-            self._stopping.extend(np.inf)  # it gains a little with each replay, for a long time
+        elif may_search_directly and mostly_constant_power(scheduling.network, scheduling.actuators):
+            may_search_directly = False
             self._best = self._current = refiner.search_directly()
         for number in range(rounds if refiner.grouping.groups else 0):
             self._take_incumbent()
             if refiner.late() or self._rounds_without_gain > patience:
                 break
+            if number == _ROUNDS_BEFORE_DIRECT and may_search_directly and self._best is refiner.first:
+                self._best = self._current = refiner.search_directly()  # the linear model is of no use here
             if number == _QUICK_ROUNDS:
                 self._become_thorough()
             gain = self._round(vary=number >= plain_rounds)

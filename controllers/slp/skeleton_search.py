@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from controllers.evaluation.ranking import BestPlan
-from controllers.evaluation.violations import level_limits, pressure_limits, tolerated_empty_seconds
+from controllers.evaluation.violations import PRESSURE_TOLERANCE, level_limits, pressure_limits, tolerated_empty_seconds
 from controllers.slp.direct_search import mostly_constant_power
 from controllers.slp.parallel_search import ParallelSearch
 from controllers.slp.problem import METHOD
@@ -18,12 +18,15 @@ from domain.arrays import Floats
 from domain.plan import Plan
 from domain.problem import Effort, Problem
 from hydraulics.network import Network
+from hydraulics.reduction import reduce_network
 from hydraulics.replay import Replay
 from hydraulics.simulator import VERIFY_STEP, Simulator
 from hydraulics.skeleton import can_skeletonise, skeletonise
 
 _FROM_NODES = 600
 _FIRST_STEP = 1800  # s, of the two replays that first match the limits
+_NEAR_LIMIT = 10.0  # m
+_MOST_CRITICAL = 100  # nodes that are kept for their limits
 _CORRECTIONS = 2
 _PROOF_RUNS = 2.5  # at the verifying step, for which a time limit must leave room
 _SPARE = 0.005  # m, on each level that a correction moves
@@ -49,7 +52,7 @@ class SkeletonSearch:
         self._network, self._problem = network, problem
         self._simulator = Simulator(network, problem.actuators)
         began = time.monotonic()
-        today = replay_problem(self._simulator, problem, (), _FIRST_STEP)
+        today = self._simulator.replay(problem.state, (), problem.horizon, step=_FIRST_STEP, keep_pressures=True)
         # A step takes about half as long where the one before it is near.
         self._proof_seconds = (time.monotonic() - began) * (1 + problem.horizon / VERIFY_STEP / len(today.seconds)) / 2
         links = [
@@ -58,7 +61,7 @@ class SkeletonSearch:
             *problem.state.settings,
         ]
         typical_pressures = (today.lowest_pressures + today.highest_pressures) / 2
-        self._skeleton = skeletonise(network, links, typical_pressures)
+        self._skeleton = skeletonise(network, links, typical_pressures, self._critical_nodes(today, links))
         self._small_simulator = Simulator(self._skeleton.network, problem.actuators)
         self._search = ParallelSearch(self._skeleton.network, len(network.node_ids))
         self._small = self._with_pressure_limits(today, self._small_replay((), _FIRST_STEP))
@@ -93,6 +96,20 @@ class SkeletonSearch:
                 _repairing(self._problem, plan), stopping.sooner_by(0, to_the_end=True), found
             )
         return least_cost
+
+    def _critical_nodes(self, today: Replay, links: list[str]) -> list[int]:
+        """Those near a limit whose head does not follow that of the node that would stand for them."""
+        assert today.pressures is not None
+        low, high = pressure_limits(self._network, self._problem.limits)
+        with np.errstate(invalid="ignore"):  # a node that is always cut off has no margin
+            margins = np.fmin(today.lowest_pressures - low, high - today.highest_pressures)
+        reduction = reduce_network(self._network, links)
+        followed = reduction.nodes[reduction.representatives]
+        swings = np.ptp(today.pressures - today.pressures[:, followed], axis=0)
+        nearest_first = np.argsort(margins, kind="stable")[: np.count_nonzero(margins < _NEAR_LIMIT)]
+        worst_of_each = nearest_first[np.sort(np.unique(followed[nearest_first], return_index=True)[1])]
+        critical: list[int] = worst_of_each[swings[worst_of_each] > PRESSURE_TOLERANCE][:_MOST_CRITICAL].tolist()
+        return critical
 
     def _verified(self, small: Plan, found: Callable[[Plan], None]) -> tuple[Plan, Replay]:
         began = time.monotonic()

@@ -15,6 +15,7 @@ from domain.clock import HOUR
 
 _NEGLIGIBLE = 1e-4
 _MIN_SHUT_SHARE = 0.05  # of a slot
+_SPILL_FACTOR = 10
 _SPILL_PRICE_FULL = 0.01  # of the water's worth
 _SPILL_PRICE_ELSEWHERE = 0.3
 
@@ -90,7 +91,9 @@ class Relaxation:
         self._ceilings = scheduling.level_windows.ceilings(storage.ceilings, scheduling.edges[1:])
         # Spilling is no way to come down to the ceiling of a level rule.
         may_spill = storage.overflows & ((self._ceilings == storage.ceilings).all(axis=0) | (saturation.refused > 0))
-        self._spills = lp.add_variables(spilling, 0, np.where(may_spill, np.inf, 0))
+        inflows = sum(np.ptp(modes.rates, axis=1) for modes in model.modes) * durations[:, None]
+        most_spilled = _SPILL_FACTOR * (saturation.refused + inflows + storage.ranges)  # keeps the program bounded
+        self._spills = lp.add_variables(spilling, 0, np.where(may_spill, most_spilled, 0))
         trigger_costs = (triggered @ input_matrix).transpose(0, 2, 1) / durations[:, None, None]
         self._surcharges = [self._surcharge(modes.margins) for modes in model.modes]
         self._shares = [
