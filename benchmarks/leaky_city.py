@@ -20,7 +20,7 @@ from hydraulics.network import LinkKind, Network, NodeKind
 from hydraulics.project import Project
 
 VALVES = 8
-LEAK_SHARE, LEAK_PRESSURE = 0.15, 50.0  # of the demand, at this many metres
+LEAK_SHARE, LEAK_PRESSURE = 0.1, 40.0  # of the demand, at this many metres
 SETTING = 120.0  # m
 
 
@@ -28,7 +28,7 @@ def district_feeds(network: Network) -> Iterator[tuple[int, int, int]]:
     """The size of each district, its pipe, and that pipe's end inside it. Bridges are found by Tarjan's low links."""
     count, (starts, ends) = len(network.node_ids), network.link_ends.T
     graph = sparse.csr_array((np.ones(len(starts)), (starts, ends)), (count, count))
-    order, parents = depth_first_order(graph, network.source_nodes[0], directed=False)
+    order, parents = depth_first_order(graph, network.tank_nodes[0], directed=False)
     rank = np.zeros(count, int)
     rank[order] = np.arange(len(order))
     low, feeds = rank.copy(), {}
@@ -38,15 +38,16 @@ def district_feeds(network: Network) -> Iterator[tuple[int, int, int]]:
             feeds[lower] = link
         else:
             low[lower] = min(low[lower], rank[upper])
-    sizes, stored = np.ones(count, int), network.node_kinds != NodeKind.JUNCTION
+    sizes = np.ones(count, int)
+    supplies = (network.node_kinds != NodeKind.JUNCTION) | (network.base_demands.minimum(0).sum(axis=1) < 0)
     for node in order[:0:-1].tolist():
         parent = parents[node]
         low[parent] = min(low[parent], low[node])
         sizes[parent] += sizes[node]
-        stored[parent] |= stored[node]
+        supplies[parent] |= supplies[node]
     inside = np.zeros(count, bool)
     for node in order[1:].tolist():
-        fed = low[node] == rank[node] and not stored[node] and network.link_kinds[feeds[node]] == LinkKind.PIPE
+        fed = low[node] == rank[node] and not supplies[node] and network.link_kinds[feeds[node]] == LinkKind.PIPE
         if fed and not inside[parents[node]]:
             yield int(sizes[node]), feeds[node], node
         inside[node] = fed or inside[parents[node]]

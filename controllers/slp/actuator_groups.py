@@ -7,9 +7,10 @@ from math import prod
 import numpy as np
 
 from controllers.slp.grouping import Grouping
-from controllers.slp.problem import FULL_TOLERANCE, SchedulingProblem, Trial
+from controllers.slp.problem import FULL_TOLERANCE, SchedulingProblem
 from controllers.slp.schedule import FULL, SHUT, encode
 from controllers.slp.snapshots import TrialSnapshots
+from controllers.slp.trial import Trial
 from domain.arrays import Bools, Floats, Ints
 from hydraulics.zones import components, open_pipes
 

@@ -11,8 +11,8 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from controllers.slp.problem import Trial
 from controllers.slp.schedule import FULL, SHUT, Track
+from controllers.slp.trial import Trial, run_trial
 from domain.actuator import Actuator
 from domain.arrays import Floats, Ints
 from domain.clock import HOUR
@@ -89,7 +89,7 @@ def _if_better(trial: Trial, move: Move) -> Trial | None:
     scheduling = trial.scheduling
     tracks = tuple(move.get(k, track) for k, track in enumerate(trial.schedule.tracks))
     with suppress(HydraulicsError):
-        other = scheduling.run(replace(trial.schedule, tracks=tracks), trial.step)
+        other = run_trial(scheduling, replace(trial.schedule, tracks=tracks), trial.step)
         if other.cost < trial.cost - _MIN_GAIN * scheduling.scale and is_feasible(other):
             return other
     return None

@@ -8,8 +8,9 @@ import numpy as np
 
 from controllers.hysteresis import LevelRules
 from controllers.slp.actuator_groups import options
-from controllers.slp.problem import SchedulingProblem, Trial
+from controllers.slp.problem import SchedulingProblem
 from controllers.slp.schedule import FULL, SHUT, Schedule, Track, encode, track_of
+from controllers.slp.trial import Trial, run_trial
 from domain.actuator import CLOSED, OPEN, Setpoint, Setting
 from domain.clock import DAY
 from domain.errors import InputError
@@ -43,10 +44,10 @@ def first_trial(scheduling: SchedulingProblem, step: int) -> Trial:
     guesses.append(lambda: from_level_rules(scheduling))
     for guess in guesses:
         with suppress(HydraulicsError, InputError):
-            trial = scheduling.run(guess(), step)
+            trial = run_trial(scheduling, guess(), step)
             if trial.replay.pump_running.any() or not scheduling.is_pump.any():
                 return trial
-    return scheduling.run(_every_pump(scheduling, CLOSED), step)
+    return run_trial(scheduling, _every_pump(scheduling, CLOSED), step)
 
 
 def from_level_rules(scheduling: SchedulingProblem) -> Schedule:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.slp.problem import Trial
+from controllers.slp.trial import Trial
 from domain.arrays import Floats, Ints
 
 _MIN_RATE = 1e-7  # m/s

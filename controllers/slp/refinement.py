@@ -11,10 +11,11 @@ from controllers.slp.actuator_groups import find_groups
 from controllers.slp.descent.trust_region import TrustRegionDescent
 from controllers.slp.direct_search import direct_search, is_feasible
 from controllers.slp.initial_guess import first_trial, from_level_rules
-from controllers.slp.problem import SchedulingProblem, Trial
+from controllers.slp.problem import SchedulingProblem
 from controllers.slp.schedule import Schedule, staggered
 from controllers.slp.snapshots import TrialSnapshots
 from controllers.slp.stopping import StoppingRule
+from controllers.slp.trial import Trial, run_trial
 from domain.errors import InputError
 from domain.plan import Plan
 from hydraulics.project import HydraulicsError
@@ -66,13 +67,15 @@ class Refiner:
         self.has_plan = False
         self.snapshots = TrialSnapshots(scheduling)
         self.first = first_trial(scheduling, self._step)
-        scheduling.rescale(self.first)
+        scheduling.rescale(self.first.replay)
         stalls = any(pump.water_power and pump.id in scheduling.links for pump in scheduling.network.pumps)
         if stalls and nodes <= _LEVEL_RULES_UP_TO and not scheduling.problem.previous:
             # A pump of constant power stalls against a full tank, which level rules avoid.
             with suppress(HydraulicsError, InputError):
-                self.first = min(self.first, scheduling.run(from_level_rules(scheduling), self._step), key=self.score)
-                scheduling.rescale(self.first)
+                self.first = min(
+                    self.first, run_trial(scheduling, from_level_rules(scheduling), self._step), key=self.score
+                )
+                scheduling.rescale(self.first.replay)
         self._fine_run_seconds = (
             self.first.run_seconds * (1 + scheduling.horizon / VERIFY_STEP / len(self.first.seconds)) / 2
         )
@@ -118,11 +121,11 @@ class Refiner:
     def run(self, schedule: Schedule, step: int | None = None) -> Trial:
         """Where EPANET does not converge on a schedule, it often will once no two pumps start together."""
         scheduling, step = self._scheduling, step or self._step
-        trial = scheduling.run(schedule, step)
+        trial = run_trial(scheduling, schedule, step)
         for alone in (scheduling.starts_alone, scheduling.is_pump):
             if trial.unbalanced_at_switch:
                 apart = replace(schedule, tracks=staggered(schedule.tracks, alone, scheduling.horizon))
-                trial = min(trial, scheduling.run(apart, step), key=self.score)
+                trial = min(trial, run_trial(scheduling, apart, step), key=self.score)
         return trial
 
     def descend(self, trial: Trial, radius: float, to_beat: float = np.inf, enough: float = 0) -> Trial:
@@ -149,7 +152,7 @@ class Refiner:
             scheduling.constraints.power_cap = max(
                 _PEAK_HEADROOM * trial.peak, scheduling.problem.prices.peak_paid_kw, 1e-3
             )
-            trial = scheduling.run(trial.schedule, trial.step)
+            trial = run_trial(scheduling, trial.schedule, trial.step)
         best, merits = trial, [trial.merit(scheduling.penalties)]
         for better in self._descent(trial, radius).steps(self._tries, self.gain_tolerance, self.late):
             best = min(best, better, key=self.score)
@@ -206,14 +209,14 @@ class Refiner:
             if trial.plan.violations and self._large and not self.late(1.5):
                 # Repair at the coarse step what can be repaired there, knowing how far it drifts.
                 scheduling.drift = trial.stores[-1] - coarse.stores[-1]
-                coarse = self._repair(scheduling.run(coarse.schedule, self._step), spare_runs=1.5)
+                coarse = self._repair(run_trial(scheduling, coarse.schedule, self._step), spare_runs=1.5)
                 trial = self._verified(coarse.schedule)
             # What the coarse descent could not repair, the fine one will not, and the next cycle tries again.
             hopeless = scheduling.problem.closed_loop and not coarse.keeps_limits
             trial = self._repair(trial, spare_runs=1.3, tries=_LAST_REPAIR_TRIES if hopeless else _REPAIR_TRIES)
             if drift > _DRIFT and self._step > self._finest and not (self.late() or scheduling.problem.closed_loop):
                 self._step = max(self._step // 120 * 60, self._finest)
-                coarse = self.descend(scheduling.run(trial.schedule, self._step), 0.1)
+                coarse = self.descend(run_trial(scheduling, trial.schedule, self._step), 0.1)
                 # The repair stops as soon as the limits hold, which can be far dearer than need be.
                 if coarse.cost < trial.cost - _DRIFT * scheduling.scale and not self.late():
                     self._repair(self._verified(coarse.schedule), spare_runs=1.3)

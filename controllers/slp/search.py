@@ -10,10 +10,11 @@ from controllers.slp.direct_search import mostly_constant_power
 from controllers.slp.exchange import Exchange, Incumbent
 from controllers.slp.patterns.least_cost import can_estimate, estimate_least_cost
 from controllers.slp.patterns.proposals import PatternGenerator
-from controllers.slp.problem import SchedulingProblem, Trial
+from controllers.slp.problem import SchedulingProblem
 from controllers.slp.refinement import Refiner
 from controllers.slp.replanning import Fault, faults
 from controllers.slp.stopping import StoppingRule
+from controllers.slp.trial import Trial
 from controllers.solvers.errors import SolverError
 from domain.plan import Plan
 from hydraulics.plausibility import tanks_without_storage

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from controllers.slp.path_constraints import MIN_MARGIN
-from controllers.slp.problem import FULL_TOLERANCE, SchedulingProblem, Trial
+from controllers.slp.problem import FULL_TOLERANCE, SchedulingProblem
 from controllers.slp.schedule import decode
+from controllers.slp.trial import Trial
 from domain.actuator import Setting
 from domain.arrays import Bools, Floats
 from hydraulics.model import LinkState, Snapshot

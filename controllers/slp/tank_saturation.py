@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.slp.problem import FULL_TOLERANCE, Trial
+from controllers.slp.problem import FULL_TOLERANCE
+from controllers.slp.trial import Trial
 from domain.arrays import Floats, Ints
 from domain.clock import HOUR
 

@@ -6,9 +6,10 @@ from itertools import groupby
 import numpy as np
 
 from controllers.slp.path_constraints import MARGIN_TOLERANCE
-from controllers.slp.problem import FULL_TOLERANCE, SchedulingProblem, Trial
+from controllers.slp.problem import FULL_TOLERANCE, SchedulingProblem
 from controllers.slp.schedule import SHUT, Schedule, Switch, Track, encode
 from controllers.slp.snapshots import OperatingPoint, TrialSnapshots
+from controllers.slp.trial import Trial
 from domain.arrays import Floats, Ints
 
 _SHORTEST = 45  # s; a run or a rest that shrinks below this is dropped

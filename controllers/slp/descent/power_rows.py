@@ -6,7 +6,7 @@ import numpy as np
 
 from controllers.slp.descent.moves import SwitchShift
 from controllers.slp.power_terms import PowerTerm
-from controllers.slp.problem import Trial
+from controllers.slp.trial import Trial
 from domain.arrays import Floats, Ints
 from domain.clock import HOUR
 

@@ -7,10 +7,10 @@ import numpy as np
 from controllers.slp.descent.moves import find_pieces, find_shifts
 from controllers.slp.descent.power_rows import mean_power_rows, within_peaks
 from controllers.slp.level_triggers import find_triggers
-from controllers.slp.problem import Trial
 from controllers.slp.schedule import Switch
 from controllers.slp.snapshots import TrialSnapshots, transitions
 from controllers.slp.tank_saturation import find_saturation
+from controllers.slp.trial import Trial
 from domain.arrays import Floats, Ints
 from domain.clock import HOUR
 

@@ -9,8 +9,9 @@ import numpy as np
 from controllers.slp.descent.sensitivities import StepSensitivities
 from controllers.slp.descent.step_program import TrustRegionStep, best_step
 from controllers.slp.path_constraints import MARGIN_TOLERANCE
-from controllers.slp.problem import Penalties, Trial
+from controllers.slp.problem import Penalties
 from controllers.slp.snapshots import TrialSnapshots
+from controllers.slp.trial import Trial, run_trial
 from controllers.solvers.errors import SolverError
 from domain.arrays import Bools, Floats, Ints
 from domain.clock import HOUR
@@ -154,14 +155,14 @@ class TrustRegionDescent:
         Returns the better step, its replay, and whether any move was restricted for causing a new violation.
         """
         scheduling = self.trial.scheduling
-        candidate = scheduling.run(step.schedule, self.trial.step)
+        candidate = run_trial(scheduling, step.schedule, self.trial.step)
         restricted = self._restrict_violating_moves(step, candidate)
         if restricted or self._ratio(step, candidate) > _POOR_RATIO or candidate.cost > self.trial.cost or self._stop():
             return step, candidate, restricted
         again = replace(
             self._best_step(sensitivities.corrected(step.variables, step.offsets, candidate)), gain=step.gain
         )
-        retried = scheduling.run(again.schedule, self.trial.step)
+        retried = run_trial(scheduling, again.schedule, self.trial.step)
         return (
             (again, retried, False)
             if self._ratio(again, retried) > self._ratio(step, candidate)

@@ -8,10 +8,10 @@ import numpy as np
 from controllers.slp.actuator_groups import ActuatorGroup
 from controllers.slp.level_triggers import find_triggers
 from controllers.slp.path_constraints import MIN_MARGIN
-from controllers.slp.problem import Trial
 from controllers.slp.schedule import SHUT, encode
 from controllers.slp.snapshots import OperatingPointSlopes, TrialSnapshots
 from controllers.slp.tank_saturation import find_saturation
+from controllers.slp.trial import Trial
 from domain.arrays import Bools, Floats, Ints
 
 # nodes times snapshots that one linearised model may cost; past it, neighbouring hours share snapshots

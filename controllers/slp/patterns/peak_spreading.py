@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from controllers.evaluation.metering import integrals
-from controllers.slp.problem import Trial
 from controllers.slp.schedule import FULL, SHUT, Schedule, Track
+from controllers.slp.trial import Trial
 from domain.arrays import Bools, Floats, Ints
 from domain.clock import DAY
 

@@ -11,9 +11,9 @@ from controllers.slp.patterns.linearised_model import LinearisedModel, ModeTable
 from controllers.slp.patterns.peak_spreading import spread_peak
 from controllers.slp.patterns.relaxation import Relaxation
 from controllers.slp.patterns.rounding import authority, round_groups
-from controllers.slp.problem import Trial
 from controllers.slp.schedule import Schedule, staggered
 from controllers.slp.snapshots import TrialSnapshots
+from controllers.slp.trial import Trial
 from domain.arrays import Bools, Floats
 from domain.clock import HOUR
 

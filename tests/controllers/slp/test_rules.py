@@ -11,6 +11,7 @@ from controllers.slp.patterns.peak_spreading import spread_peak
 from controllers.slp.problem import SchedulingProblem
 from controllers.slp.schedule import FULL, SHUT, Schedule, Track
 from controllers.slp.simulator_cache import SimulatorCache
+from controllers.slp.trial import run_trial
 from controllers.verification import replay_problem
 from domain.actuator import Actuator
 from domain.clock import DAY, HOUR, ModelClock
@@ -72,8 +73,8 @@ def test_a_short_peak_is_spread_over_several_intervals():
     problem = pose(NETWORK, Prices(Steps.constant(0.1), meters=(charged,)), max_starts_per_day=5)
     scheduling = SchedulingProblem(problem, SimulatorCache(NETWORK, problem))
     tracks = Track.of([0, 6 * HOUR, 7 * HOUR], [SHUT, FULL, SHUT], DAY), Track.of([0], [FULL], DAY)
-    whole = scheduling.run(Schedule(tracks, scheduling.storage.start_levels), 300)
-    spread = scheduling.run(spread_peak(whole, [[0, 1]], np.random.default_rng(0)), 300)
+    whole = run_trial(scheduling, Schedule(tracks, scheduling.storage.start_levels), 300)
+    spread = run_trial(scheduling, spread_peak(whole, [[0, 1]], np.random.default_rng(0)), 300)
     assert spread.replay.pump_running[:, 0] @ spread.replay.durations == pytest.approx(HOUR, abs=10)
     assert not spread.switching_violations
     usual = np.median(whole.mean_power[0])
