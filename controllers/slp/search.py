@@ -82,6 +82,7 @@ class SearchChain:
         self._feasible: Trial | None = None  # the last whose finish kept every limit
         self._cheapest: Trial | None = None  # of the verified trials with no violation
         self._rounds_without_gain = 0
+        self._stalls = mostly_constant_power(scheduling.network, scheduling.actuators)
         self._enough = _ENOUGH_TOLERANCES * refiner.gain_tolerance if scheduling.problem.previous else 0.0
 
     def run(self, rounds: int, patience: int, plain_rounds: int) -> None:
@@ -110,7 +111,7 @@ class SearchChain:
             )
             if disturbed and not self._unrepaired:
                 rounds = max(rounds, 1)
-        elif may_search_directly and mostly_constant_power(scheduling.network, scheduling.actuators):
+        elif may_search_directly and self._stalls:
             may_search_directly = False
             self._best = self._current = refiner.search_directly()
         for number in range(rounds if refiner.grouping.groups else 0):
@@ -143,7 +144,7 @@ class SearchChain:
         """Estimate the least possible cost, where the chain has a plan that keeps the limits, and the time to do so."""
         refiner = self._refiner
         out_of_time = self._scheduling.problem.effort.seconds is not None and refiner.late(0)
-        if self._cheapest and can_estimate(self._scheduling, refiner.grouping) and not out_of_time:
+        if self._cheapest and can_estimate(self._scheduling, refiner.grouping) and not (out_of_time or self._stalls):
             with suppress(HydraulicsError, SolverError):
                 return estimate_least_cost(self._patterns.ungated_model(self._cheapest))
         return None

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from controllers.slp.direct_search import mostly_constant_power
 from controllers.slp.grouping import Grouping
 from controllers.slp.patterns.linearised_model import LinearisedModel
 from controllers.slp.patterns.relaxation import Relaxation
@@ -15,7 +14,7 @@ def can_estimate(scheduling: SchedulingProblem, grouping: Grouping) -> bool:
     """Not where no actuator switches, nor where power is charged for or capped: the relaxation takes peaks as given."""
     switches = any(group[0] not in grouping.gates for group in grouping.groups)
     prices_power = scheduling.problem.prices.peak or scheduling.power_costs.terms
-    return switches and not (prices_power or mostly_constant_power(scheduling.network, scheduling.actuators))
+    return switches and not prices_power
 
 
 def estimate_least_cost(model: LinearisedModel) -> float:
