@@ -81,7 +81,7 @@ class SearchChain:
         self._finished: Trial | None = None  # the last to be finished
         self._feasible: Trial | None = None  # the last whose finish kept every limit
         self._cheapest: Trial | None = None  # of the verified trials with no violation
-        self._rounds_without_gain = 0
+        self._rounds_without_gain, self._first_was_finished = 0, False
         self._stalls = mostly_constant_power(scheduling.network, scheduling.actuators)
         self._enough = _ENOUGH_TOLERANCES * refiner.gain_tolerance if scheduling.problem.previous else 0.0
 
@@ -127,6 +127,7 @@ class SearchChain:
                 self._stopping.note_gain(gain)
             # Until one plan is safe, every new best is tried: that shows early which penalties are too low.
             promising = self._nearly_feasible(self._best) and gain > 2 * refiner.gain_tolerance
+            promising |= self._feasible is not None and gain > _DISTURBANCE_GAIN  # too large to build on unproven
             if (
                 promising or (self._feasible is None and number >= _ROUNDS_BEFORE_VERIFYING)
             ) and not scheduling.problem.closed_loop:
@@ -232,4 +233,12 @@ class SearchChain:
             )
         if verified is None or self._feasible is not self._best:
             self._best = self._finished = self._feasible or self._best
+        score, first = self._refiner.score, self._refiner.first
+        misled = verified is None or score(verified) > score(first) + _REPAIR_THRESHOLD * scheduling.scale
+        if misled and self._current is not first:
+            # The coarse step hid something, such as a pump that stalls, so this is no place to go on from.
+            self._current = self._feasible or first
+            if self._feasible is None and first.keeps_limits and not self._first_was_finished:
+                self._best, self._first_was_finished = first, True
+                self._finish()
         _log.debug("finished: %s", verified and [violation.message for violation in verified.plan.violations])

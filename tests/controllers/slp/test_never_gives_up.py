@@ -54,7 +54,7 @@ def plan_village(demand, horizon=DAY, **limits):
 
 
 @pytest.mark.parametrize(
-    "seed", [seed if seed in (3, 5) else pytest.param(seed, marks=pytest.mark.soak) for seed in range(200)]
+    "seed", [seed if seed in (3, 78) else pytest.param(seed, marks=pytest.mark.soak) for seed in range(200)]
 )
 def test_a_schedule_that_is_known_to_be_feasible_is_matched(seed):
     case = known_case(seed)
