@@ -1,14 +1,14 @@
 """The water balance of each district, which measures its demand and its tanks' areas."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from domain.arrays import Bools, Floats, Ints
 from domain.clock import DAY, HOUR
-from estimation.calibration.modelled_record import NO_FLOW, ModelledRecord
+from estimation.calibration.modelled_record import NO_FLOW, UNDER_FULL, ModelledRecord
 from estimation.calibration.record import Record
 from hydraulics.network import LinkKind, Network
 from hydraulics.topology import label_components
@@ -33,7 +33,7 @@ class DistrictBalance:
     modelled: Floats  # (rows,) as the network has it
     variance: Floats  # (rows,) of `demand`, from the times of switches and the flows
     volume_sd: Floats  # (rows,) in m3, of the water in its tanks
-    inflows: Floats  # (rows, its tanks) as modelled
+    inflows: Floats  # (rows, its tanks) as modelled, but 0 while one stays full or empty
     unmetered: Floats  # (rows,) the modelled net inflow through pumps with no meter
     disturbed: Bools  # (rows,)
 
@@ -51,6 +51,26 @@ def tank_areas(network: Network, record: Record) -> Floats:
     """In m2 at each row's level, with shape (rows, tanks)."""
     areas = [tank.area(record.levels[:, k]) for k, tank in enumerate(network.tanks)]
     return np.reshape(areas, (len(areas), len(record.times))).T
+
+
+def with_bent_levels(record: Record, run: ModelledRecord) -> Record:
+    """Let each level bend between its gauge's readings as the modelled one does, where a pump starts or stops.
+
+    A straight line spreads each change in a tank's rate over the rows around it, which makes its area seem too large.
+    """
+    starts, seconds = np.array([(piece.start, piece.seconds) for row in record.pieces for piece in row]).T
+    edges, levels = np.r_[starts, starts[-1] + seconds[-1]], record.levels.copy()
+    rates = np.nan_to_num(run.piece_inflows) / tank_areas(run.network, record)[run.piece_rows]
+    doubtful = np.isnan(run.piece_inflows) | (record.at_limit | ~record.spanned[:, None])[run.piece_rows]
+    for k, (tank, read) in enumerate(zip(run.network.tanks, record.level_times, strict=True)):
+        modelled, doubt = (np.r_[0, np.cumsum(each[:, k] * seconds)] for each in (rates, doubtful))
+        bends = np.interp(record.times, edges, modelled) - np.interp(
+            record.times, read, np.interp(read, edges, modelled)
+        )
+        clear = np.diff(np.interp(read, edges, doubt), prepend=np.nan, append=np.nan) == 0
+        bent = clear[np.searchsorted(read, record.times)] & record.gauged[:, k] & ~record.at_limit[:, k]
+        levels[bent, k] = np.clip(levels[:, k] + bends, tank.min_level, tank.max_level - UNDER_FULL)[bent]
+    return replace(record, levels=levels)
 
 
 def district_balances(record: Record, run: ModelledRecord, suspect: Collection[str] = ()) -> list[DistrictBalance]:
@@ -82,7 +102,7 @@ def district_balances(record: Record, run: ModelledRecord, suspect: Collection[s
     pumped, areas = run.interval_means(run.piece_pump_flows), tank_areas(network, record)
     demands = interval_demands(network, record)
     doubts = np.array([piece.doubt for row in record.pieces for piece in row])
-    balances = []
+    level_held, balances = record.at_limit & np.roll(record.at_limit, -1, axis=0), []
     for district in np.unique(of_zone):
         zones, tanks = np.flatnonzero(of_zone == district), np.flatnonzero(of_node[network.tank_nodes] == district)
         signs = np.diff((of_node[network.link_ends] == district).astype(int), axis=1)[:, 0]
@@ -96,6 +116,7 @@ def district_balances(record: Record, run: ModelledRecord, suspect: Collection[s
         steps = np.nan_to_num(np.diff(run.piece_inflows[:, tanks].sum(axis=1), prepend=np.nan))
         variance = np.bincount(run.piece_rows, (steps * doubts) ** 2 / 12) / seconds**2
         variance += (_FLOW_NOISE * np.abs(inflows[:, tanks]).sum(axis=1)) ** 2
+        variance += run.interval_means(np.abs(run.piece_inflow_doubts[:, tanks].sum(axis=1, keepdims=True)))[:, 0] ** 2
         limited = record.at_limit[:, tanks].all(axis=1) & (len(tanks) > 0)  # then it may spill, or a pump may stall
         unmetered = np.where(np.isin(network.pump_links, metered), 0, signs[network.pump_links])
         balances.append(
@@ -106,7 +127,7 @@ def district_balances(record: Record, run: ModelledRecord, suspect: Collection[s
                 modelled=modelled,
                 variance=variance,
                 volume_sd=np.sqrt(((areas * record.level_sd)[:, tanks] ** 2).sum(axis=1)),
-                inflows=inflows[:, tanks],
+                inflows=np.where(level_held, 0.0, inflows)[:, tanks],
                 unmetered=pumped @ unmetered,
                 disturbed=record.disturbed[:, zones].sum(axis=1) > 0,
             )

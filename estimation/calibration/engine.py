@@ -9,7 +9,7 @@ from domain.arrays import Bools, Floats
 from domain.clock import DAY, HOUR
 from estimation.calibration.calibration import WEEK_HOURS, Calibration, DemandFit
 from estimation.calibration.demand_fit import LEAST_HOURS, fit_shape, hourly_demand, predicts_better, usual_hours
-from estimation.calibration.districts import DistrictBalance, district_balances
+from estimation.calibration.districts import DistrictBalance, district_balances, with_bent_levels
 from estimation.calibration.efficiency_fit import fit_efficiency
 from estimation.calibration.hydraulic_fit import fit_hydraulics
 from estimation.calibration.modelled_record import model_record
@@ -85,6 +85,7 @@ def calibration_round(
         return CalibrationRound(start, start, {})
     held_out = hold_out.of(record.times)
     run = model_record(calibrated_network(drawn, start), record, lambda share: tick(share / 3))
+    record = with_bent_levels(record, run)
     balances = district_balances(record, run)
     fit = fit_hydraulics(
         drawn, record, run, balances, held_out, start, anchor, most_rows, lambda share: tick((1 + share) / 3)

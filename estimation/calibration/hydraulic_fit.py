@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from domain.actuator import CLOSED
 from domain.arrays import Bools, Floats, Ints
 from domain.clock import HOUR
 from estimation.calibration.calibration import Calibration
 from estimation.calibration.districts import DistrictBalance, area_evidence, tank_areas, tank_rates
 from estimation.calibration.modelled_record import NO_FLOW, ModelledRecord, SensorModel
 from estimation.calibration.network_text import calibrated_network
-from estimation.calibration.parameters import Parameters
+from estimation.calibration.parameters import Parameters, subdividing_pipes
 from estimation.calibration.record import Record
 from estimation.calibration.robust_step import Linearised, held_out_losses, robust_step
 from hydraulics.network import Network
@@ -26,12 +27,15 @@ _MOST_NUMBERS = 20_000_000  # in the sample's Jacobians
 _MOST_SENSORS = 150  # of pressure, and as many of flow
 _ROWS_A_PUMP = 6
 _FACTOR_SD, _UNBALANCED_FACTOR_SD = 0.15, 0.3  # of a zone's demand in a row, with and without a water balance
+_SHIFT_SD = 0.3  # of the demand of a part of a zone in a row, beyond the zone's own factor
 _SMOOTHING = 0.75 * HOUR  # of the measured demand factors
 _OFFSET_SD = {"pressure": 0.2, "flow": 0.01}  # m, and a share of the flow
 _SUSPECT_OFFSET = {"pressure": 1.5, "flow": 0.08}
 _LEAST_NOISE = {"pressure": 0.04, "flow": 0.003}
 _LEAST_RATE_NOISE = 0.02  # of a tank's usual inflow
 _LEAST_CHANGE, _LEAST_LOSS_CHANGE = 0.004, 0.03  # worth adopting: in a head or an area, and in head loss
+# In standard deviations: how far some value must be from the one in use, and some value from the prior's mean.
+_LEAST_MOVE, _LEAST_DEPARTURE = 1.0, 3.0
 _LEAST_GAIN, _LEAST_T = 0.02, 1.2  # of the held-out loss: its relative fall, and that fall in its own root sum square
 
 
@@ -71,10 +75,10 @@ def fit_hydraulics(
         It is told the share of the work that is done.
     """
     unknowns = Parameters(drawn, record.sensors)
-    mean, prior = unknowns.prior(anchor)
+    anchored, prior = unknowns.prior(anchor)
     vector = first = unknowns.vector(start)
     information = np.linalg.inv(prior).astype(float)
-    score = information @ mean
+    score = information @ anchored
     for balance in balances:
         own = unknowns.areas.start + balance.tanks
         evidence, shown = area_evidence(record, balance, ~held_out)
@@ -89,16 +93,25 @@ def fit_hydraulics(
 
     duty_flows = _duty_flows(record, run)
     network, calibration, factors, step = run.network, start, model.factors[fitted], None
+    least, worthwhile = np.full(unknowns.size, _LEAST_CHANGE), False
+    least[unknowns.losses] = _LEAST_LOSS_CHANGE
     for iteration in range(_MOST_ITERATIONS):
         linear = model.linearise(network, vector, fitted, factors)
         step = robust_step(linear, mean - vector, information, model.offset_sd, model.wide_offsets, step)
         moved = np.clip(vector + step.change, unknowns.low, unknowns.high)
         calibration = unknowns.calibration(start, moved, step.covariance, prior, duty_flows)
         moved = unknowns.vector(calibration)
-        factors = np.clip(factors + step.nuisance[:, len(drawn.tanks) :], 0.05, 20)
+        factors = np.clip(factors + step.nuisance[:, len(drawn.tanks) :][:, : factors.shape[1]], 0.05, 20)
         largest, vector = np.abs(moved - vector).max(), moved
-        network = calibrated_network(drawn, calibration)
         tick((iteration + 1) / _MOST_ITERATIONS)
+        sd = np.sqrt(np.diag(step.covariance))
+        worthwhile = all(
+            (np.abs(vector - origin) > np.maximum(sds * sd, least)).any()
+            for origin, sds in ((first, _LEAST_MOVE), (anchored, _LEAST_DEPARTURE * np.array_equal(first, anchored)))
+        )
+        if iteration and not worthwhile:  # the first step does not yet know the sensors' noise
+            break
+        network = calibrated_network(drawn, calibration)
         if largest < _CONVERGED:
             break
     assert step
@@ -107,9 +120,7 @@ def fit_hydraulics(
         for column, offset in zip(model.columns, step.offsets, strict=False)
         if abs(offset) > _SUSPECT_OFFSET[record.sensors[column].quantity]
     }
-    least = np.full(unknowns.size, _LEAST_CHANGE)
-    least[unknowns.losses] = _LEAST_LOSS_CHANGE
-    if (np.abs(vector - first) < least).all():
+    if not worthwhile:
         return HydraulicFit(start, False, offsets)
     old, new = (
         model.linearise(each, values, tested, model.factors[tested])
@@ -159,6 +170,8 @@ class _RowModel:
         )
         level_sd = np.hypot(record.level_sd, np.roll(record.level_sd, -1, axis=0))
         self._least_sd[:, len(sensors) :] += level_sd * tank_areas(drawn, record) / record.seconds[:, None]
+        inflow_doubts = run.interval_means(np.abs(run.piece_inflow_doubts))
+        self._measured[np.column_stack([run.reading_doubts[:, self.columns], inflow_doubts]) > self._least_sd] = np.nan
 
         self.factors = np.ones((len(rates), len(drawn.zones.names)))
         self._factor_sd = np.full(self.factors.shape, _UNBALANCED_FACTOR_SD)
@@ -167,6 +180,12 @@ class _RowModel:
             factors = _smoothed_ratio(record.times + record.seconds / 2, demand, balance.modelled, record.times)
             self.factors[:, balance.zones] = np.clip(np.nan_to_num(factors, nan=1.0), 0.1, 10)[:, None]
             self._factor_sd[np.ix_(np.isfinite(factors), balance.zones)] = _FACTOR_SD
+        # The Jacobian has a demand column for each zone of its network, so it is given one that is cut into parts.
+        self._cut = {**drawn.initial_settings, **dict.fromkeys(subdividing_pipes(drawn, record.sensors), CLOSED)}
+        parts, served = replace(drawn, initial_settings=self._cut).zones, drawn.customers
+        self._in_zone = np.zeros((len(parts.names), len(drawn.zones.names)))
+        self._in_zone[parts.of_node[served], drawn.zones.of_node[served]] = 1
+        self._shifting = self._in_zone @ self._in_zone.sum(axis=0) > 1
         self._to_drawn_areas = tank_areas(drawn, record) / tank_areas(run.network, record)
         self._driven = [each.link for each in record.actuators if each.kind in ("flow", "head")]
         self._solved = np.isfinite(run.piece_inflows[np.unique(run.piece_rows, return_index=True)[1]]).all(axis=1)
@@ -192,8 +211,9 @@ class _RowModel:
     def linearise(self, network: Network, vector: Floats, rows: Ints, factors: Floats) -> Linearised:
         """Solve and differentiate these rows, each at its own demand `factors`."""
         record, unknowns, tanks = self._record, self._unknowns, len(network.tanks)
-        model, jacobian = SensorModel(network, record), Jacobian(network, record.actuators)
-        places, count, local = model.places[self.columns], len(self.columns), tanks + factors.shape[1]
+        model = SensorModel(network, record)
+        jacobian = Jacobian(replace(network, initial_settings=self._cut), record.actuators)
+        places, count, local = model.places[self.columns], len(self.columns), tanks + len(self._in_zone)
         modelled = np.full((len(rows), self.width), np.nan)
         slopes = np.zeros((len(rows), self.width, local + unknowns.size))
         shrink = np.exp(-vector[unknowns.areas])  # from an inflow to what the drawn area would make of its rise
@@ -203,7 +223,7 @@ class _RowModel:
                 continue
             driven = [link for link in self._driven if not isinstance(settings.get(link, ""), str)]
             gains = unknowns.head_gains(network, snapshot, driven)
-            found = jacobian.at(snapshot, settings, (), factors[k], gains)
+            found = jacobian.at(snapshot, settings, (), self._in_zone @ factors[k], gains)
             rises = record.levels[min(row + 1, len(record.times) - 1)] - levels
             inflows = shrink * (snapshot.outflows[network.tank_nodes] + found.tank_inflows[:, :tanks] @ rises / 2)
             modelled[k] = np.r_[model.readings(snapshot)[self.columns], inflows]
@@ -213,15 +233,16 @@ class _RowModel:
             slopes[k, count:, width:] = -np.diag(inflows)
         residuals = self._measured[rows] - modelled
         valid = np.isfinite(residuals) & ~(self._flows & (np.abs(modelled) <= NO_FLOW))
+        by_part, no_shifts = slopes[:, :, tanks:local], np.zeros((len(rows), self._shifting.sum()))
         return Linearised(
             residuals=np.nan_to_num(residuals),
             valid=valid,
             least_sd=self._least_sd[rows],
             slopes=slopes[:, :, local:],
             offset_slopes=np.nan_to_num(np.where(self._flows, modelled, 1.0))[:, :count],
-            nuisance_slopes=slopes[:, :, :local],
-            nuisance_means=np.column_stack([np.zeros((len(rows), tanks)), self.factors[rows] - factors]),
-            nuisance_sd=np.column_stack([record.level_sd[rows], self._factor_sd[rows]]),
+            nuisance_slopes=np.dstack([slopes[:, :, :tanks], by_part @ self._in_zone, by_part[:, :, self._shifting]]),
+            nuisance_means=np.column_stack([np.zeros((len(rows), tanks)), self.factors[rows] - factors, no_shifts]),
+            nuisance_sd=np.column_stack([record.level_sd[rows], self._factor_sd[rows], no_shifts + _SHIFT_SD]),
         )
 
 

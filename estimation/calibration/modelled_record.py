@@ -17,6 +17,8 @@ from hydraulics.simulator import Simulator
 
 NO_FLOW = 1e-6  # m3/s
 _ACCURACY = 1e-4  # EPANET's convergence criterion
+_LEAST_DRAW = 1e-5  # m3/s; EPANET lets less than this through a closed link
+UNDER_FULL = 0.005  # m, at which a tank's inlet is open
 _ROWS_A_TICK = 200
 
 
@@ -47,7 +49,11 @@ class SensorModel:
 
 @dataclass(frozen=True, eq=False)
 class ModelledRecord:
-    """Arrays are by the record's rows, and then its pieces. They hold NaN where the network could not be solved."""
+    """Arrays are by the record's rows, and then its pieces. They hold NaN where the network could not be solved.
+
+    A tank that reads full while customers draw on it opens and shuts its inlet again and again, and no reading tells
+    which it is doing. The values are those with the inlet shut, and the doubts are what opening it changes.
+    """
 
     network: Network
     readings: Floats  # (rows, sensors)
@@ -59,6 +65,8 @@ class ModelledRecord:
     piece_pump_flows: Floats  # (pieces, pumps) in m3/s
     piece_inflows: Floats  # (pieces, tanks) in m3/s
     piece_shares: Floats  # (pieces,) of their intervals
+    reading_doubts: Floats  # (rows, sensors), never negative
+    piece_inflow_doubts: Floats  # (pieces, tanks) in m3/s
 
     def interval_means(self, by_piece: Floats) -> Floats:
         """From shape (pieces, n) to (rows, n)."""
@@ -80,19 +88,27 @@ def model_record(
     pieces = [piece for row in record.pieces for piece in row]
     readings = np.full((len(pieces), len(record.sensors)), np.nan)
     pumps, inflows = np.full((3, len(pieces), len(network.pumps)), np.nan), np.full_like(record.levels[rows], np.nan)
+    reading_doubts, inflow_doubts = np.zeros(readings.shape), np.zeros(inflows.shape)
+    tops = np.array([tank.max_level for tank in network.tanks])
     rises = np.diff(record.levels, axis=0, append=record.levels[-1:])
     for k, (row, piece) in enumerate(zip(rows.tolist(), pieces, strict=True)):
         offset = piece.start - record.times[row]
         levels = record.levels[row] + rises[row] * offset / seconds[row]
-        if snapshot := model.snapshot(int(record.model_seconds[row] + offset), levels, piece.settings):
+        second = int(record.model_seconds[row] + offset)
+        if snapshot := model.snapshot(second, levels, piece.settings):
             readings[k], inflows[k] = model.readings(snapshot), snapshot.outflows[network.tank_nodes]
             pumps[:, k] = snapshot.flows[network.pump_links], snapshot.pump_speeds, snapshot.pump_power
+            cycling = (levels >= tops) & (inflows[k] < -_LEAST_DRAW)
+            if cycling.any() and (opened := model.snapshot(second, levels - UNDER_FULL * cycling, piece.settings)):
+                reading_doubts[k] = np.nan_to_num(np.abs(model.readings(opened) - readings[k]))
+                inflow_doubts[k] = opened.outflows[network.tank_nodes] - inflows[k]
         if not k % _ROWS_A_TICK:
             tick(k / len(pieces))
     firsts = np.unique(rows, return_index=True)[1]
     shares = np.array([piece.seconds for piece in pieces]) / seconds[rows]
     flows, speeds, power = pumps[:, firsts]
-    return ModelledRecord(network, readings[firsts], flows, speeds, power, rows, readings, pumps[0], inflows, shares)
+    by_piece, doubts = (rows, readings, pumps[0], inflows, shares), (reading_doubts[firsts], inflow_doubts)
+    return ModelledRecord(network, readings[firsts], flows, speeds, power, *by_piece, *doubts)
 
 
 def _places(network: Network, sensors: Sequence[SensorSection]) -> Ints:

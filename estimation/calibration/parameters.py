@@ -111,15 +111,36 @@ def mains_groups(network: Network, sensors: Sequence[SensorSection]) -> tuple[di
     parts : ndarray of int, shape (groups,)
         A label that is the same for groups which pipes join.
     """
-    is_pipe, nodes = network.link_kinds <= LinkKind.PIPE, len(network.node_ids)
+    is_pipe = network.link_kinds <= LinkKind.PIPE
     pipes = np.flatnonzero(is_pipe)
+    starts, ends = network.link_ends[pipes].T
+    distances, nearest = _nearest_known_head(network, sensors)
+    owners = np.maximum(nearest[np.where(distances[starts] <= distances[ends], starts, ends)], -1)
+    found = np.unique(owners)
+    groups = {network.node_ids[node] if node >= 0 else "": pipes[owners == node] for node in found.tolist()}
+    return groups, np.where(found >= 0, components(network, is_pipe)[found], -1)
+
+
+def subdividing_pipes(network: Network, sensors: Sequence[SensorSection]) -> list[str]:
+    """The pipes that divide each zone with several tanks into the parts around each tank, source and gauge.
+
+    Where such a zone's demand lies decides which tank meets it, so a shift between its parts looks like wrong areas.
+    """
+    zones, ends = network.zones.of_node, network.link_ends
+    of_tanks = zones[network.tank_nodes]
+    shared = np.isin(zones[ends[:, 0]], np.flatnonzero(np.bincount(of_tanks[of_tanks >= 0]) > 1))
+    nearest = _nearest_known_head(network, sensors)[1][ends]
+    dividing = network.open_pipes() & shared & (nearest[:, 0] != nearest[:, 1])
+    return [network.link_ids[pipe] for pipe in np.flatnonzero(dividing)]
+
+
+def _nearest_known_head(network: Network, sensors: Sequence[SensorSection]) -> tuple[Floats, Ints]:
+    """By node: the metres of pipe to the nearest tank, source or gauge, and its number, which is negative for none."""
+    pipes, nodes = np.flatnonzero(network.link_kinds <= LinkKind.PIPE), len(network.node_ids)
     gauges = [network.node_index[sensor.element] for sensor in sensors if sensor.quantity == "pressure"]
     points = list(dict.fromkeys([*network.tank_nodes.tolist(), *network.source_nodes.tolist(), *gauges]))
     points = points[:: -(-len(points) // _MOST_GROUPS)]
     starts, ends = network.link_ends[pipes].T.astype(np.int32)
     graph = sparse.csr_matrix((network.lengths[pipes] + 1e-3, (starts, ends)), shape=(nodes, nodes))
     distances, _, nearest = dijkstra(graph, directed=False, indices=points, min_only=True, return_predecessors=True)
-    owners = np.maximum(nearest[np.where(distances[starts] <= distances[ends], starts, ends)], -1)
-    found = np.unique(owners)
-    groups = {network.node_ids[node] if node >= 0 else "": pipes[owners == node] for node in found.tolist()}
-    return groups, np.where(found >= 0, components(network, is_pipe)[found], -1)
+    return distances, nearest

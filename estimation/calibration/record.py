@@ -55,6 +55,7 @@ class Record:
     values: Floats  # (rows, sensors) in SI units, with NaN for none
     levels: Floats  # (rows, tanks) in m
     level_sd: Floats  # (rows, tanks) in m
+    level_times: tuple[Floats, ...]  # by tank: of the readings between which its levels are interpolated
     gauged: Bools  # (rows, tanks): whether the level rests on readings
     at_limit: Bools  # (rows, tanks): whether it is full or empty
     pieces: tuple[tuple[Piece, ...], ...]  # of each row's interval; the first has the row's own settings
@@ -124,6 +125,7 @@ def build_record(
         values=values,
         levels=levels,
         level_sd=level_sd,
+        level_times=tuple(gauges[tank.id].times if tank.id in gauges else times for tank in network.tanks),
         gauged=gauged > 0,
         at_limit=at_limit > 0,
         pieces=tuple(map(tuple, pieces)),

@@ -26,7 +26,7 @@ from service.control.workers.executor import LONG_DEADLINE, Executor, WorkFailed
 MEMORY_KEY = "learned-model"
 _WINDOW = 4 * WEEK  # of readings that a fit sees
 _MOST_READINGS = 2_000_000  # in the journal, which shortens the window on a site with many sensors
-_SOONEST, _LATEST, _GROWTH = 2 * HOUR, 12 * HOUR, 1 / 3  # a fit is due when the journal has grown by this share
+_SOONEST, _LATEST, _GROWTH = 2 * HOUR, 24 * HOUR, 1 / 3  # a fit is due when the journal has grown by this share
 _READ_EVERY = 30.0  # s
 _SET_BACK = 60.0  # s; a clock that goes back by more begins a new journal
 

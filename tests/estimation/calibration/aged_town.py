@@ -69,16 +69,16 @@ def write_site(folder, network=DRAWN, tags=SENSORS, more="", encoding="utf-8"):
 
 
 @cache
-def recorded(network=AGED, days=6, incidents=()):
+def recorded(network=AGED, days=6, incidents=(), level_lag=0, noise=0.003):
     """Rows of (time, tag, value) in the tags' own units: analogues every 15 minutes, and statuses as they change."""
     sensors = [SensorSection(tag=tag, quantity=what, **{kind: name}) for tag, (kind, name, what) in SENSORS.items()]
-    disturbances = Disturbances(seed=1, sensor_noise=0.003, incidents=incidents)
+    disturbances = Disturbances(seed=1, sensor_noise=noise, incidents=incidents)
     plant, rows, statuses = Plant(parse_network(network), MONDAY, (), sensors, disturbances), [], {}
     for time in (MONDAY + np.arange(0, days * 24 * HOUR, 180)).tolist():
         plant.advance_to(time)
         for sensor, reading in zip(sensors, plant.readings(), strict=True):
             changed = sensor.quantity == "status" and statuses.get(sensor.tag) != reading.value
-            if changed or (sensor.quantity != "status" and not time % 900):
+            if changed or (sensor.quantity != "status" and time % 900 == level_lag * (sensor.quantity == "level")):
                 statuses[sensor.tag] = reading.value
                 rows.append((time, sensor.tag, sensor.from_si(reading.value)))
     return tuple(rows)

@@ -7,11 +7,14 @@ import pytest
 import watermaster as package
 from domain.clock import DAY, HOUR
 from estimation.calibration.calibration import Calibration, DemandFit, EfficiencyFit, Factor, HeadFit, MainsFit
+from estimation.calibration.districts import with_bent_levels
+from estimation.calibration.modelled_record import model_record
 from estimation.calibration.network_text import calibrated_network
 from hydraulics.disturbances import Burst, FireFlow
 from hydraulics.inp_file import open_network, parse_network
 from hydraulics.network import LinkKind
 from hydraulics.zones import zone_demands
+from service.studies.calibration.run import open_history
 from tests.command_line import ODD_NETWORKS, watermaster
 from tests.estimation.calibration.aged_town import AGED, DRAWN, MONDAY, recorded, write_history, write_site
 
@@ -48,6 +51,30 @@ def test_the_command_writes_the_users_file_with_the_real_values(tmp_path):
 def test_a_true_model_is_left_as_it_is(tmp_path):
     _, result = calibrated(tmp_path, recorded(DRAWN, 4))
     assert result.inp == (tmp_path / "town.inp").read_bytes()
+
+
+def test_a_level_that_is_read_between_rows_bends_where_its_pump_switches(tmp_path):
+    small = DRAWN.replace("0.5 5 12 0", "0.5 5 5 0")
+    true, late = (
+        open_history(write_site(tmp_path, small), write_history(tmp_path, recorded(small, 1, (), lag, 0.0))).record
+        for lag in (0, 360)
+    )
+    bent = with_bent_levels(late, model_record(parse_network(small), late))
+    before, after = (np.abs(record.levels - true.levels)[1:-1].max() for record in (late, bent))
+    assert before > 0.2 and after < before / 2
+
+
+def test_a_full_tank_whose_inlet_opens_and_shuts_does_not_spoil_the_fit(tmp_path):
+    def always_full(text):
+        text = text.replace(" LINK P1 CLOSED IF NODE T1 ABOVE 4\n", "").replace(
+            "[RESERVOIRS]", " far 0 5\n[RESERVOIRS]"
+        )
+        return text.replace("[PUMPS]", " down T1 far 100 200 120\n[PUMPS]")
+
+    rows = recorded(always_full(AGED), 1)
+    network, result = calibrated(tmp_path, rows, network=always_full(DRAWN))
+    assert network.pumps[0].head(0.028) == pytest.approx(parse_network(AGED).pumps[0].head(0.028), rel=0.015)
+    assert network.tanks[0].area(2) == pytest.approx(np.pi * 12.7**2 / 4, rel=0.08) and not result.suspect_sensors
 
 
 def test_levels_flows_and_statuses_are_enough(tmp_path):
