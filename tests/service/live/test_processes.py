@@ -78,13 +78,16 @@ async def test_a_hung_solver_a_full_disk_and_kill_9(site, free_port):
             await api.override("P2", "open")
             await until(lambda: works.runs("P2"))
             resource.prlimit(service.pid, resource.RLIMIT_FSIZE, unlimited)
-            await api.shows(
-                "/writes", lambda page: any(w["link"] == "P2" and w["reason"] == "hold" for w in page["items"])
-            )
+            # What the full disk kept in memory must reach the database before the kill, which would lose it.
+            held_open = {"link": "P2", "setting": "open", "reason": "hold", "outcome": "applied"}.items()
+            await api.shows("/writes", lambda page: any(held_open <= write.items() for write in page["items"]))
+            await api.override("P1", "open")  # it is recorded after the start
+            await api.shows("/audit", lambda page: [row["subject"] for row in page["items"]].count("P1") == 2)
 
             workers = children_of(service.pid)
             service.kill()
             await until(lambda: works.plc.in_charge and not any(map(is_alive, workers)))
+        killed_at = works.plant.time
         started = [time for time, link, setting in works.writes if link == "P2" and is_running(setting)]
 
         with command("serve", path, "--port", api.port, stderr=subprocess.DEVNULL) as service:
@@ -95,7 +98,8 @@ async def test_a_hung_solver_a_full_disk_and_kill_9(site, free_port):
             assert not any(map(is_alive, workers))
     assert_whole(works, unanswered=2)
     store = Store.open(works.installation.site.database, path)
-    assert any(abs(start - started[-1]) < 300 for start in store.recall("duty")["starts"]["P2"])
+    remembered = [start for start in store.recall("duty")["starts"]["P2"] if start < killed_at]
+    assert any(abs(start - started[0]) < 600 for start in remembered)
     store.close()
 
 

@@ -112,12 +112,13 @@ class Works:
 
         The watchdog and the poll are in real seconds, so mind the `speed`: at 7200 the PLC takes over after 5 hours.
         """
+        due = self.plant.time
         while True:
             began = time.monotonic()
             await asyncio.sleep(0.02)
             passed = min(time.monotonic() - began, 0.05)
             self.plc.wait(passed)
-            self.server.outstations.advance_to(self.plant.time + round(speed * passed))
+            self.server.outstations.advance_to(round(due := due + speed * passed))
             await self.server.publish()
 
     async def hours(self, count):
