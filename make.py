@@ -19,7 +19,7 @@ OLDEST_PYTHON = (3, 11)
 # Whether each task needs the development tools, and its commands.
 TASKS = {
     "demo": (False, ["watermaster demo"]),
-    "test": (True, ["pytest -q -n 3"]),
+    "test": (True, ["pytest -q -n 3 --dist worksteal"]),
     "lint": (True, ["ruff check .", "ruff format --check .", "mypy", "lint-imports"]),
     "soak": (True, ["pytest -q -m soak --timeout 7200"]),
     "bench": (False, ["python benchmarks/planner.py"]),
