@@ -107,3 +107,19 @@ def test_a_stuck_gauge_keeps_its_alarm_while_the_water_passes_its_value():
     rig.stuck.clear()
     rig.run(6)
     assert rig.diagnosis.distrusted_tags == frozenset()
+
+
+def test_a_pump_that_can_no_longer_lift_the_water_is_named():
+    rig = aged(PumpDamage("P1", 0.5, 20 * HOUR))
+    rig.run(40)
+    (alarm,) = [event for event in said(rig) if event.kind == "pump-off-curve"]
+    assert alarm.subject == "P1" and "delivered nothing" in alarm.message
+    assert rig.diagnosis.distrusted_tags == frozenset()
+
+
+def test_a_meter_that_reads_nothing_is_no_stalled_pump():
+    rig = aged()
+    rig.run(24)
+    rig.stuck["flow:P1"] = 0.0
+    rig.run(16)
+    assert ("pump-off-curve", "P1") not in rig.raised()
