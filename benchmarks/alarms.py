@@ -30,7 +30,7 @@ from domain.site import Site
 from domain.state import State
 from estimation.diagnosis.diagnosis import Diagnosis
 from estimation.diagnosis.districts import District
-from estimation.diagnosis.leaks import CHANCE, LeakDetector
+from estimation.diagnosis.leaks import LeakDetector
 from estimation.diagnosis.suspicion import LEAK, PUMP
 from estimation.readings.checks import ReadingChecker
 from estimation.state.estimate import Estimate
@@ -131,9 +131,9 @@ def cycles(record: str, options: argparse.Namespace, incidents: Sequence[Inciden
     return run
 
 
-def warnings_in(record: str, run: Sequence[Cycle], chance: float) -> list[Event]:
+def warnings_in(record: str, run: Sequence[Cycle], stricter: float) -> list[Event]:
     diagnosis, events = Diagnosis(*setting(record)[:3]), []
-    diagnosis.leaks.chance = chance
+    diagnosis.leaks.threshold += stricter
     for scans, estimate in run:
         for scan in scans:
             diagnosis.scan(*scan)
@@ -144,7 +144,7 @@ def warnings_in(record: str, run: Sequence[Cycle], chance: float) -> list[Event]
 def false(record: str, options: argparse.Namespace) -> None:
     """Nothing is wrong, so every warning is false."""
     run = cycles(record, options)
-    events, weeks = warnings_in(record, run, options.chance), len(run) * HOUR / WEEK
+    events, weeks = warnings_in(record, run, options.stricter), len(run) * HOUR / WEEK
     print(f"{record}: {len(events)} in {weeks:.1f} weeks, {dict(Counter(event.kind for event in events))}")
     for event in events:
         print(f"  day {(event.time - run[0][1].state.time) / DAY:.1f}: {event.message}")
@@ -154,7 +154,8 @@ def bursts(record: str, options: argparse.Namespace) -> None:
     """Add a constant flow to each metered district's inflow in turn, every so often from the third day on."""
     site, network, actuators, clock = setting(record)
     run, detector = cycles(record, options), LeakDetector(site, network, [each.link for each in actuators])
-    detector.chance, delays, step = options.chance, dict[str, list[float]](), 24 * (len(run) // 24 // 12) - 5
+    detector.threshold += options.stricter
+    delays, step = dict[str, list[float]](), 24 * (len(run) // 24 // 12) - 5
     start, shared = run[0][1].state.time, {id(each): each for each in (network, *detector.districts)}
     for hour, (scans, estimate) in enumerate(run[:-6]):
         for scan in scans:
@@ -217,7 +218,7 @@ def incidents(record: str, options: argparse.Namespace) -> None:
         due.append(Burst(node, options.share * means[zone], begins, begins + 12 * HOUR))
     days = int(due[-1].start // DAY) + 2
     run = cycles(record, argparse.Namespace(**{**vars(options), "days": days}), due)
-    events, first = warnings_in(record, run, options.chance), run[0][1].state.time
+    events, first = warnings_in(record, run, options.stricter), run[0][1].state.time
     keys = [*((PUMP, pump) for pump in used), *((LEAK, network.zones.names[zone]) for zone in zones)]
     for key, incident in zip(keys, due, strict=True):
         event = next(
@@ -237,7 +238,7 @@ def main() -> None:
     parser.add_argument("--days", type=int, help="default: the whole of each record")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--share", type=float, default=BURST_SHARE, help="of a zone's mean demand, for a burst")
-    parser.add_argument("--chance", type=float, default=CHANCE, help="the leak test's nominal level")
+    parser.add_argument("--stricter", type=float, default=0.0, help="added to the leak test's threshold")
     parser.add_argument("--swap-day", type=float, default=np.inf, help="when the estimator is given the true file")
     parser.add_argument("--cache", type=Path, help="a folder of your own, in which to keep each run's estimates")
     options = parser.parse_args()

@@ -15,7 +15,7 @@ _SAMPLE_EVERY = 20.0  # s; closer readings are dropped
 _LONGEST_FAULT = 300.0  # s that a rejected reading may be bridged
 _LONGEST_GAP = 1.5 * HOUR  # between two samples
 _KEPT = 5 * HOUR
-_SMOOTHED = 10  # minutes over which the balance at each end of an hour is averaged, against the gauges' noise
+_SMOOTHED = 20  # minutes over which the balance at each end of an hour is averaged, against the gauges' noise
 _MINUTES = 60.0 * np.arange(1 - 60 - _SMOOTHED, 1)  # s from the hour's end
 
 
@@ -24,8 +24,9 @@ class HourlyUse:
     """Means over an hour, in m3/s."""
 
     use: float
-    inflow: float = 0.0  # net, where the district has a tank whose area may be wrong
+    fills: tuple[float, ...] = ()  # each tank's part of the net inflow, by which a wrong area makes `use` err
     variance: float = 0.0  # of `use`, from not knowing when between two samples a flow changed
+    delay: float = 0.0  # s by which smoothing has moved the hour back
 
 
 class SampleLog:
@@ -65,20 +66,23 @@ class SampleLog:
         uniformly distributed moment, leaves a variance of (dq dt)^2 / 12 in the volume.
         """
         grid, variance = end + _MINUTES, 0.0
-        inflow, stored = np.zeros((2, len(grid)))
+        inflow, stored = np.zeros(len(grid)), []
         for tag in district.tags:
             if (samples := self._around(tag, grid[0], end)) is None:
                 return None
             times, values = samples
             series = np.interp(grid, times, values)
             if tag in district.gauges:
-                stored += district.gauges[tag].volume(series)
+                stored.append(district.gauges[tag].volume(series))
             else:
                 inflow[1:] += district.meters[tag] * 60 * np.cumsum(series[1:] + series[:-1]) / 2
                 overlap = np.diff(np.clip(times, end - HOUR, end))
                 variance += float(np.diff(values) ** 2 @ (overlap * np.diff(times))) / 12
-        taken, gained = (float(each[-_SMOOTHED:].mean() - each[:_SMOOTHED].mean()) / HOUR for each in (inflow, stored))
-        return HourlyUse(taken - gained, taken if district.gauges else 0.0, variance / HOUR**2)
+        taken, *gains = (float(each[-_SMOOTHED:].mean() - each[:_SMOOTHED].mean()) / HOUR for each in (inflow, *stored))
+        use, sizes = taken - sum(gains), [float(tank.volume(tank.max_level)) for tank in district.gauges.values()]
+        # A tank's gain falls as the use rises, so a regression on it alone would take up part of a burst.
+        fills = tuple(gain + use * size / (sum(sizes) or 1.0) for gain, size in zip(gains, sizes, strict=True))
+        return HourlyUse(use, fills, variance / HOUR**2, 60 * (_SMOOTHED - 1) / 2)
 
     def estimated_use(self, zone: str, end: float) -> HourlyUse | None:
         """The mean over the hour up to `end`, of samples that each hold since the one before."""

@@ -32,6 +32,22 @@ class PumpCurves(Answer):
     """What it would save at its drawn efficiency, at its use and prices of the last week. It needs a power meter."""
 
 
+class DistrictView(Answer):
+    """The least bursts that would have been named within six hours, had they begun in the district's last week.
+
+    Each is null for the first two days, and where no burst up to six times the mean use would have been enough.
+    """
+
+    name: str
+    zones: list[str]
+    metered: bool
+    """Whether its meters and gauges close its water balance. Otherwise its use comes from the estimate."""
+    mean_use: Number
+    """In m3/s, as are the bursts."""
+    burst_seen_half_the_time: Number
+    burst_seen_nine_in_ten: Number
+
+
 class LearningView(Answer):
     enabled: bool
     fitted_at: Time | None
@@ -43,3 +59,5 @@ class LearningView(Answer):
     pumps: list[PumpCurves]
     suspect_sensors: dict[str, str]
     """Those that the last fit did not believe, by tag, and why."""
+    districts: list[DistrictView]
+    """Those that are watched for bursts, with learning on or off."""

@@ -3,8 +3,9 @@
 import numpy as np
 
 from estimation.calibration.findings import fitted_values
+from estimation.diagnosis.leaks import Sensitivity
 from hydraulics.equipment import Pump
-from service.api.models.learning import FittedValueView, LearningView, PumpCurves
+from service.api.models.learning import DistrictView, FittedValueView, LearningView, PumpCurves
 from service.control.learning.learned_model import LearnedModel
 from service.control.operators.interface import OperatorInterface
 
@@ -25,6 +26,18 @@ def learning_view(hmi: OperatorInterface) -> LearningView:
         values=[FittedValueView.model_validate(value) for value in values],
         pumps=[_curves(pump, learned, efficiencies.get(pump.id)) for pump in (network.pumps if network else ())],
         suspect_sensors=dict(learned.suspects),
+        districts=[_district(each) for each in hmi.leak_sensitivities],
+    )
+
+
+def _district(sensitivity: Sensitivity) -> DistrictView:
+    return DistrictView(
+        name=sensitivity.district.name,
+        zones=sorted(sensitivity.district.zones),
+        metered=bool(sensitivity.district.meters),
+        mean_use=sensitivity.mean_use,
+        burst_seen_half_the_time=sensitivity.half_the_time,
+        burst_seen_nine_in_ten=sensitivity.nine_in_ten,
     )
 
 

@@ -27,6 +27,7 @@ from domain.site import Site
 from domain.site.control import Mode
 from domain.site.limits import LimitsSection
 from domain.tariff import DatedPrices, EnergyPrices, Tariff
+from estimation.diagnosis.leaks import Sensitivity
 from hydraulics.network import LinkKind, Network
 from service.control.learning.learned_model import LearnedModel
 from service.control.operators.limit_changes import changed_limits
@@ -70,6 +71,7 @@ class OperatorInterface:
         self._listeners: list[Callable[[Change], None]] = []
         self.learning = LearnedModel()  # `network` stays as drawn
         self.reset_learning: Callable[[], None] | None = None  # None where nothing is learned
+        self.leak_sensitivities: tuple[Sensitivity, ...] = ()
         self.what_if_solver = ProcessExecutor(partial(SolverWorker, site, network))
         self._trying = asyncio.Lock()
 

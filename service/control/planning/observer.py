@@ -5,11 +5,12 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from domain.clock import WEEK
+from domain.clock import HOUR, WEEK
 from domain.forecast import DemandForecast
 from domain.series import Steps
 from domain.state import State
 from estimation.calibration.calibration import Calibration
+from estimation.diagnosis.leaks import LeakDetector
 from estimation.state.estimate import Estimate
 from service.control.learning.rescaling import AS_DRAWN, rescaled_estimate, rescaled_history, rescaled_state
 from service.control.monitoring.scada_monitor import ScadaMonitor
@@ -20,6 +21,7 @@ from service.control.workers.executor import LONG_DEADLINE, Executor, WorkFailed
 from service.control.workers.model_worker import ModelWorker
 
 HISTORY = 10 * WEEK  # of demand factors, for the forecast to learn from
+_KEEP_USE_EVERY = 6 * HOUR
 
 
 class StateObserver:
@@ -41,6 +43,7 @@ class StateObserver:
         self._state: State | None = None
         self.history: dict[str, Steps] = {}
         self._calibration = AS_DRAWN  # the model that its demand factors are relative to; stored ones are as drawn
+        self._use_kept = -np.inf
 
     def resume(self, hourly_factors: Mapping[str, Sequence[tuple[float, float]]]) -> None:
         state = self._records.recall("state")
@@ -49,6 +52,8 @@ class StateObserver:
         self._state, self._monitor.estimate = State(**state) if fits else None, None
         self.history = {zone: Steps(*np.array(means).T) for zone, means in hourly_factors.items() if means}
         self._calibration = AS_DRAWN
+        if self._monitor.diagnosis:
+            self._monitor.diagnosis.leaks.restore(self._records.recall("district-use", {}))
 
     def follow_model(self, new: Calibration) -> None:
         """Carry on from the same demand, with another model in the workers."""
@@ -77,12 +82,20 @@ class StateObserver:
             estimate = Estimate.as_read(now, [*recent, *hmi.live.readings], duty.settings)
         self._state, monitor.estimate = estimate.state, estimate
         self._alarms.report([*estimate.events, *(monitor.diagnosis.review(estimate) if monitor.diagnosis else ())])
+        if monitor.diagnosis:
+            self._note_leak_watch(monitor.diagnosis.leaks)
         doubts = {"level_sd": estimate.level_sd, "factor_sd": estimate.factor_sd}
         as_drawn = rescaled_state(estimate.state, self._calibration, AS_DRAWN)
         self._records.record_estimate(as_drawn, {**doubts, "expected": _expected(estimate)})
         self._records.remember("state", asdict(as_drawn))
         self._learn(estimate)
         return replace(estimate, state=duty.fill_in(estimate.state))
+
+    def _note_leak_watch(self, leaks: LeakDetector) -> None:
+        self._hmi.leak_sensitivities = leaks.sensitivities
+        if not 0 <= self._hmi.now - self._use_kept < _KEEP_USE_EVERY:
+            self._use_kept = self._hmi.now
+            self._records.remember("district-use", leaks.to_json())
 
     def _unobserved_links(self) -> set[str]:
         """Those that a PLC runs out of prompt sight. The file's controls say more of them than their last report."""

@@ -1,8 +1,11 @@
 """The learned model, as an operator sees and resets it."""
 
+import numpy as np
 from playwright.async_api import expect
 
 from estimation.calibration.calibration import Calibration, EfficiencyFit, Factor, HeadFit, MainsFit
+from estimation.diagnosis.districts import District
+from estimation.diagnosis.leaks import Sensitivity
 from service.control.learning.learned_model import LearnedModel
 from tests.service.api.harness import NOW
 from tests.service.console.controls import confirm, group, panel, press, visit
@@ -21,6 +24,8 @@ async def test_a_worn_pump_is_shown_with_its_cost_and_the_model_is_reset(api, pa
         mains={SCRIPT: MainsFit(("main",), Factor(1.3, 0.05))},
     )
     hmi.learning = LearnedModel(calibration, 1, NOW, NOW, {"ns=2;s=P": "it reads 6.0 m too high"}, {IMAGE: 5000.0})
+    districts = (District(name, frozenset({name}), np.zeros(1), {"flow": 1.0}, {}) for name in (SCRIPT, "new"))
+    hmi.leak_sensitivities = Sensitivity(next(districts), 0.02, 0.003, 0.005), Sensitivity(next(districts))
 
     def reset():
         hmi.learning = LearnedModel()
@@ -34,6 +39,7 @@ async def test_a_worn_pump_is_shown_with_its_cost_and_the_model_is_reset(api, pa
     await expect(pump).to_contain_text("Wear costs 1,000 a year")
     await expect(pump.locator("path.measured")).to_have_count(2)
     await expect(panel(page, "Tanks, demand and mains")).to_contain_text("+10.0%")
+    await expect(panel(page, "Bursts that can be seen")).to_contain_text("5.0 L/s, 25%")
     assert await faults_of(page, "body", "Model, wide") == []
     await page.set_viewport_size({"width": WIDTH, "height": 800})
     assert await faults_of(page, "body", "Model") == []

@@ -23,7 +23,13 @@ export function modelView() {
   function draw() {
     const { learning } = live;
     if (!learning) return fill(element, panel("Model", null, note("Loading…")));
-    fill(element, summaryPanel(learning), learning.pumps.length > 0 && pumpsPanel(learning), valuesPanel(learning));
+    fill(
+      element,
+      summaryPanel(learning),
+      learning.pumps.length > 0 && pumpsPanel(learning),
+      valuesPanel(learning),
+      learning.districts.length > 0 && burstsPanel(learning),
+    );
   }
 
   return { element, needs: [], own: { learning: { after: ["cycle", "orders"], load: () => get("learning") } }, draw };
@@ -119,4 +125,18 @@ function valuesPanel({ enabled, values }) {
   const rows = Object.keys(PARTS).flatMap((part) => values.filter((value) => value.part === part).map(row));
   const whole = table(["Where", "What", "#As drawn", "#Measured", "#Change"], rows, "All are as drawn.");
   return enabled && panel("Tanks, demand and mains", null, whole);
+}
+
+function burstsPanel({ districts }) {
+  const row = ({ name, metered, mean_use: mean, burst_seen_half_the_time: half, burst_seen_nine_in_ten: most }) => {
+    const flow = (value) => (value === null ? UNKNOWN : `${figure(value * 1000, 1)} L/s`);
+    const burst = (value) => flow(value) + (value !== null && mean > 0 ? `, ${percent((100 * value) / mean, 0)}` : "");
+    return [`Zone ${name}`, metered ? "Meters" : "Estimate", flow(mean), burst(half), burst(most)];
+  };
+  return panel(
+    "Bursts that can be seen",
+    null,
+    note("The least burst that would have been named within six hours in the last week. It takes two days to tell."),
+    table(["Where", "Use known by", "#Mean use", "#Half of the time", "#Nine times in ten"], districts.map(row), ""),
+  );
 }
