@@ -76,9 +76,9 @@ class Refiner:
                     self.first, run_trial(scheduling, from_level_rules(scheduling), self._step), key=self.score
                 )
                 scheduling.rescale(self.first.replay)
-        self._fine_run_seconds = (
-            self.first.run_seconds * (1 + scheduling.horizon / VERIFY_STEP / len(self.first.seconds)) / 2
-        )
+        # One timing may include a pause of the whole process, so the last plan's counts too.
+        guess = self.first.run_seconds * (1 + scheduling.horizon / VERIFY_STEP / len(self.first.seconds)) / 2
+        self._fine_run_seconds = min(guess, scheduling.simulators.verifying_seconds)
         self.grouping = scheduling.simulators.grouping = scheduling.simulators.grouping or find_groups(
             self.snapshots, self.first
         )
@@ -234,7 +234,8 @@ class Refiner:
 
     def _verified(self, schedule: Schedule) -> Trial:
         trial = self.run(schedule, VERIFY_STEP)
-        self._fine_run_seconds, self.has_plan = trial.run_seconds, True
+        self._fine_run_seconds = self._scheduling.simulators.verifying_seconds = trial.run_seconds
+        self.has_plan = True
         self._found(trial.plan)
         return trial
 

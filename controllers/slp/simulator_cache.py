@@ -27,6 +27,7 @@ class SimulatorCache:
         self.bottomless = self._open_bottomless()
         self.jacobian = Jacobian(network, problem.actuators)
         self.has_failed_to_converge = False  # whether EPANET has failed to converge on some switch
+        self.verifying_seconds = np.inf  # that the last run at the verifying step took
         self.grouping: Grouping | None = None
 
     def matches(self, problem: Problem) -> bool:
