@@ -16,7 +16,7 @@ from hydraulics.project import HydraulicsError
 from hydraulics.replay import Recorder, Replay
 
 VERIFY_STEP = 60  # s; a plan that holds at a coarser step can fail at this one
-_STALLED_FLOW = 1e-5  # m3/s
+STALLED_FLOW = 1e-5  # m3/s
 
 
 class Simulator:
@@ -163,7 +163,7 @@ class Simulator:
         snapshot = model.snapshot()
         # Once it has had no flow, a pump of constant power stays stalled until it is started again.
         for pump in network.pumps:
-            if pump.water_power and pump.id in self._commanded and snapshot.flows[pump.link] < _STALLED_FLOW:
+            if pump.water_power and pump.id in self._commanded and snapshot.flows[pump.link] < STALLED_FLOW:
                 self._commanded[pump.id] = CLOSED
                 model.command(pump.id, CLOSED)
         return snapshot

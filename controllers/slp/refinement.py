@@ -14,6 +14,7 @@ from controllers.slp.initial_guess import first_trial, from_level_rules
 from controllers.slp.problem import SchedulingProblem
 from controllers.slp.schedule import Schedule, staggered
 from controllers.slp.snapshots import TrialSnapshots
+from controllers.slp.stalls import stopped_before_stalls
 from controllers.slp.stopping import StoppingRule
 from controllers.slp.trial import Trial, run_trial
 from domain.errors import InputError
@@ -39,6 +40,7 @@ _REPAIR_PENALTY_FACTOR = 9
 _REPAIR_TRIES, _LAST_REPAIR_TRIES = 14, 2
 _DIRECT_SHARE = 0.6  # of the time, that a direct search may take
 _REPLAYS_A_PUMP = 20  # that a direct search needs time for, unless it is cautious
+_MOST_STALLS = 5  # that are taken out of one pattern
 _MAX_TRIES = 40  # in one descent, on a small network
 
 
@@ -128,6 +130,15 @@ class Refiner:
                 trial = min(trial, run_trial(scheduling, apart, step), key=self.score)
         return trial
 
+    def run_pattern(self, schedule: Schedule) -> Trial:
+        """Like `run`, and then stop pumps before they stall, since the descent cannot find its way out of a stall."""
+        best = latest = self.run(schedule)
+        for _ in range(_MOST_STALLS):
+            if best.keeps_limits or self.late() or not (unstalled := stopped_before_stalls(latest)):
+                break
+            best = min(best, latest := self.run(unstalled), key=self.score)
+        return best
+
     def descend(self, trial: Trial, radius: float, to_beat: float = np.inf, enough: float = 0) -> Trial:
         """Run the trust-region descent from a trial.
 
@@ -216,7 +227,7 @@ class Refiner:
             trial = self._repair(trial, spare_runs=1.3, tries=_LAST_REPAIR_TRIES if hopeless else _REPAIR_TRIES)
             if drift > _DRIFT and self._step > self._finest and not (self.late() or scheduling.problem.closed_loop):
                 self._step = max(self._step // 120 * 60, self._finest)
-                coarse = self.descend(run_trial(scheduling, trial.schedule, self._step), 0.1)
+                coarse = self.descend(self.run_pattern(trial.schedule), 0.1)
                 # The repair stops as soon as the limits hold, which can be far dearer than need be.
                 if coarse.cost < trial.cost - _DRIFT * scheduling.scale and not self.late():
                     self._repair(self._verified(coarse.schedule), spare_runs=1.3)

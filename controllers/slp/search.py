@@ -199,11 +199,11 @@ class SearchChain:
 
     def _new_pattern(self, vary: bool) -> Trial:
         scheduling, refiner = self._scheduling, self._refiner
-        best = latest = refiner.run(self._patterns.propose(self._current, vary))
+        best = latest = refiner.run_pattern(self._patterns.propose(self._current, vary))
         for _ in range(_MAX_REPAIRS):
             if best.merit(scheduling.penalties) < best.cost + _REPAIR_THRESHOLD * scheduling.scale or refiner.late():
                 break
-            latest = refiner.run(self._patterns.repair(latest))
+            latest = refiner.run_pattern(self._patterns.repair(latest))
             best = min(best, latest, key=lambda candidate: candidate.merit(scheduling.penalties))
         return best
 
