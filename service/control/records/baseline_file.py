@@ -4,7 +4,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from domain.errors import InputError
 from domain.site import Site
-from domain.text import listed
+from domain.text import decode_text, listed
 from domain.user_file import read_user_file
 from hydraulics.network import Network
 from service.control.records.fitted_baseline import LEAST_DAYS, EarlierOperation, FittedBaseline, fit_baseline
@@ -20,7 +20,7 @@ def history_baseline(site: Site, network: Network | None) -> FittedBaseline | No
     if network is None or site.control.method == "plug-and-play":
         raise InputError("savings.baseline is adjusted for demand, which only a site with a network model estimates")
     try:
-        content = read_user_file(path, "the baseline", _MAX_MEGABYTES).removeprefix(b"\xef\xbb\xbf")
+        content = decode_text(read_user_file(path, "the baseline", _MAX_MEGABYTES))
         earlier = EARLIER_OPERATION.validate_json(content)
     except ValidationError as error:
         fault = error.errors()[0]

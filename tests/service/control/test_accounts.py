@@ -161,6 +161,8 @@ async def test_a_baseline_file_is_used_and_named(metered, tmp_path):
     assert total(rig).baselines == ("history",)
     assert total(rig).baseline_cost == pytest.approx(0.2 * 0.25 * rig.hmi.accounts.total.demand_m3)
     installation = open_installation(rig.path)
+    (tmp_path / "baseline.json").write_text(EARLIER_OPERATION.dump_json(earlier_operation()).decode(), "utf-16")
+    assert history_baseline(installation.site, installation.network).kwh_per_m3 == pytest.approx(0.25)
     for content, words in (
         (b"time,price", "is not a baseline.json"),
         (b"{}", "no 7 whole days"),
