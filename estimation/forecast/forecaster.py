@@ -17,7 +17,8 @@ _DECAY_TIME = 4 * HOUR  # in which the present departure from the forecast wears
 _LEAST_HOURS = 72  # of history, to look for a daily pattern in it
 _LEAST_SKILL = 0.15  # below this, the model's patterns leave nothing to learn but a level
 _LEVEL_TIME_CONSTANT = 2 * DAY
-_PRIOR_HOURS, _PRIOR_SD = 3.0, 0.15  # the model counts as this many hours of history, at a factor of 1
+# The model counts as this many hours of history at a factor of 1: as many as make one independent sample of the level.
+_PRIOR_HOURS, _PRIOR_SD = 2 * _DECAY_TIME / HOUR, 0.15
 _NORMAL_QUANTILE = 1.2816  # standard deviations to each side that hold 80%
 _DEAD_BAND = 0.003  # so that rounding in the hydraulics does not move the plan
 _NO_HISTORY = Steps(np.zeros(0), np.zeros(0))

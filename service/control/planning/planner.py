@@ -111,7 +111,7 @@ class Planner:
         )
         automatic = hmi.orders.mode == "automatic"  # only then has the last plan been carried out
         return PlanningCase(
-            problem=self.metering.informed(problem),
+            problem=self._safety.stocked(self.metering.informed(problem)),
             limits=limits,
             last=self._last if automatic else None,
             unobservable=unobservable,

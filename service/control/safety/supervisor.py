@@ -1,6 +1,7 @@
 """The guard, the margins and the hand-backs as one: what plans are given, and what their commands must pass."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from math import inf
 
@@ -10,6 +11,7 @@ from domain.clock import HOUR
 from domain.forecast import DemandForecast
 from domain.limits import Limits
 from domain.plan import Plan
+from domain.problem import Problem
 from estimation.state.estimate import Estimate
 from service.control.monitoring.scada_monitor import ScadaMonitor
 from service.control.operators.interface import OperatorInterface
@@ -23,11 +25,13 @@ from service.control.safety.harm import lost_pressure
 from service.control.safety.low_pressure import LowPressureAlarms
 from service.control.safety.margins import Margins
 from service.control.safety.pressure_margins import PressureMargins
+from service.control.safety.safety_stock import with_safety_stock
 from service.control.safety.shortfall_time import ShortfallTime
 from service.control.workers.executor import LONG_DEADLINE, Executor
 from service.control.workers.model_worker import ModelWorker
 
 _ASK_MODEL_EVERY = 3 * HOUR
+_CLEAR_OF_LOST = 0.5  # m over the pressure that counts as lost
 
 
 class SafetySupervisor:
@@ -80,8 +84,14 @@ class SafetySupervisor:
         """`limits` with the margins, for a plan that starts from these tank `levels`, in m."""
         tightened = self._margins.tighten(limits, levels, unplanned) if self._model_worker else limits
         if self._pressure_margins:
-            tightened = self._pressure_margins.tighten(tightened, self._margins.slow_telemetry)
+            tightened = self._pressure_margins.tighten(self._clear_of_harm(tightened), self._margins.slow_telemetry)
         return self._actuators.pairs.within_reach(tightened, limits)
+
+    def stocked(self, problem: Problem) -> Problem:
+        """With a safety stock, for the method that has no answer of its own to an uncertain forecast."""
+        if not self._hmi.network or self._hmi.site.control.method != "slp":
+            return problem
+        return replace(problem, limits=with_safety_stock(problem, self._hmi.network, self._topology))
 
     def note_plan(self, plan: Plan) -> None:
         """Learn from a new plan, as its method gave it, which pressure margins cannot be had."""
@@ -137,6 +147,12 @@ class SafetySupervisor:
             for node in self._topology.suppliers
             if least.get(node, -inf) > -inf
         }
+
+    def _clear_of_harm(self, limits: Limits) -> Limits:
+        """A limit may lie under the pressure at which a station is handed back, and no plan should go there."""
+        floors = {node: lost + _CLEAR_OF_LOST for node, lost in self.hand_backs.harm.lost_pressures.items()}
+        raised = {node: floor for node, floor in floors.items() if floor > limits.least_pressure(node)}
+        return replace(limits, min_pressure_at={**limits.min_pressure_at, **raised})
 
     def _is_short_of_plan(self, tank: str, limits: Limits) -> bool:
         """Whether a slow gauge has just shown that the plan cannot wait for the next cycle."""
