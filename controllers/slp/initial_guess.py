@@ -21,7 +21,7 @@ from hydraulics.project import HydraulicsError
 
 
 def first_trial(scheduling: SchedulingProblem, step: int) -> Trial:
-    """Replay the first guess that EPANET can solve and that pumps at all.
+    """Replay the last plan or else the first guess that EPANET can solve and that pumps at all.
 
     Parameters
     ----------
@@ -36,12 +36,14 @@ def first_trial(scheduling: SchedulingProblem, step: int) -> Trial:
         The first to serve of: the last plan, the baseline under the file's controls, every pump on, level rules, and
         every pump off.
     """
-    problem, guesses = scheduling.problem, []
-    if previous := problem.previous:
-        guesses.append(lambda: _from_plan(scheduling, previous))
-    guesses.append(lambda: _from_baseline(scheduling, step))
-    guesses.append(lambda: _every_pump(scheduling, OPEN))
-    guesses.append(lambda: from_level_rules(scheduling))
+    if previous := scheduling.problem.previous:  # which may well have no pumping left in it
+        with suppress(HydraulicsError, InputError):
+            return run_trial(scheduling, _from_plan(scheduling, previous), step)
+    guesses = (
+        lambda: _from_baseline(scheduling, step),
+        lambda: _every_pump(scheduling, OPEN),
+        lambda: from_level_rules(scheduling),
+    )
     for guess in guesses:
         with suppress(HydraulicsError, InputError):
             trial = run_trial(scheduling, guess(), step)

@@ -11,11 +11,14 @@ import pytest
 from controllers.slp import skeleton_search
 from controllers.slp.controller import SlpController
 from controllers.slp.exchange import Exchange, Incumbent
+from controllers.slp.initial_guess import first_trial
+from controllers.slp.problem import SchedulingProblem
 from controllers.slp.schedule import Schedule
+from controllers.slp.simulator_cache import SimulatorCache
 from controllers.slp.stopping import StoppingRule
 from controllers.verification import verify
 from controllers.worker_process import running, started_early
-from domain.actuator import Actuator
+from domain.actuator import CLOSED, Actuator, Setpoint
 from domain.limits import Limits
 from domain.problem import Effort, End, Problem
 from domain.state import State
@@ -93,3 +96,10 @@ def test_a_plan_from_the_skeleton_keeps_the_limits_of_a_dead_end(monkeypatch, le
     assert len(sizes) == 1 and sizes[0] < 7
     assert plan.violations == proof.violations == ()
     assert plan.bill.cost == pytest.approx(proof.bill.cost) == pytest.approx(whole.bill.cost, rel=0.02)
+
+
+def test_the_last_plan_is_the_first_guess_even_with_no_pumping_left_in_it():
+    network, problem = town(), replace(PROBLEM, horizon=3600, end=End(), closed_loop=True)
+    idle = verify(Simulator(network), problem, [Setpoint(0.0, "pump", CLOSED)], "slp")
+    problem = replace(problem, previous=idle)
+    assert not first_trial(SchedulingProblem(problem, SimulatorCache(network, problem)), 300).replay.pump_running.any()
