@@ -68,7 +68,7 @@ def _delay(detector: LeakDetector, begins: float, flows: Floats, name: str) -> f
 
 
 def detector(options: argparse.Namespace) -> None:
-    table, hours = demand()[FIRST_DAY:], 24 * options.days  # type: ignore[misc]
+    table, hours = demand()[FIRST_DAY:], 24 * options.days
     runs = [table[first : first + hours] for first in range(0, len(table) - hours, 2 * hours)]
     runs = [run for run in runs if run.isna().mean().max() < MOST_MISSING][: options.runs]
     alarms, delays, promised = dict.fromkeys(NAMES, 0), defaultdict(list), defaultdict(list)

@@ -99,7 +99,7 @@ class StepTest:
         self._known, self._responses, self._sought = own.responses[:, 0] > 0, own.responses, sought
         elsewhere = elsewhere * self._known
         x, y = elsewhere[:-PROMPT], own.bounded_until(own.last)[:-PROMPT]
-        slope = max((x @ y + _PRIOR_SHARED * _SHARED_PRIOR_WEIGHT) / (x @ x + _SHARED_PRIOR_WEIGHT), 0.0)
+        slope = max(float((x @ y + _PRIOR_SHARED * _SHARED_PRIOR_WEIGHT) / (x @ x + _SHARED_PRIOR_WEIGHT)), 0.0)
         self._surprises = own.surprises - slope * elsewhere
         own_share = np.clip((np.sum((y - slope * x) ** 2) + _CALM_PRIOR) / (y @ y + _CALM_PRIOR), _LEAST_OWN, 1)
         fading = [1.0], [1.0, -np.exp(-1 / _CALM_MEMORY)]

@@ -208,5 +208,5 @@ class UsualUse:
 
 def _around_each_hour(rows: Floats, values: Floats) -> Floats:
     """(24,): the sum of the values at each hour of the day, and half of those at the hours beside it."""
-    sums = np.bincount(rows[:, _HOUR].astype(int) % 24, values, 24)
+    sums = np.bincount(rows[:, _HOUR].astype(int) % 24, values, 24).astype(float)
     return sums + (np.roll(sums, 1) + np.roll(sums, -1)) / 2
