@@ -44,6 +44,8 @@ class Estimate:
     zone_demands: Mapping[str, float] = field(default_factory=dict)  # m3/s
     # m3/s since the last estimate, with what left each zone's tanks unexplained: a leak in a corner fits no factor
     zone_uses: Mapping[str, float] = field(default_factory=dict)
+    # For each zone with several tanks: what its factor lacked of that use. Gauges near one tank can mislead the factor.
+    factor_offsets: Mapping[str, float] = field(default_factory=dict)
     head_shortfalls: Mapping[str, float] = field(default_factory=dict)  # by pump, as a share of its curve's head
     sensors: Mapping[str, SensorFit] = field(default_factory=dict)  # by tag
     pressures: Floats = field(default_factory=lambda: np.zeros(0))  # m, by node in the network's order

@@ -127,7 +127,7 @@ class Estimator:
         )
         estimate = self._describe(now, result, flows, last if prior.seconds else Estimate(now, time))
         estimate = self._with_prediction(self._with_earlier_fits(estimate, last, repeated), prior, result)
-        estimate = replace(estimate, zone_uses=self._zone_uses(now, prior, result))
+        estimate = self._with_water_balance(estimate, now, prior, result)
         trusted = scan.late & ~np.array([fit.suspect for fit in estimate.sensors.values()], bool)
         return self._report(estimate, memory, weights.by_tank(trusted, len(model.full)))
 
@@ -171,13 +171,17 @@ class Estimator:
             predicted_readings={sensor.tag: value for sensor, value, solved in readings if solved > CUT_OFF_PRESSURE},
         )
 
-    def _zone_uses(self, now: State, prior: Prior, result: Correction) -> dict[str, float]:
+    def _with_water_balance(self, estimate: Estimate, now: State, prior: Prior, result: Correction) -> Estimate:
         if not prior.seconds:
-            return {}
+            return estimate
         moments = now.model_second - prior.seconds * np.array([0.125, 0.375, 0.625, 0.875])
         modelled = zone_demands(self._network, np.maximum(moments, 0).astype(int).tolist()).mean(axis=0)
         missing = self._unexplained_volumes(prior, result) / prior.seconds
-        return _named(self._network.zones.names, result.unknowns[self._model.factors] * modelled + missing)
+        zones = self._network.zones
+        uses = result.unknowns[self._model.factors] * modelled + missing
+        shared = np.bincount(zones.of_node[self._network.tank_nodes] + 1, minlength=len(uses) + 1)[1:] > 1
+        offsets = {zones.names[k]: float(missing[k] / modelled[k]) for k in np.flatnonzero(shared & (modelled > 0))}
+        return replace(estimate, zone_uses=_named(zones.names, uses), factor_offsets=offsets)
 
     def _unexplained_volumes(self, prior: Prior, result: Correction) -> Floats:
         """By zone: the m3 by which its tanks fell short of the prior, beyond what demand and wear account for."""

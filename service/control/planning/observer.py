@@ -21,6 +21,8 @@ from service.control.workers.executor import LONG_DEADLINE, Executor, WorkFailed
 from service.control.workers.model_worker import ModelWorker
 
 HISTORY = 10 * WEEK  # of demand factors, for the forecast to learn from
+_OFFSET_TIME_CONSTANT = HOUR  # over which the noise of a water balance is smoothed
+_MOST_OFFSET = 0.3  # of a factor
 _KEEP_USE_EVERY = 6 * HOUR
 
 
@@ -42,6 +44,7 @@ class StateObserver:
         )
         self._state: State | None = None
         self.history: dict[str, Steps] = {}
+        self._offsets: dict[str, float] = {}  # by zone: the recent mean of `Estimate.factor_offsets`
         self._calibration = AS_DRAWN  # the model that its demand factors are relative to; stored ones are as drawn
         self._use_kept = -np.inf
 
@@ -117,7 +120,7 @@ class StateObserver:
             seconds = hmi.site.control.horizon + hmi.site.control.period
             try:
                 forecast, demand = await self._model_worker.call(
-                    LONG_DEADLINE, ModelWorker.forecast, state, self.history, seconds
+                    LONG_DEADLINE, ModelWorker.forecast, self._balanced(state), self.history, seconds
                 )
             except WorkFailed as error:
                 trouble = f"there is no demand forecast, so the model's patterns stand in: {error}"
@@ -138,11 +141,20 @@ class StateObserver:
         hmi.publish("scan", estimation=estimation)
         return forecast
 
+    def _balanced(self, state: State) -> State:
+        """With the factors that match each zone's water balance, since a plan needs the volume that will be drawn."""
+        factors = {zone: max(f + self._offsets.get(zone, 0.0), 0.0) for zone, f in state.demand_factors.items()}
+        return replace(state, demand_factors=factors)
+
     def _learn(self, estimate: Estimate) -> None:
         time = estimate.state.time
         if estimate.zone_demands:
             self._records.record_values(time, "demand", {"": sum(estimate.zone_demands.values())})
-        for zone, factor in estimate.state.demand_factors.items():
+        gain = -float(np.expm1(-abs(time - estimate.since) / _OFFSET_TIME_CONSTANT))
+        for zone, offset in estimate.factor_offsets.items():
+            mean = (1 - gain) * self._offsets.get(zone, 0.0) + gain * offset
+            self._offsets[zone] = min(max(mean, -_MOST_OFFSET), _MOST_OFFSET)
+        for zone, factor in self._balanced(estimate.state).demand_factors.items():
             past = self.history.get(zone, Steps(np.zeros(0), np.zeros(0)))
             kept = (past.times > time - HISTORY) & (past.times < time)
             self.history[zone] = Steps(np.append(past.times[kept], time), np.append(past.values[kept], factor))
