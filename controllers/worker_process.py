@@ -22,10 +22,12 @@ class PipeEnd(Protocol):
     def recv(self) -> Any: ...
 
 
-_started_early: ContextVar[list[PipeEnd] | None] = ContextVar("started_early", default=None)
+_started_early: ContextVar[list[tuple[ExitStack, PipeEnd]] | None] = ContextVar("started_early", default=None)
 
 
 def usable_cores() -> int:
+    if multiprocessing.current_process().daemon:  # such as one of a pool, which may start no process
+        return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -37,7 +39,8 @@ def pool_size(wanted: int) -> int:
 def started_early(count: int, module: str) -> Iterator[None]:
     """Start the workers that `running` will need, so that they import `module` while this process reads its inputs."""
     with ExitStack() as stack:
-        token = _started_early.set([stack.enter_context(_worker(module)) for _ in range(count)])
+        owners = [stack.enter_context(ExitStack()) for _ in range(count)]
+        token = _started_early.set([(owner, owner.enter_context(_worker(module))) for owner in owners])
         stack.callback(_started_early.reset, token)
         yield
 
@@ -45,10 +48,10 @@ def started_early(count: int, module: str) -> Iterator[None]:
 @contextmanager
 def running(function: Callable[..., None], *arguments: object) -> Iterator[PipeEnd]:
     """Call `function(pipe, *arguments)` in a worker, and give the pipe's other end, which closes when that returns."""
-    with ExitStack() as stack:
-        early = _started_early.get()
-        pipe = early.pop() if early else stack.enter_context(_worker(function.__module__))
-        yield _WorkerPipe(pipe, (function, arguments))
+    early = _started_early.get()
+    owner, pipe = early.pop() if early else (ExitStack(), None)
+    with owner:
+        yield _WorkerPipe(pipe or owner.enter_context(_worker(function.__module__)), (function, arguments))
 
 
 class _WorkerPipe:

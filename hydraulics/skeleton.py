@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from domain.arrays import Floats, Ints
+from domain.errors import InputError
 from hydraulics import toolkit as en
 from hydraulics.gradients import pipe_losses
 from hydraulics.inp_file import parse_network
@@ -62,7 +63,7 @@ def skeletonise(network: Network, links: Iterable[str], pressures: Floats, nodes
     by_section: defaultdict[str, list[list[str]]] = defaultdict(list)
     for _, section, words in entries(lines):
         by_section[section].append(words)
-    named = {word.strip('"') for section in _NAMING for words in by_section[section] for word in words}
+    named = {_unquoted(word) for section in _NAMING for words in by_section[section] for word in words}
     # Tanks and reservoirs can take no demand, so their neighbours stay.
     at_storage = (network.node_kinds[network.link_ends] != NodeKind.JUNCTION).any(axis=1)
     kept_links = {*links, *(named & network.link_index.keys()), *np.array(network.link_ids)[at_storage].tolist()}
@@ -86,8 +87,14 @@ def skeletonise(network: Network, links: Iterable[str], pressures: Floats, nodes
     sections["[OPTIONS]"] = [words for words in by_section["[OPTIONS]"] if not words[0].upper().startswith("QUAL")]
     text = "".join(f"{name}\n" + "".join(" ".join(words) + "\n" for words in rows) for name, rows in sections.items())
     skeleton = parse_network(text, network.name, network.encoding)
+    if len(skeleton.link_ids) != len(reduction.first_links):
+        raise InputError(f"{network.name} has a link that its skeleton lacks")
     numbers = np.array([skeleton.node_index[network.node_ids[node]] for node in reduction.nodes.tolist()])
     return Skeleton(skeleton, numbers[reduction.representatives])
+
+
+def _unquoted(word: str) -> str:
+    return word[1:-1] if word.startswith('"') else word
 
 
 def _quoted(name: str) -> str:
@@ -101,7 +108,7 @@ def _junctions(network: Network, reduction: Reduction) -> Iterator[list[str]]:
 
 def _pipes(network: Network, reduction: Reduction, pipes: list[list[str]], resistances: Floats) -> Iterator[list[str]]:
     """A series takes the bore and roughness of its first pipe, and the length that gives it the whole resistance."""
-    words_of = {words[0].strip('"'): words for words in pipes}
+    words_of = {_unquoted(words[0]): words for words in pipes}
     totals, counts = reduction.members @ np.nan_to_num(resistances, posinf=0), np.diff(reduction.members.indptr)
     for branch, link in enumerate(reduction.first_links.tolist()):
         if (words := words_of.get(network.link_ids[link])) and counts[branch] > 1:

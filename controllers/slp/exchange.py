@@ -11,6 +11,8 @@ from controllers.slp.schedule import Schedule
 from controllers.worker_process import PipeEnd
 from domain.plan import Plan
 
+_POLL = 0.05  # s; on Windows, Ctrl-C does not interrupt a wait for a thread
+
 
 @dataclass(frozen=True, eq=False)
 class Incumbent:
@@ -59,7 +61,8 @@ class Exchange:
     def wait(self, deadline: float) -> None:
         """Until every other chain has ended, or until this time on the clock of `time.monotonic`."""
         for reader in self._readers:
-            reader.join(None if deadline == inf else max(deadline - time.monotonic(), 0))
+            while reader.is_alive() and time.monotonic() < deadline:
+                reader.join(_POLL)
 
     def plans(self) -> list[Plan]:
         """The workers' plans so far, in the workers' order, so that which finished first decides nothing."""

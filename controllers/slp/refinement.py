@@ -181,7 +181,6 @@ class Refiner:
         Returns the coarse trial to go on from.
         """
         began, scheduling, trials = time.monotonic(), self._scheduling, [self.first]
-        self._stopping.extend(np.inf)  # it gains a little with each replay, for a long time
 
         def spent() -> bool:
             return time.monotonic() > began + _DIRECT_SHARE * (self._stopping.latest - began) or self.late()

@@ -219,8 +219,11 @@ class SearchChain:
         if verified and all(
             violation.time < scheduling.problem.start + _UNAVOIDABLE_SECONDS for violation in verified.plan.violations
         ):
-            self._feasible, self._stopping.has_safe_plan = self._best, True
-            self._exchange.offer(Incumbent(self._refiner.score(self._best), self._best.schedule, self._stopping.usual))
+            self._feasible = self._best
+            if not verified.plan.violations:
+                self._stopping.has_safe_plan = True
+                score = self._refiner.score(self._best)
+                self._exchange.offer(Incumbent(score, self._best.schedule, self._stopping.usual))
         elif verified:
             # It looked the best only because what it breaks was priced too low.
             stores, constraint_groups = verified.violated()
@@ -233,8 +236,11 @@ class SearchChain:
             )
         if verified is None or self._feasible is not self._best:
             self._best = self._finished = self._feasible or self._best
-        score, first = self._refiner.score, self._refiner.first
-        misled = verified is None or score(verified) > score(first) + _REPAIR_THRESHOLD * scheduling.scale
+        first = self._refiner.first
+        misled = (
+            verified is None
+            or self._refiner.score(verified) > self._refiner.score(first) + _REPAIR_THRESHOLD * scheduling.scale
+        )
         if misled and self._current is not first:
             # The coarse step hid something, such as a pump that stalls, so this is no place to go on from.
             self._current = self._feasible or first

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from domain.arrays import Floats
 from domain.plan import Plan
 from domain.problem import Effort, Problem
 from hydraulics.network import Network
+from hydraulics.project import HydraulicsError
 from hydraulics.reduction import reduce_network
 from hydraulics.replay import Replay
 from hydraulics.simulator import VERIFY_STEP, Simulator
@@ -28,7 +30,8 @@ _FIRST_STEP = 1800  # s, of the two replays that first match the limits
 _NEAR_LIMIT = 10.0  # m
 _MOST_CRITICAL = 100  # nodes that are kept for their limits
 _CORRECTIONS = 2
-_PROOF_RUNS = 2.5  # at the verifying step, for which a time limit must leave room
+_PROOF_RUNS = 2.5  # at the verifying step, that a proof or a repair needs time for
+_SHARE_FOR_THE_WHOLE = 0.4  # of the time, where the skeleton gives no plan that keeps the limits
 _SPARE = 0.005  # m, on each level that a correction moves
 
 
@@ -68,33 +71,30 @@ class SkeletonSearch:
 
     def run(self, stopping: StoppingRule, found: Callable[[Plan], None]) -> float | None:
         """Call `found` with each plan that is verified on the whole network. Returns any estimate of the least cost."""
-        small = BestPlan()
+        small, proof = BestPlan(), self._proof_seconds
         try:
-            least_cost = self._search.run(
-                self._small, stopping.sooner_by(_PROOF_RUNS * self._proof_seconds), small.note
-            )
-        finally:  # also on Ctrl-C
-            if small.plan:
-                plan, replay = self._verified(small.plan, found)
-        if small.plan is None:
+            own = stopping.leaving(_PROOF_RUNS * proof, 2 * _PROOF_RUNS * proof, _SHARE_FOR_THE_WHOLE)
+            least_cost = self._search.run(self._small, own, small.note)
+        except KeyboardInterrupt:
+            with suppress(HydraulicsError):
+                if small.plan:
+                    self._verified(small.plan, found)
+            raise
+        if (latest := small.plan) is None:
             return None
+        plan, replay = self._verified(latest, found)
         if least_cost is not None:
-            least_cost += plan.bill.cost - small.plan.bill.cost
+            least_cost += plan.bill.cost - latest.bill.cost
         for _ in range(_CORRECTIONS):
-            if not plan.violations or small.plan.violations or stopping.left() < self._proof_seconds:
+            if not plan.violations or latest.violations or stopping.left() < self._proof_seconds:
                 break
-            corrected = _repairing(self._corrected(replay, plan.setpoints), plan)
-            self._search.run(
-                corrected, stopping.sooner_by(self._proof_seconds, to_the_end=True), (again := BestPlan()).note
-            )
-            if again.plan is None:
+            corrected, small = _repairing(self._corrected(replay, plan.setpoints), plan), BestPlan()
+            self._search.run(corrected, stopping.to_the_end(but=self._proof_seconds), small.note)
+            if small.plan is None:
                 break
-            small, (plan, replay) = again, self._verified(again.plan, found)
-            assert small.plan
+            plan, replay = self._verified(latest := small.plan, found)
         if plan.violations and stopping.left() > _PROOF_RUNS * self._proof_seconds:
-            ParallelSearch(self._network).run(
-                _repairing(self._problem, plan), stopping.sooner_by(0, to_the_end=True), found
-            )
+            ParallelSearch(self._network).run(_repairing(self._problem, plan), stopping.to_the_end(), found)
         return least_cost
 
     def _critical_nodes(self, today: Replay, links: list[str]) -> list[int]:

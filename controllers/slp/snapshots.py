@@ -102,6 +102,7 @@ class TrialSnapshots:
             values.tobytes(),
             levels.tobytes(),
             scheduling.constraints.power_cap,
+            id(scheduling.simulators.bottomless),  # which is opened again when a tank is found to spill
             *trial.file_settings(second).items(),
         )
         if known := self._points.get(key):

@@ -9,7 +9,7 @@ from domain.problem import Problem
 from hydraulics.network import Network
 
 # The usual and the longest time in s for a day's plan, by the network's size in nodes.
-_SECONDS_BY_NODES = ((200, 2.3, 14.0), (1500, 5.0, 34.0), (math.inf, 29.0, 100.0))
+_SECONDS_BY_NODES = ((200, 2.3, 14.0), (1500, 4.8, 34.0), (math.inf, 29.0, 100.0))
 _WITH_POWER_TERMS = 1.4  # times the usual time, since peaks and rules have many more local optima
 _LARGE_GAIN = 0.01  # of the day's cost
 _EXTENSION = 1.5  # times the time that it took to find a large gain
@@ -45,10 +45,16 @@ class StoppingRule:
     def left(self) -> float:
         return self.latest - time.monotonic()
 
-    def sooner_by(self, seconds: float, to_the_end: bool = False) -> "StoppingRule":
-        """The rule for a search that must leave so much time. With `to_the_end`, it has no usual time."""
-        latest = self.latest - seconds
-        return StoppingRule(self._began, latest if to_the_end else self.usual - seconds, latest)
+    def leaving(self, usually: float, at_least: float, share_if_unsafe: float) -> "StoppingRule":
+        """The rule for a search that must leave so many seconds, or a share of all if it finds nothing safe."""
+        if self.latest == math.inf:
+            return StoppingRule(self._began, math.inf, math.inf)
+        usual = min(self.usual - usually, self.latest - at_least)
+        return StoppingRule(self._began, usual, self.latest - max(at_least, share_if_unsafe * self.left()))
+
+    def to_the_end(self, but: float = 0.0) -> "StoppingRule":
+        """The rule for a repair, which may take all the time but so many seconds."""
+        return StoppingRule(self._began, self.latest - but, self.latest - but)
 
     def note_gain(self, gain: float) -> None:
         """Take the share of the day's cost by which a round beat the best so far."""
@@ -56,4 +62,4 @@ class StoppingRule:
             self.extend(self._began + _EXTENSION * (time.monotonic() - self._began))
 
     def extend(self, until: float) -> None:
-        self.usual = min(max(self.usual, until), self.latest)
+        self.usual = max(self.usual, min(until, self.latest))

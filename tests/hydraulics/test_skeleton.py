@@ -97,6 +97,11 @@ def test_what_a_control_names_is_kept():
     assert "m2" in small.link_ids and "lane" in small.node_ids and "farm" not in small.node_ids
 
 
+def test_an_id_may_end_in_an_inch_mark():
+    network = parse_network(town().text.replace("[PUMPS]", ' by8" out foot 500 200 120\n[PUMPS]'))
+    assert 'by8"' in skeleton_of(network).network.link_ids
+
+
 def test_demand_that_depends_on_pressure_cannot_be_moved():
     assert can_skeletonise(town())
     assert not can_skeletonise(town(option="Demand Model PDA\n Required Pressure 10"))

@@ -133,8 +133,8 @@ class PatternGenerator:
         return Schedule(staggered(rounded.tracks, scheduling.starts_alone, scheduling.horizon), rounded.start_levels)
 
     def ungated_model(self, trial: Trial) -> LinearisedModel:
-        """Linearise around a trial, with every group but the gates."""
-        return self._linearise(trial, self._ungated, None)
+        """Linearise around a trial, with every group but the gates, and from fresh snapshots."""
+        return LinearisedModel(self._snapshots, trial, [self._groups[n] for n in self._ungated], {})
 
     def record_result(self, trial: Trial, score: float) -> None:
         """Note what the last proposal led to, to guide later choices of power cap and full tank."""

@@ -44,6 +44,8 @@ _PROPOSALS_KEPT = 16  # so that one can still be approved when a newer has come 
 _STALE_POLLS, _STALE_SECONDS = 3, 5.0
 _WHAT_IF_DEADLINE = 600.0
 
+_WHAT_IF_SECONDS = 100.0  # at most, for the search
+
 
 class Refused(Exception):
     """The command makes sense, but not now."""
@@ -255,7 +257,7 @@ class OperatorInterface:
             limits=replace(changed, holds=tuple(holds), allowance=problem.limits.allowance),
             prices=self.tariff.with_upload(prices).prices(start, end) if prices else problem.prices,
             forecast=forecast if demand_factor == 1 else DemandForecast(*bands),
-            effort=Effort(),
+            effort=Effort(_WHAT_IF_SECONDS),
             readings=(),
         )
         return await self.plan_aside(problem)
