@@ -35,7 +35,7 @@ _LEAST_NOISE = {"pressure": 0.04, "flow": 0.003}
 _LEAST_RATE_NOISE = 0.02  # of a tank's usual inflow
 _LEAST_CHANGE, _LEAST_LOSS_CHANGE = 0.004, 0.03  # worth adopting: in a head or an area, and in head loss
 # In standard deviations: how far some value must be from the one in use, and some value from the prior's mean.
-_LEAST_MOVE, _LEAST_DEPARTURE = 1.0, 3.0
+_LEAST_MOVE, _LEAST_DEPARTURE = 0.3, 3.0
 _LEAST_GAIN, _LEAST_T = 0.02, 1.2  # of the held-out loss: its relative fall, and that fall in its own root sum square
 
 
