@@ -43,7 +43,6 @@ Change = Literal["scan", "cycle", "orders"]
 _PROPOSALS_KEPT = 16  # so that one can still be approved when a newer has come while the operator read it
 _STALE_POLLS, _STALE_SECONDS = 3, 5.0
 _WHAT_IF_DEADLINE = 600.0
-
 _WHAT_IF_SECONDS = 100.0  # at most, for the search
 
 
