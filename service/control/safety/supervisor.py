@@ -51,9 +51,12 @@ class SafetySupervisor:
         self._margins = Margins(topology)
         self._pressure_margins = PressureMargins(hmi.network, hmi.site.sensors) if hmi.network else None
         self._low_pressure = LowPressureAlarms(hmi.network, hmi.site.sensors, alarms)
-        self._lowest_pressures: Mapping[str, float] = {}  # m, at each customer under today's operation
+        self._lowest_pressures: Mapping[str, float] = {}  # m, at each node under today's operation
         self._asked_model = -inf  # when today's drawdown rates and pressures were last fetched
         self._compared_at: dict[str, float] = {}  # the time of each tank's last level that was held against the plan
+        # With no heartbeat, a PLC keeps the last pair of levels for as long as the link is down.
+        unwatched = {link for station in stations if not station.can_hand_back for link in station.links}
+        self._unwatched_pairs = self._actuators.pairs.by_tank(unwatched)
         self.hand_backs = HandBacks(hmi, monitor, topology, stations, records, alarms)
         self.shortfall_time = ShortfallTime(topology.tanks)
         self.following_plan = False  # whether every setpoint of the plan has been carried out since the last cycle
@@ -62,6 +65,10 @@ class SafetySupervisor:
         """Size the margins for a new plan. Returns why no plan can be trusted, if a tank's level is not known."""
         margins, issued = self._margins, self._hmi.live.plan
         await self._follow_model(estimate.state.time)
+        if self._model_worker and self._unwatched_pairs:
+            self._actuators.pairs.pressure_levels = await self._model_worker.call(
+                LONG_DEADLINE, ModelWorker.levels_for_pressure, self._unwatched_pairs, limits
+            )
         if self._pressure_margins:
             self._pressure_margins.learn(estimate, forecast, self._diagnosis.distrusted_tags if self._diagnosis else ())
         self._low_pressure.note_estimate(estimate, limits)
@@ -143,7 +150,11 @@ class SafetySupervisor:
             lows = pressure_limits(network, limits)[0]
             least = {node: float(lows[network.node_index[node]]) for node in self._topology.suppliers}
         return {
-            node: lost_pressure(least[node], self._lowest_pressures.get(node, inf))
+            node: lost_pressure(
+                least[node],
+                self._lowest_pressures.get(node, inf),
+                has_customers=not network or bool(network.customers[network.node_index[node]]),
+            )
             for node in self._topology.suppliers
             if least.get(node, -inf) > -inf
         }
