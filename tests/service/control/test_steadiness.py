@@ -23,8 +23,8 @@ async def test_setpoints_do_not_dither_from_one_cycle_to_the_next(rig):
         limits=", min_level_m = { T1 = 2.2 }",
         actuators=ACTUATORS,
     )
-    await works.hours(3)
-    assert works.hmi.live.cycles >= 18 and works.rungs == ["plan"]
+    await works.hours(4)
+    assert works.hmi.live.cycles >= 24 and works.rungs == ["plan"]
     assert any(link == "P1" and 0.71 < setting < 0.99 for _, link, setting in works.writes)
     in_an_hour = Counter((link, (time - MONDAY) // 3600) for time, link, _ in works.writes)
     assert max(in_an_hour.values()) <= 2
