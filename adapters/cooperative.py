@@ -8,7 +8,7 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 
-_BATCH_SIZE = 250  # readings take a few milliseconds for this many
+BATCH_SIZE = 250  # readings take a few milliseconds for this many
 _PAUSE = 0.001  # s; a request needs many turns of the loop, and a bare yield would give it only one
 _URGENT_BATCH_SIZE = 500
 _PRIORITY_LASTS = 0.1  # s; what takes longer is a stream, a solve or a slow client, and is not waited for
@@ -41,9 +41,16 @@ class LongJob:
         self._patience -= now - began
 
 
+async def between_passes(items: int) -> None:
+    """Pause after a pass over so many items, if that is enough to have held others up."""
+    if items > BATCH_SIZE:
+        await asyncio.sleep(_PAUSE)
+        await LongJob().give_way()
+
+
 async def cooperatively(items: Sequence[Item], urgent: bool = False) -> AsyncIterator[Sequence[Item]]:
     """`urgent` work, for which a caller waits, takes larger batches and does not pause."""
-    size, job = _URGENT_BATCH_SIZE if urgent else _BATCH_SIZE, LongJob()
+    size, job = _URGENT_BATCH_SIZE if urgent else BATCH_SIZE, LongJob()
     for first in range(0, len(items), size):
         if first and urgent:
             await asyncio.sleep(0)

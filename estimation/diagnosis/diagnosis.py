@@ -41,6 +41,10 @@ class Diagnosis:
         self.leaks.scan(now, readings)
         self._sensors.scan(readings)
 
+    def take_in(self, estimate: Estimate, sensors: int) -> bool:
+        """Do a part of the work of `review` ahead of it, and say whether any is left."""
+        return self._sensors.take_in(estimate, sensors)
+
     def review(self, estimate: Estimate) -> list[Event]:
         """Bring `suspicions` up to date, and return the alarms that begin or end."""
         now, events = estimate.state.time, []

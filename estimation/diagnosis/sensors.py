@@ -1,6 +1,6 @@
 """Sensors that have shifted: a residual that leaves the range that it has had."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -42,19 +42,31 @@ class SensorShifts:
         self._last: dict[str, float] = {}  # each tag's residual, which stands until it reports again
         self._readings: Sequence[Reading] = ()
         self._departed_with: dict[str, float] = {}  # each tag's reading when its residual last departed
+        self._estimate: Estimate | None = None  # that is being taken in
+        self._taken_in = 0
+        self._values: dict[str, float] = {}  # the readings that go with it
 
     def scan(self, readings: Sequence[Reading]) -> None:
         self._readings = readings
 
-    def review(self, estimate: Estimate) -> Iterator[Suspicion]:
-        values = {reading.tag: reading.value for reading in self._readings}
-        for sensor, zones, episodes in self._watched:
+    def take_in(self, estimate: Estimate, count: int) -> bool:
+        """Add the residuals of so many more sensors, and say whether any are left. `review` adds the rest."""
+        if estimate is not self._estimate:
+            self._estimate, self._taken_in = estimate, 0
+            self._values = {reading.tag: reading.value for reading in self._readings}
+        for sensor, _, episodes in self._watched[self._taken_in : self._taken_in + count]:
             fit = estimate.sensors.get(sensor.tag)
             if fit and fit.residual is not None and (fit.residual != self._last.get(sensor.tag) or not episodes.run):
                 self._last[sensor.tag] = fit.residual
                 size = max(abs(fit.modelled), abs(fit.modelled + fit.residual))
                 if sensor.node or size > _LEAST_SHIFTS[sensor.quantity][0] / 2:  # a stopped pump shows no bias
-                    self._add(sensor.tag, episodes, (estimate.state.time, fit.residual, fit.modelled), values)
+                    self._add(sensor.tag, episodes, (estimate.state.time, fit.residual, fit.modelled))
+        self._taken_in += count
+        return self._taken_in < len(self._watched)
+
+    def review(self, estimate: Estimate) -> Iterator[Suspicion]:
+        self.take_in(estimate, len(self._watched))
+        for sensor, zones, episodes in self._watched:
             if episodes.accepted:
                 yield Suspicion(SENSOR, sensor.tag, estimate.state.time, zones, "", accepted=True)
             elif episodes.run:
@@ -74,9 +86,9 @@ class SensorShifts:
                     shift=now - before,
                 )
 
-    def _add(self, tag: str, episodes: Episodes, sample: Sample, values: Mapping[str, float]) -> None:
+    def _add(self, tag: str, episodes: Episodes, sample: Sample) -> None:
         """A stuck sensor is right whenever the truth passes its value, so only a new reading ends an episode."""
-        value = values.get(tag, np.nan)
+        value = self._values.get(tag, np.nan)
         episodes.add(sample, may_end=value != self._departed_with.get(tag))
         if episodes.run and episodes.run[-1] is sample:
             self._departed_with[tag] = value

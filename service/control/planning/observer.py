@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
+from adapters.cooperative import BATCH_SIZE, between_passes
 from domain.clock import HOUR, WEEK
 from domain.forecast import DemandForecast
 from domain.series import Steps
@@ -84,14 +85,20 @@ class StateObserver:
             recent = [reading for reading in monitor.samples if reading.time >= now - hmi.site.control.period]
             estimate = Estimate.as_read(now, [*recent, *hmi.live.readings], duty.settings)
         self._state, monitor.estimate = estimate.state, estimate
+        sensors = len(estimate.sensors)
+        await between_passes(sensors)
+        while monitor.diagnosis and monitor.diagnosis.take_in(estimate, BATCH_SIZE):
+            await between_passes(sensors)
         self._alarms.report([*estimate.events, *(monitor.diagnosis.review(estimate) if monitor.diagnosis else ())])
         if monitor.diagnosis:
             self._note_leak_watch(monitor.diagnosis.leaks)
+        await between_passes(sensors)
         doubts = {"level_sd": estimate.level_sd, "factor_sd": estimate.factor_sd}
         as_drawn = rescaled_state(estimate.state, self._calibration, AS_DRAWN)
         self._records.record_estimate(as_drawn, {**doubts, "expected": _expected(estimate)})
         self._records.remember("state", asdict(as_drawn))
         self._learn(estimate)
+        await between_passes(sensors)
         return replace(estimate, state=duty.fill_in(estimate.state))
 
     def _note_leak_watch(self, leaks: LeakDetector) -> None:

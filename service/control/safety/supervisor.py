@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from math import inf
 
+from adapters.cooperative import between_passes
 from controllers.evaluation.violations import pressure_limits
 from domain.actuator import Setting
 from domain.clock import HOUR
@@ -69,10 +70,14 @@ class SafetySupervisor:
             self._actuators.pairs.pressure_levels = await self._model_worker.call(
                 LONG_DEADLINE, ModelWorker.levels_for_pressure, self._unwatched_pairs, limits
             )
+        await between_passes(sensors := len(estimate.sensors))
         if self._pressure_margins:
             self._pressure_margins.learn(estimate, forecast, self._diagnosis.distrusted_tags if self._diagnosis else ())
+        await between_passes(sensors)
         self._low_pressure.note_estimate(estimate, limits)
+        await between_passes(sensors)
         self.hand_backs.harm.lost_pressures = self._lost_pressures(limits)
+        await between_passes(sensors)
         margins.may_empty = frozenset(limits.allowance.empty_seconds)
         self.shortfall_time.exempt = frozenset(t for t, s in limits.allowance.empty_seconds.items() if s == inf)
         margins.allow_for(self._gauges, self._actuators.log.delays.expected)
