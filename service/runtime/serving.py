@@ -33,9 +33,8 @@ log = logging.getLogger(__name__)
 
 _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
 _GC_THRESHOLD = 20_000  # more than a large scan makes, so that its readings are gone before they are looked at
-_SWITCH_INTERVAL = (
-    0.0005  # s; a database thread gives the interpreter up at each row, and waits this long to get it back
-)
+# A database thread gives the interpreter up at each row, and waits this many seconds to get it back.
+_SWITCH_INTERVAL = 0.0002
 
 
 @dataclass(frozen=True)
