@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from domain.actuator import CLOSED
+from domain.actuator import CLOSED, Setting
 from domain.arrays import Bools, Floats, Ints
 from domain.clock import HOUR
 from estimation.calibration.calibration import Calibration
@@ -181,7 +181,8 @@ class _RowModel:
             self.factors[:, balance.zones] = np.clip(np.nan_to_num(factors, nan=1.0), 0.1, 10)[:, None]
             self._factor_sd[np.ix_(np.isfinite(factors), balance.zones)] = _FACTOR_SD
         # The Jacobian has a demand column for each zone of its network, so it is given one that is cut into parts.
-        self._cut = {**drawn.initial_settings, **dict.fromkeys(subdividing_pipes(drawn, record.sensors), CLOSED)}
+        cuts: dict[str, Setting] = dict.fromkeys(subdividing_pipes(drawn, record.sensors), CLOSED)
+        self._cut = {**drawn.initial_settings, **cuts}
         parts, served = replace(drawn, initial_settings=self._cut).zones, drawn.customers
         self._in_zone = np.zeros((len(parts.names), len(drawn.zones.names)))
         self._in_zone[parts.of_node[served], drawn.zones.of_node[served]] = 1

@@ -39,7 +39,7 @@ def with_safety_stock(problem: Problem, network: Network, topology: SupplyTopolo
     planned, floors = {actuator.link for actuator in problem.actuators}, dict(limits.min_level)
     for tank, zone, level in zip(network.tanks, zones.tolist(), levels.tolist(), strict=True):
         pumps = [pump for pump in topology.feeders[tank.id] if pump in planned]
-        name = network.zones.names[zone] if zone >= 0 else None
+        name = network.zones.names[zone] if zone >= 0 else ""
         if not pumps or name not in forecast.high or tank.id in limits.allowance.empty_seconds:
             continue
         saved = _shares_saved(np.min([prices.of(pump).at(times) for pump in pumps], axis=0))
