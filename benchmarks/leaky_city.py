@@ -58,7 +58,7 @@ def write_city(path: Path) -> int:
     network = open_network(NETWORKS / "NJ1.inp")
     project, units = Project(network.text), network.units
     p, leaky = project.handle, np.flatnonzero(network.node_kinds == NodeKind.JUNCTION)[::10]
-    each = LEAK_SHARE * np.mean([network.demands(3600 * hour).sum() for hour in range(24)]) / len(leaky)
+    each = LEAK_SHARE * np.mean([network.demands(3600 * hour).clip(0).sum() for hour in range(24)]) / len(leaky)
     for node in leaky.tolist():
         en.setnodevalue(p, node + 1, en.EMITTER, each / units.flow / (LEAK_PRESSURE / units.pressure) ** 0.5)
     districts = sorted(district_feeds(network), reverse=True)[:VALVES]
